@@ -1,0 +1,40 @@
+"""Low-rank approximations and clusterings of large matrices by sketching."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .clustered.approximation import ClusteredApproximation
+from .clustered.svd import clustered_svd
+from .inputs.options import ConvergenceWarning
+from .lowrank.randomized import randomized_svd, range_finder
+from .lowrank.result import SVDResult
+
+if TYPE_CHECKING:
+    from .lowrank.estimator import TruncatedSVD
+
+__version__ = "0.1.0.dev0"
+
+__all__ = [
+    "ClusteredApproximation",
+    "ConvergenceWarning",
+    "SVDResult",
+    "TruncatedSVD",
+    "clustered_svd",
+    "randomized_svd",
+    "range_finder",
+]
+
+# Importing scikit-learn takes about a second, so estimators load on first use.
+_ESTIMATORS = {"TruncatedSVD": ".lowrank.estimator"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ESTIMATORS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_ESTIMATORS[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_ESTIMATORS})

@@ -1,0 +1,183 @@
+"""The `cpu` back end: the threaded SIMD kernels of kernels/cpu. See protocol.py for meanings."""
+
+from __future__ import annotations
+
+import importlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from .buffers import BufferPool
+from .reference import NumpyBackend
+from .structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, offsets_of
+from .threads import single_threaded_blas, thread_count
+
+
+@cache
+def instruction_sets() -> tuple[str, ...]:
+    """Those that are built and that this machine can run, best last; none without the kernels."""
+    try:
+        return tuple(load_kernels("baseline").instruction_sets())
+    except ImportError:
+        return ()
+
+
+@cache
+def load_kernels(instruction_set: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}._kernels_{instruction_set}")
+
+
+class CpuBackend(NumpyBackend):
+    name = "cpu"
+
+    def __init__(self, instruction_set: str | None = None) -> None:
+        self._kernels = load_kernels(instruction_set or instruction_sets()[-1])
+        self._threads = thread_count()
+        self._empty = BufferPool().empty
+
+    def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
+        return nullcontext() if calls_user_code else single_threaded_blas()
+
+    def sum_squares(self, values: Array) -> float:
+        matrix = values.reshape(1, -1, order="A") if values.flags.forc else np.atleast_2d(values)
+        if len(matrix) > 1 and abs(matrix.strides[0]) < abs(matrix.strides[1]):
+            matrix = matrix.T
+        return self._kernels.sum_squares(matrix, self._threads) if matrix.size else 0.0
+
+    def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
+        if sp.issparse(matrix):
+            return super().column_moments(matrix)
+        mean, squares = np.zeros((2, matrix.shape[1]))
+        self._kernels.column_sums(matrix, squares, False, mean, self._threads)
+        mean /= len(matrix)
+        self._kernels.column_sums(matrix, mean, True, squares, self._threads)
+        return mean, squares
+
+    def column_range(self, panel: Array) -> Array:
+        out = np.empty((2, panel.shape[1]), panel.dtype)
+        self._kernels.column_range(panel, out, self._threads)
+        return out
+
+    def gaussian(self, rows: int, width: int, dtype: DTypeLike, seed: int, stream: int) -> Array:
+        out = self._empty((rows, width), dtype)
+        self._kernels.gaussian(seed, stream, out, self._threads)
+        return out
+
+    def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
+        return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
+
+    def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
+        out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)
+        if sp.issparse(matrix):
+            self._kernels.sparse_product(*_csr(matrix), panel, scale, out, self._threads)
+        else:
+            self._kernels.dense_product(matrix, panel, scale, out, self._threads)
+        return out
+
+    def gram(self, batch: Batch, x: Array, y: Array) -> Array:
+        out = np.empty((len(batch), x.shape[1], y.shape[1]))
+        self._kernels.gram(batch.offsets, x, y, out, self._threads)
+        return out
+
+    def rotate(
+        self,
+        batch: Batch,
+        panels: Sequence[Array],
+        matrices: Sequence[Array],
+        *,
+        add_to: Array | None = None,
+        overwrite: bool = False,
+    ) -> Array:
+        first, shape, out = panels[0], (batch.rows, matrices[0].shape[2]), add_to
+        if out is None:
+            out = first if overwrite and first.shape == shape else self._empty(shape, first.dtype)
+        stacks = [_aligned(stack, first.dtype) for stack in matrices]
+        self._kernels.rotate(
+            batch.offsets, list(panels), stacks, add_to is not None, out, self._threads
+        )
+        return out
+
+    def cholesky(self, grams: Array) -> tuple[Array, Array]:
+        factors, inverses = np.empty((2, *grams.shape))
+        self._kernels.cholesky(np.ascontiguousarray(grams), factors, inverses, self._threads)
+        return factors, inverses
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        return self._share_out(super().eigh, matrices)
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        return self._share_out(super().svd, matrices)
+
+    def _share_out(self, solve: Callable[[Array], Any], matrices: Array) -> Any:
+        """LAPACK gains nothing from threads within one small matrix, so they split the stack."""
+        threads = min(self._threads, len(matrices), matrices.size // 4096)
+        if threads < 2:
+            return solve(matrices)
+        with ThreadPoolExecutor(threads) as pool:
+            parts = pool.map(solve, np.array_split(matrices, threads))
+            return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+    def tile(self, matrix: Sparse, rows: Partition, columns: Partition, scale: float) -> Tiles:
+        indptr, indices, values = _csr(matrix)
+        layout = rows.order, rows.blocks.offsets, columns.labels.astype(np.int32, copy=False)
+        counts = np.zeros((len(rows.blocks), len(columns.blocks), 2), np.int64)
+        self._kernels.count_tiles(indptr, indices, *layout, counts, self._threads)
+        entries, segments = offsets_of(counts[..., 0]), Batch(counts[..., 1].ravel())
+        cursors = np.stack([entries[:-1], segments.offsets[:-1]], axis=1).reshape(counts.shape)
+        index = indices.dtype
+        out = (np.empty(segments.rows + 1, index), np.empty_like(indices), np.empty_like(values),
+               np.empty(segments.rows, index))
+        self._kernels.fill_tiles(
+            indptr, indices, values, *layout, columns.local.astype(index), scale, cursors, *out,
+            self._threads,
+        )
+        return Tiles(*out, segments, counts[..., 0].copy(), rows.blocks, columns.blocks)
+
+    def tile_product(self, batch: TileBatch, panel: Array, *, transposed: bool = False) -> Array:
+        source, target = (batch.rows, batch.columns) if transposed else (batch.columns, batch.rows)
+        out = self._empty((target.rows, panel.shape[1]), panel.dtype)
+        self._kernels.tile_product(
+            _arrays(batch.tiles), transposed, batch.numbers, source.offsets, panel, target.offsets,
+            out, self._threads,
+        )
+        return out
+
+    def core(self, tiles: Tiles, u: Array, v: Array) -> Array:
+        out = np.empty((*tiles.counts.shape, u.shape[1], v.shape[1]))
+        self._kernels.core(_arrays(tiles), u, v, out, self._threads)
+        return out
+
+    def weighted_tile_sum(
+        self, tiles: Tiles, panel: Array, weights: Array, *, transposed: bool = False
+    ) -> Array:
+        target = tiles.column_blocks if transposed else tiles.row_blocks
+        out = self._empty((target.rows, weights.shape[3]), panel.dtype)
+        self._kernels.weighted_tile_sum(
+            _arrays(tiles), transposed, panel, _aligned(weights, panel.dtype), out, self._threads
+        )
+        return out
+
+
+def _csr(matrix: Sparse) -> tuple[Array, Array, Array]:
+    return matrix.indptr, matrix.indices, matrix.data
+
+
+def _arrays(tiles: Tiles) -> tuple[Array, ...]:
+    return (tiles.indptr, tiles.indices, tiles.values, tiles.rows, tiles.segments.offsets,
+            tiles.row_blocks.offsets, tiles.column_blocks.offsets)
+
+
+def _aligned(small: Array, dtype: np.dtype[Any]) -> Array:
+    """A C-ordered copy on a cache-line boundary: the kernels load it over and over."""
+    buffer = np.empty(small.size + 16, dtype)
+    start = -buffer.ctypes.data % 64 // dtype.itemsize
+    copy = buffer[start : start + small.size].reshape(small.shape)
+    copy[...] = small
+    return copy

@@ -1,0 +1,106 @@
+"""The GraphKernels of protocol.py, in NumPy and in C++. Both give the same labels."""
+
+from __future__ import annotations
+
+from types import ModuleType
+
+import numpy as np
+import scipy.sparse as sp
+
+from .protocol import GROUPS
+from .structures import Array, Graph, HostInts, Sparse, offsets_of
+from .threads import thread_count
+
+
+class NumpyGraphKernels:
+    def propagate_labels(
+        self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
+    ) -> Array:
+        labels, adjacency = labels.copy(), _adjacency(graph)
+        count = int(labels.max()) + 1
+        hashes = (np.arange(count, dtype=np.uint32) ^ np.uint32(salt)) * np.uint32(0x9E3779B1)
+        for group in list(range(GROUPS)) * rounds:
+            loads = _loads(graph, labels, count)
+            links = (adjacency[group::GROUPS] @ _indicator(labels, count)).tocoo()
+            node, label = group + GROUPS * links.row.astype(np.int64), links.col
+            own = label == labels[node]
+            allowed = own | (loads[label] + graph.sizes[node] <= capacity)
+            node, label, score = node[allowed], label[allowed], (2 * links.data + own)[allowed]
+            ranking = np.lexsort((hashes[label], score, node))
+            best = ranking[np.diff(node[ranking], append=-1) != 0]
+            best = best[label[best] != labels[node[best]]]
+            # Each label grants its requests in node order while it has room.
+            best = best[np.argsort(label[best], kind="stable")]
+            node, label = node[best], label[best]
+            asked = offsets_of(graph.sizes[node])
+            granted = loads[label] + asked[1:] - asked[np.searchsorted(label, label)] <= capacity
+            labels[node[granted]] = label[granted]
+        return labels
+
+    def contract(self, graph: Graph, labels: Array) -> Graph:
+        count = int(labels.max()) + 1
+        indicator = _indicator(labels, count)
+        merged = _without_loops((indicator.T @ _adjacency(graph) @ indicator).tocsr())
+        return _canonical(merged, graph, _loads(graph, labels, count))
+
+
+class CpuGraphKernels:
+    def __init__(self, kernels: ModuleType) -> None:
+        self._kernels, self._threads = kernels, thread_count()
+
+    def propagate_labels(
+        self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
+    ) -> Array:
+        labels = labels.astype(graph.indices.dtype)
+        loads = _loads(graph, labels, int(labels.max()) + 1)
+        self._kernels.propagate_labels(
+            *_edges(graph), graph.sizes, labels, loads, capacity, rounds, GROUPS, salt,
+            self._threads,
+        )
+        return labels
+
+    def contract(self, graph: Graph, labels: Array) -> Graph:
+        index, count = graph.indices.dtype, int(labels.max()) + 1
+        members = _indicator(labels, count).tocsc()
+        inputs = (*_edges(graph), labels.astype(index, copy=False),
+                  members.indices.astype(np.int64), members.indptr.astype(np.int64))
+        indptr = np.zeros(count + 1, index)
+        self._kernels.contract(*inputs, indptr, np.empty(0, index), _NO_WEIGHTS, self._threads)
+        np.cumsum(indptr, out=indptr)
+        indices, weights = np.empty(indptr[-1], index), np.empty(indptr[-1], np.int64)
+        self._kernels.contract(*inputs, indptr, indices, weights, self._threads)
+        merged = sp.csr_array((weights, indices, indptr), (count, count))
+        return _canonical(merged, graph, _loads(graph, labels, count))
+
+
+_NO_WEIGHTS = np.empty(0, np.int64)
+
+
+def _edges(graph: Graph) -> tuple[Array, Array, Array]:
+    return graph.indptr, graph.indices, _NO_WEIGHTS if graph.weights is None else graph.weights
+
+
+def _loads(graph: Graph, labels: Array, count: int) -> HostInts:
+    return np.bincount(labels, graph.sizes, count).astype(np.int64)
+
+
+def _indicator(labels: Array, count: int) -> Sparse:
+    n = len(labels)
+    return sp.csr_array((np.ones(n, np.int64), labels, np.arange(n + 1)), (n, count))
+
+
+def _adjacency(graph: Graph) -> Sparse:
+    weights = np.ones(len(graph.indices), np.int64) if graph.weights is None else graph.weights
+    shape = len(graph.sizes), len(graph.sizes)
+    return _without_loops(sp.csr_array((weights, graph.indices, graph.indptr), shape))
+
+
+def _without_loops(matrix: Sparse) -> Sparse:
+    return matrix - sp.diags_array(matrix.diagonal(), dtype=matrix.dtype)
+
+
+def _canonical(merged: Sparse, fine: Graph, sizes: HostInts) -> Graph:
+    # METIS's answer depends on the order of the edges. Transposing sorts them in linear time.
+    merged, index = merged.T.tocsr(), fine.indices.dtype
+    indptr, indices = (a.astype(index, copy=False) for a in (merged.indptr, merged.indices))
+    return Graph(indptr, indices, merged.data, sizes)

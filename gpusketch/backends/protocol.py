@@ -1,0 +1,113 @@
+"""What an algorithm may ask of a back end."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from numpy.typing import DTypeLike
+
+from .structures import Array, Batch, Graph, Partition, Sparse, TileBatch, Tiles
+
+
+class Backend(Protocol):
+    """An array namespace and the primitives that need tuning.
+
+    A panel is a tall C-ordered array in the input's dtype, split by a `Batch`. Small matrices
+    are float64 stacks with one matrix per block. Each call covers the whole batch, and only
+    `to_host`, `sum_squares`, `is_symmetric` and `tile` wait for a device.
+    """
+
+    name: str
+    xp: Any
+
+    def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
+        """The context in which every other method must be called."""
+
+    def load(self, matrix: Any) -> Array | Sparse:
+        """A validated dense or sparse matrix, in this back end's memory."""
+
+    def to_host(self, array: Array) -> Any:
+        """The array as NumPy."""
+
+    def sum_squares(self, values: Array) -> float:
+        """The sum of squares of a vector or matrix, accumulated in float64."""
+
+    def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
+        """Each column's mean and its sum of squared deviations from it, in float64."""
+
+    def column_range(self, panel: Array) -> Array:
+        """Each column's least and greatest entry, as two rows."""
+
+    def is_symmetric(self, matrix: Sparse) -> bool:
+        """Whether a square matrix equals its transpose exactly."""
+
+    def gaussian(self, rows: int, width: int, dtype: DTypeLike, seed: int, stream: int) -> Array:
+        """Standard normals that depend only on seed, stream, row and column."""
+
+    def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
+        """The transpose of a dense, CSR or CSC matrix, in the form that `product` is fastest on."""
+
+    def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
+        """scale * matrix @ panel."""
+
+    def gram(self, batch: Batch, x: Array, y: Array) -> Array:
+        """x_b' y_b for each block b, in float64."""
+
+    def rotate(
+        self,
+        batch: Batch,
+        panels: Sequence[Array],
+        matrices: Sequence[Array],
+        *,
+        add_to: Array | None = None,
+        overwrite: bool = False,
+    ) -> Array:
+        """The sum over t of panels[t]_b @ matrices[t][b], for each block b.
+
+        With `add_to`, the sum is added to that panel in place. With `overwrite`, the first
+        panel's memory may be reused.
+        """
+
+    def cholesky(self, grams: Array) -> tuple[Array, Array]:
+        """Upper triangular R with R'R = G, and its inverse; NaN for each G that is not definite."""
+
+    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+        """Eigenvalues, in any order, and eigenvectors of symmetric matrices."""
+
+    def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
+        """U, s and V, not transposed, of square matrices; s is in any order."""
+
+    def tile(self, matrix: Sparse, rows: Partition, columns: Partition, scale: float) -> Tiles:
+        """scale * matrix, regrouped by tile."""
+
+    def tile_product(self, batch: TileBatch, panel: Array, *, transposed: bool = False) -> Array:
+        """A_b x_b, or A_b' x_b, for each tile of the batch."""
+
+    def core(self, tiles: Tiles, u: Array, v: Array) -> Array:
+        """u_i' A_ij v_j at [i, j], in float64."""
+
+    def weighted_tile_sum(
+        self, tiles: Tiles, panel: Array, weights: Array, *, transposed: bool = False
+    ) -> Array:
+        """For each block row i of A, or of A', the sum over j of A_ij panel_j weights[i, j]."""
+
+
+class GraphKernels(Protocol):
+    """The host-side primitives that shrink a graph for METIS and polish its answer."""
+
+    def propagate_labels(
+        self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
+    ) -> Array:
+        """Labels after each node has moved, `rounds` times, to its most heavily linked label.
+
+        No move takes a label's total size past `capacity`. Ties go to the node's own label, then
+        by a hash with `salt`. Nodes move in GROUPS interleaved groups, a whole group at once.
+        """
+
+    def contract(self, graph: Graph, labels: Array) -> Graph:
+        """The graph with the nodes of each label merged. Labels are 0, 1, ... without gaps."""
+
+
+GROUPS = 8

@@ -1,0 +1,102 @@
+"""The data layouts that algorithms and back ends exchange."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = Any
+"""A dense array of the back end's namespace."""
+Sparse: TypeAlias = Any
+"""A canonical CSR array of the back end's sparse library."""
+HostInts: TypeAlias = NDArray[np.int64]
+
+
+def offsets_of(sizes: ArrayLike) -> HostInts:
+    """Where consecutive runs of these sizes start, followed by their total."""
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+class Batch:
+    """How the rows of a tall panel split into consecutive blocks, which may be empty.
+
+    A whole matrix is a batch of one, so one algorithm serves it and a graph's many blocks.
+    """
+
+    def __init__(self, sizes: ArrayLike) -> None:
+        self.sizes: HostInts = np.asarray(sizes, dtype=np.int64)
+        self.offsets = offsets_of(self.sizes)
+        self.rows = int(self.offsets[-1])
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def slices(self) -> list[slice]:
+        return list(map(slice, self.offsets[:-1], self.offsets[1:]))
+
+
+class Partition:
+    """Rows or columns grouped by label. Panels hold them in `order`, a block per label."""
+
+    def __init__(self, xp: Any, labels: Array, blocks: Batch) -> None:
+        self.labels = labels
+        self.blocks = blocks
+        # NumPy sorts 16-bit keys by radix.
+        self.order = xp.argsort(labels.astype(np.int16) if len(blocks) < 2**15 else labels,
+                                kind="stable")
+        self.position = xp.empty_like(self.order)
+        self.position[self.order] = xp.arange(len(labels))
+        self._xp = xp
+
+    @cached_property
+    def local(self) -> Array:
+        """Each item's index within its block."""
+        return self.position - self._xp.asarray(self.blocks.offsets)[self.labels]
+
+
+@dataclass(eq=False)
+class Tiles:
+    """A sparse matrix regrouped by tile, the meeting of a block row and a block column.
+
+    A segment is one row's entries within one tile. `indptr`, `indices` and `values` are CSR over
+    the non-empty segments, ordered by tile and then by row. Tile (i, j) has number
+    i * len(column_blocks) + j. Row and column indices count from the tile's corner.
+    """
+
+    indptr: Array
+    indices: Array
+    values: Array
+    rows: Array
+    segments: Batch
+    counts: HostInts
+    """Entries per tile, as a matrix."""
+    row_blocks: Batch
+    column_blocks: Batch
+    cache: dict[str, Any] = field(default_factory=dict)
+    """What a back end derives from the tiles and keeps as long as they live."""
+
+
+class TileBatch:
+    """Chosen tiles as the block-diagonal matrix that has them on its diagonal."""
+
+    def __init__(self, tiles: Tiles, block_rows: HostInts, block_columns: HostInts) -> None:
+        self.tiles = tiles
+        self.block_rows, self.block_columns = block_rows, block_columns
+        self.numbers = block_rows * len(tiles.column_blocks) + block_columns
+        self.rows = Batch(tiles.row_blocks.sizes[block_rows])
+        self.columns = Batch(tiles.column_blocks.sizes[block_columns])
+
+
+class Graph(NamedTuple):
+    """An undirected graph on the host, each edge stored both ways. Self-loops are ignored."""
+
+    indptr: NDArray[np.signedinteger[Any]]
+    indices: NDArray[np.signedinteger[Any]]
+    weights: HostInts | None
+    """Positive; None when all are one."""
+    sizes: HostInts
+    """How many of the original nodes each node stands for."""

@@ -1,0 +1,1 @@
+"""The clustered low-rank approximation of Savas and Dhillon."""

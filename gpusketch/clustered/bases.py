@@ -1,0 +1,168 @@
+"""The block-diagonal bases: factoring the dense tiles, merging their vectors, and refining."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array, Batch, HostInts, Partition, TileBatch, Tiles
+from ..inputs.options import ConvergenceWarning, warn
+from ..lowrank.operators import tile_operator
+from ..lowrank.orthonormal import orthonormalize
+from ..lowrank.small import eigh_by_magnitude, leading, sorted_svd, transposed
+from ..lowrank.subspace import Schedule, dominant_subspace, sketch_width
+from ..randomness import Streams
+
+
+@dataclass(frozen=True)
+class Basis:
+    """diag(U_1, ..., U_r) as one panel; block i has ranks[i] orthonormal columns, then zeros."""
+
+    panel: Array
+    blocks: Batch
+    ranks: HostInts
+
+
+class _Vectors(NamedTuple):
+    """Singular vectors of some tiles, and the block row or column that each tile gives them to."""
+
+    basis: Basis
+    owners: HostInts
+
+
+@dataclass(frozen=True)
+class BlockSolver:
+    backend: Backend
+    streams: Streams
+    tiles: Tiles
+    schedule: Schedule
+    oversampling: int | None
+
+    def symmetric_basis(self, ranks: HostInts, partition: Partition) -> Basis:
+        """Diagonal tiles give eigenvectors; a tile above the diagonal serves its mirror too."""
+        diagonal = np.diag(np.diag(ranks))
+        found = [*self._factor(np.triu(ranks, 1)), *self._factor(diagonal, symmetric=True)]
+        return self._merge(found, partition)
+
+    def bases(self, ranks: HostInts, rows: Partition, columns: Partition) -> tuple[Basis, Basis]:
+        found = self._factor(ranks)
+        return self._merge(found[:1], rows), self._merge(found[1:], columns)
+
+    def _factor(self, ranks: HostInts, *, symmetric: bool = False) -> list[_Vectors]:
+        """Left and right vectors, or eigenvectors, of every tile with a rank, as one batch."""
+        i, j = np.nonzero(ranks)
+        if not len(i):
+            return []
+        backend, streams, ranks = self.backend, self.streams, ranks[i, j]
+        A = tile_operator(backend, TileBatch(self.tiles, i, j))
+        width = min(sketch_width(int(ranks.max()), self.oversampling), int(A.columns.sizes.max()))
+        # A step with a symmetric matrix is one product, not two.
+        schedule = replace(self.schedule, power=self.schedule.power * (1 + symmetric))
+        found = dominant_subspace(backend, streams, A, ranks, width, schedule, symmetric=symmetric)
+        if schedule.tol is not None and not found.converged:
+            warn(
+                f"The exact block solver had not converged after {found.n_iter} iterations. The "
+                "approximation is valid, but may not be the best; raise oversampling.",
+                ConvergenceWarning,
+            )
+        right = _Vectors(Basis(found.basis, A.columns, ranks), j)
+        if symmetric:
+            return [right]
+        left, _ = orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks)
+        return [_Vectors(Basis(left, A.rows, ranks), i), right]
+
+    def _merge(self, found: list[_Vectors], partition: Partition) -> Basis:
+        """U_i = orth([U_ij for each dense tile j]): the paper's equations 3.8 and 3.9."""
+        backend, xp, blocks = self.backend, self.backend.xp, partition.blocks
+        if not found:
+            empty = xp.zeros((blocks.rows, 1), self.tiles.values.dtype)
+            return Basis(empty, blocks, np.zeros(len(blocks), np.int64))
+        owners = np.concatenate([vectors.owners for vectors in found])
+        if len(found) == 1 and np.array_equal(owners, np.arange(len(blocks))):
+            return found[0].basis
+        stacked = _stack(backend, [vectors.basis for vectors in found])
+        ranks = np.minimum(np.bincount(owners, stacked.ranks, len(blocks)), blocks.sizes).astype(int)
+        # A tile's slot is its place among its owner's tiles.
+        order = np.argsort(owners, kind="stable")
+        slots = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
+        shape = len(blocks), slots.max() + 1
+        starts, counts = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+        starts[owners[order], slots] = stacked.blocks.offsets[order]
+        counts[owners[order], slots] = stacked.ranks[order]
+        # Each row gathers its slots side by side; a 0/1 matrix then closes up the unused columns.
+        labels, local = partition.labels[partition.order], partition.local[partition.order]
+        sources = xp.minimum(xp.asarray(starts)[labels] + local[:, None], stacked.blocks.rows - 1)
+        side_by_side = stacked.panel[sources].reshape(blocks.rows, -1)
+        used = (np.arange(stacked.panel.shape[1]) < counts[..., None]).reshape(len(blocks), -1)
+        targets = xp.asarray(np.where(used, used.cumsum(axis=1) - 1, -1))
+        selection = (targets[..., None] == xp.arange(int(ranks.max()))).astype(np.float64)
+        panel = backend.rotate(blocks, [xp.ascontiguousarray(side_by_side)], [selection])
+        return Basis(orthonormalize(backend, self.streams, blocks, panel, ranks)[0], blocks, ranks)
+
+
+def _stack(backend: Backend, bases: list[Basis]) -> Basis:
+    if len(bases) == 1:
+        return bases[0]
+    xp, width = backend.xp, max(basis.panel.shape[1] for basis in bases)
+    panels = [xp.pad(basis.panel, ((0, 0), (0, width - basis.panel.shape[1]))) for basis in bases]
+    sizes = np.concatenate([basis.blocks.sizes for basis in bases])
+    ranks = np.concatenate([basis.ranks for basis in bases])
+    return Basis(xp.concatenate(panels), Batch(sizes), ranks)
+
+
+def refine_bases(
+    backend: Backend, streams: Streams, tiles: Tiles, u: Basis, v: Basis, sweeps: int
+) -> tuple[Basis, Basis, Array]:
+    """U, V and the core S = U'AV after sweeps that fit each U_i and V_j to all of its tiles.
+
+    U_i <- orth(sum_j A_ij V_j S_ij') is a power step towards the leading left vectors of block
+    row i of A V, so it cannot raise the error. Symmetric input (u is v) moves both sides at once
+    and has no such guarantee: there, a sweep that did not help is dropped.
+    """
+
+    def refit(basis: Basis, other: Basis, weights: Array, *, transposed: bool = False) -> Basis:
+        panel = backend.weighted_tile_sum(tiles, other.panel, weights, transposed=transposed)
+        panel, _ = orthonormalize(backend, streams, basis.blocks, panel, basis.ranks)
+        return replace(basis, panel=panel)
+
+    core = backend.core(tiles, u.panel, v.panel)
+    for _ in range(sweeps):
+        moved = refit(u, v, transposed(core))
+        if u is v:
+            moved_core = backend.core(tiles, moved.panel, moved.panel)
+            if backend.sum_squares(moved_core.ravel()) <= backend.sum_squares(core.ravel()):
+                break
+            u, v, core = moved, moved, moved_core
+        else:
+            u = moved
+            v = refit(v, u, backend.core(tiles, u.panel, v.panel).swapaxes(0, 1), transposed=True)
+            core = backend.core(tiles, u.panel, v.panel)
+    return u, v, core
+
+
+def diagonalize(
+    backend: Backend, u: Basis, v: Basis, core: Array, diagonal: Array
+) -> tuple[Basis, Basis, Array]:
+    """Rotates the bases so that the marked core blocks are diagonal. U S V' does not change."""
+    xp, (i, j) = backend.xp, np.nonzero(diagonal)
+    if not len(i):
+        return u, v, core
+    width = min(core.shape[2:])
+    blocks = core[xp.asarray(i), xp.asarray(j)][:, :width, :width]
+    live = leading(xp, u.ranks[i], width)
+
+    def turned(basis: Basis, owners: HostInts, vectors: Array) -> tuple[Basis, Array]:
+        turns = xp.tile(xp.eye(basis.panel.shape[1]), (len(basis.blocks), 1, 1))
+        turns[xp.asarray(owners), :width, :width] = vectors
+        panel = backend.rotate(basis.blocks, [basis.panel], [turns], overwrite=True)
+        return replace(basis, panel=panel), turns
+
+    if u is v:
+        u, left = v, right = turned(u, i, eigh_by_magnitude(backend, blocks, live)[1])
+    else:
+        left, _, right = sorted_svd(backend, blocks, live)
+        (u, left), (v, right) = turned(u, i, left), turned(v, j, right)
+    return u, v, transposed(left)[:, None] @ core @ right[None]

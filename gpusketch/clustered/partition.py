@@ -1,0 +1,81 @@
+"""Row and column partitions, from the caller's labels or from a partitioner."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array, Batch, Partition
+from ..inputs.matrix import Matrix
+from ..inputs.options import check_int
+from ..randomness import Streams
+from .metis import bipartite_graph_of, graph_of, partition_graph
+
+
+class Clustering(NamedTuple):
+    rows: Partition
+    columns: Partition
+    """The same object as `rows` when both share their labels."""
+    aligned: bool
+    """Whether row cluster i belongs with column cluster i."""
+
+
+def find_clusters(
+    backend: Backend, streams: Streams, matrix: Matrix, n_clusters: Any, *, symmetric: bool
+) -> Clustering:
+    """One count partitions a square matrix as a graph; otherwise it is a bipartite graph."""
+    (m, n), rng = matrix.shape, streams.host_generator()
+    pair = isinstance(n_clusters, tuple | list)
+    if pair and len(n_clusters) != 2:
+        raise ValueError(f"n_clusters must be a count or (rows, columns); got {n_clusters!r}.")
+    r, c = (check_int("n_clusters", count, 1) for count in (n_clusters if pair else [n_clusters] * 2))
+    if r > m or c > n:
+        raise ValueError(
+            f"n_clusters={n_clusters} is more than a matrix of shape {(m, n)} has rows or columns."
+        )
+    host = backend.to_host(matrix.rows)
+    if m == n and not pair:
+        labels = partition_graph(graph_of(host, symmetric=symmetric), r, rng)
+        both = partition_of(backend, labels, r)
+        return Clustering(both, both, aligned=True)
+    graph = bipartite_graph_of(host)
+    by_rows = partition_graph(graph, r, rng)
+    by_columns = by_rows if r == c else partition_graph(graph, c, rng)
+    rows, columns = partition_of(backend, by_rows[:m], r), partition_of(backend, by_columns[m:], c)
+    return Clustering(rows, columns, aligned=r == c)
+
+
+def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clustering:
+    if isinstance(labels, tuple | list) and len(labels) == 2 and not np.isscalar(labels[0]):
+        rows, columns = (
+            _checked(backend, *side) for side in zip(labels, shape, ("row", "column"), strict=True)
+        )
+        return Clustering(rows, columns, aligned=False)
+    if shape[0] != shape[1]:
+        raise ValueError(f"A matrix of shape {shape} needs labels=(row_labels, col_labels).")
+    both = _checked(backend, labels, shape[0], "row")
+    return Clustering(both, both, aligned=True)
+
+
+def partition_of(backend: Backend, labels: Array, count: int) -> Partition:
+    xp = backend.xp
+    labels = xp.asarray(labels).astype(np.int32)
+    return Partition(xp, labels, Batch(backend.to_host(xp.bincount(labels, minlength=count))))
+
+
+def _checked(backend: Backend, labels: Any, size: int, axis: str) -> Partition:
+    labels = np.asarray(backend.to_host(labels))
+    if labels.shape != (size,):
+        raise ValueError(f"labels must have one entry per {axis} ({size}); got shape {labels.shape}.")
+    remedy = "numpy.unique(labels, return_inverse=True)[1] renumbers them."
+    whole = labels.dtype.kind == "f" and (np.floor(labels) == labels).all()
+    if not (labels.dtype.kind in "biu" or whole):
+        raise TypeError(f"labels must be integers; got {labels.dtype} values. {remedy}")
+    if labels.min() < 0 or labels.max() >= size:
+        raise ValueError(
+            f"labels must lie between 0 and {size - 1}; got {labels.min()} to {labels.max()}. "
+            + remedy
+        )
+    return partition_of(backend, labels, int(labels.max()) + 1)

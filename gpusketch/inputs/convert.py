@@ -1,0 +1,138 @@
+"""From whatever the caller has to a float array or canonical CSR or CSC, copying only at need."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends.structures import Array, Sparse
+
+
+def is_operator(A: object) -> bool:
+    # Whoever made one has imported the module, which is too slow to import just in case.
+    module = sys.modules.get("scipy.sparse.linalg")
+    return module is not None and isinstance(A, module.LinearOperator)
+
+
+def is_sparse(A: object) -> bool:
+    return sp.issparse(A)
+
+
+def as_matrix(A: Any, name: str = "A") -> Array | Sparse:
+    """A non-empty float32 or float64 matrix that kernels can read safely. `A` is never modified."""
+    if is_operator(A):
+        raise TypeError(f"{name} is a LinearOperator, but this routine needs the matrix's entries.")
+    A = unwrap(A, name)
+    check_shape(A.shape, name)
+    return _canonical_sparse(A, name) if is_sparse(A) else as_floats(A, name)
+
+
+def as_csr(A: Any, name: str = "A") -> Sparse:
+    A = as_matrix(A, name)
+    return A.tocsr() if is_sparse(A) else sp.csr_array(A)
+
+
+def unwrap(A: Any, name: str) -> Array | Sparse:
+    """The array or sparse matrix inside a table, tensor or nested list."""
+    if is_sparse(A):
+        return A
+    if hasattr(A, "iloc"):
+        if hasattr(A, "sparse") and A.ndim == 2 and A.shape[1]:
+            if any(kind.fill_value != 0 for kind in A.dtypes):
+                raise ValueError(f"{name} is a sparse table whose fill value is not 0.")
+            return A.sparse.to_coo()
+        values = A.to_numpy()
+        return A.to_numpy(na_value=np.nan) if values.dtype == object else values
+    if np.ma.is_masked(A):
+        raise ValueError(f"{name} has masked entries; fill or drop them first.")
+    if hasattr(A, "detach"):
+        if "sparse" in str(getattr(A, "layout", "")):
+            raise TypeError(f"{name} is a sparse tensor; convert it to a SciPy or cupyx matrix.")
+        A = A.detach()
+    if hasattr(A, "__dlpack__") and not hasattr(A, "__array__"):
+        return np.from_dlpack(A)
+    try:
+        return np.asarray(A)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from error
+
+
+def check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        hint = " Reshape your data with reshape(-1, 1) or reshape(1, -1)." * (len(shape) == 1)
+        raise ValueError(f"{name} must be a 2-D matrix; got shape {shape}.{hint}")
+    if 0 in shape:
+        lacks = "0 rows" if shape[0] == 0 else "0 feature(s)"
+        raise ValueError(f"{name} has {lacks} (shape={shape}) while a minimum of 1 is required.")
+
+
+def working_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
+    if dtype.kind == "c":
+        raise ValueError(
+            f"Complex data not supported: {name} has dtype {dtype}. "
+            "Pass its real part, or stack the real and imaginary parts."
+        )
+    if dtype.kind not in "biufO":
+        raise TypeError(f"{name} must hold real numbers; got dtype {dtype}.")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def as_floats(array: Array, name: str) -> Array:
+    dtype = working_dtype(array.dtype, name)
+    try:
+        return array.astype(dtype, copy=not array.flags.aligned)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must hold real numbers: {error}") from error
+
+
+def _canonical_sparse(A: Sparse, name: str) -> Sparse:
+    """Sorted, without duplicates or stored zeros, and with contiguous arrays of one index type."""
+    dtype = working_dtype(A.dtype, name)
+    if A.format not in ("csr", "csc", "coo"):
+        if A.format == "bsr":
+            _check_compressed(A, np.floor_divide(A.shape, A.blocksize), name)
+        A = A.tocoo()
+    if A.format == "coo":
+        for indices, size in zip((A.row, A.col), A.shape, strict=True):
+            _check_range(indices, size, name)
+        # Converted first: duplicates summed as small integers would wrap.
+        A = sp.coo_array((A.data.astype(dtype, copy=False), (A.row, A.col)), A.shape).tocsr()
+    _check_compressed(A, A.shape if A.format == "csr" else A.shape[::-1], name)
+    narrow = A.indices.dtype.itemsize == A.indptr.dtype.itemsize == 4 and max(A.shape) < 2**31
+    index, used = np.int32 if narrow else np.int64, slice(A.indptr[-1])
+    parts = (A.data[used], dtype), (A.indices[used], index), (A.indptr, index)
+    # A new object: the caller's cached flags may be stale, and must not change either.
+    kind = sp.csr_array if A.format == "csr" else sp.csc_array
+    A = kind(tuple(np.require(part, to, "CA") for part, to in parts), A.shape)
+    if not (A.has_canonical_format and A.data.all()):
+        A = A.copy()
+        A.sum_duplicates()
+        A.eliminate_zeros()
+    return A
+
+
+def _check_compressed(A: Sparse, shape: Any, name: str) -> None:
+    indptr, stored = A.indptr, min(len(A.indices), len(A.data))
+    if (
+        indptr.shape != (shape[0] + 1,)
+        or indptr[0] != 0
+        or indptr[-1] > stored
+        or (indptr[1:] < indptr[:-1]).any()
+    ):
+        raise ValueError(
+            f"{name} is a corrupt sparse matrix: indptr must have {shape[0] + 1} entries that "
+            f"rise from 0 to at most {stored}."
+        )
+    _check_range(A.indices[: indptr[-1]], shape[1], name)
+
+
+def _check_range(indices: Array, size: int, name: str) -> None:
+    for index in (int(indices.min()), int(indices.max())) if len(indices) else ():
+        if not 0 <= index < size:
+            raise ValueError(
+                f"{name} is a corrupt sparse matrix: index {index} is out of range for an axis "
+                f"of length {size}."
+            )

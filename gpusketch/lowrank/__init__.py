@@ -1,0 +1,1 @@
+"""Orthonormalisation, subspace iteration and the SVDs built on them."""

@@ -1,0 +1,110 @@
+"""Matrices as the iterations see them: block-diagonal, scaled, and known by their products."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array, Batch, TileBatch
+from ..inputs.convert import check_shape, working_dtype
+from ..inputs.matrix import Matrix, working_scale
+from ..randomness import Streams
+
+
+@dataclass(frozen=True)
+class Operator:
+    """`times` and `transposed_times` return panels of their own, which the caller may overwrite."""
+
+    rows: Batch
+    columns: Batch
+    dtype: np.dtype[Any]
+    times: Callable[[Array], Array]
+    transposed_times: Callable[[Array], Array]
+    scale: float = 1.0
+    """The factor between this operator and the matrix it was made from."""
+    norm: float | None = None
+    """Its own Frobenius norm, where that is known."""
+
+    @property
+    def T(self) -> Operator:
+        return replace(
+            self, rows=self.columns, columns=self.rows, times=self.transposed_times,
+            transposed_times=self.times,
+        )
+
+
+def tile_operator(backend: Backend, batch: TileBatch) -> Operator:
+    times = partial(backend.tile_product, batch)
+    dtype = batch.tiles.values.dtype
+    return Operator(batch.rows, batch.columns, dtype, times, partial(times, transposed=True))
+
+
+def matrix_operator(matrix: Matrix, *, center: bool = False) -> Operator:
+    backend, scale = matrix.backend, working_scale(matrix.norm)
+    operator = Operator(
+        Batch(matrix.shape[:1]),
+        Batch(matrix.shape[1:]),
+        matrix.dtype,
+        lambda panel: backend.product(matrix.rows, panel, scale),
+        lambda panel: backend.product(matrix.transposed, panel, scale),
+        scale,
+        matrix.norm * scale,
+    )
+    if not center:
+        return operator
+    mean, squares = matrix.column_moments
+    norm = math.sqrt(float(backend.to_host(squares.sum()))) * scale
+    return replace(_centered(backend, operator, mean * scale), norm=norm)
+
+
+def user_operator(backend: Backend, streams: Streams, A: Any, *, center: bool = False) -> Operator:
+    """A LinearOperator, whose every answer is checked as a matrix's entries would be."""
+    check_shape(A.shape, "A")
+    (m, n), dtype, xp = A.shape, working_dtype(np.dtype(A.dtype), "A"), backend.xp
+
+    def call(method: str, rows: int, scale: float, panel: Array) -> Array:
+        try:
+            answer = xp.asarray(getattr(A, method)(panel.copy()))
+        except (NotImplementedError, TypeError) as error:
+            raise TypeError(
+                f"A.{method} failed ({error}). A LinearOperator needs both matvec and rmatvec."
+            ) from error
+        working_dtype(answer.dtype, f"A.{method}'s result")
+        if answer.shape != (rows, panel.shape[1]):
+            raise ValueError(f"A.{method} returned shape {answer.shape} for input {panel.shape}.")
+        if not backend.to_host(xp.isfinite(answer).all()):
+            raise ValueError(f"A contains NaN or infinity: A.{method} returned some.")
+        return xp.ascontiguousarray(answer * scale, dtype)
+
+    probe = call("matmat", m, 1.0, streams.gaussian(backend, n, 1, dtype))
+    scale = working_scale(float(backend.to_host(xp.abs(probe).max())) * math.sqrt(m))
+    scale = min(scale, 2.0 ** (np.finfo(dtype).maxexp - 1))
+    operator = Operator(
+        Batch([m]), Batch([n]), dtype, partial(call, "matmat", m, scale),
+        partial(call, "rmatmat", n, scale), scale,
+    )
+    if not center:
+        return operator
+    return _centered(backend, operator, operator.transposed_times(xp.ones((m, 1), dtype)) / m)
+
+
+def _centered(backend: Backend, operator: Operator, mean: Array) -> Operator:
+    """A - 1 mean', applied as a rank-one correction so that A stays sparse and uncopied."""
+    ones = backend.xp.ones((operator.rows.rows, 1), operator.dtype)
+    mean = mean.astype(operator.dtype).reshape(-1, 1)
+
+    def corrected(A: Operator, left: Array, right: Array, panel: Array) -> Array:
+        weights = -backend.gram(A.columns, right, panel)
+        return backend.rotate(A.rows, [left], [weights], add_to=A.times(panel))
+
+    return replace(
+        operator,
+        times=partial(corrected, operator, ones, mean),
+        transposed_times=partial(corrected, operator.T, mean, ones),
+    )

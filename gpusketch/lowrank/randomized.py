@@ -1,0 +1,148 @@
+"""The randomized range finder and SVD."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..backends import choose_backend
+from ..backends.protocol import Backend
+from ..backends.structures import Array
+from ..inputs.convert import as_matrix, is_operator
+from ..inputs.matrix import Matrix
+from ..inputs.options import ConvergenceWarning, check_int, check_rank, check_real, warn
+from ..randomness import RandomState, Streams
+from .operators import Operator, matrix_operator, user_operator
+from .orthonormal import orthonormalize
+from .result import SVDResult, fix_signs, relative_error
+from .small import sorted_svd
+from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sketch_width
+
+# Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
+_POWER_STEPS, _LANCZOS_STEPS = 2, 2
+_DEFAULT_TOL = 0.05
+_MOST_ITERATIONS = 300
+
+
+def range_finder(
+    A: Any, size: int, *, n_iter: int = 4, random_state: RandomState = None, device: str = "auto"
+) -> Array:
+    """Orthonormal columns Q that nearly span A's dominant column space: A ~ Q Q' A.
+
+    Q spans (A A')^n_iter A G for a Gaussian G with `size` columns (Halko, Martinsson and Tropp
+    2011). It has min(size, m, n) columns and costs 2 n_iter + 1 products. A may be a
+    LinearOperator.
+    """
+    size, n_iter = check_int("size", size, 1), check_int("n_iter", n_iter, 0)
+    streams = Streams(random_state)
+    with _operator(A, device, streams, center=False) as (backend, operator, _):
+        width = min(size, operator.rows.rows, operator.columns.rows)
+        return power_iteration(backend, streams, operator.T, width, n_iter)
+
+
+def randomized_svd(
+    A: Any,
+    k: int,
+    *,
+    tol: float | None = None,
+    n_iter: int | None = None,
+    oversampling: int | None = None,
+    center: bool = False,
+    random_state: RandomState = None,
+    device: str = "auto",
+) -> SVDResult:
+    """The k leading singular triplets of A.
+
+    Parameters
+    ----------
+    A : (m, n) array, sparse matrix, DataFrame, tensor or LinearOperator
+    k : int
+    tol : float, optional
+        Iterate until each singular value's estimated relative error is below this; 0 goes on to
+        rounding level. Warns if it is not reached. By default 0.05, with at least four
+        iterations, which is at least as accurate as scikit-learn's default.
+    n_iter : int, optional
+        Run exactly this many iterations or, with `tol`, at most this many.
+    oversampling : int, optional
+        Columns of the sketch beyond k; by default 10 to 25, filling whole SIMD vectors.
+    center : bool
+        Factor A minus its column means, as PCA does, without forming that matrix.
+    random_state : int, Generator, RandomState or None
+    device : str
+
+    Notes
+    -----
+    Power steps on a Gaussian sketch are followed by block Lanczos steps on the shorter side.
+    With w = k + oversampling, q iterations cost 2 q + 3 products with w columns, and memory is
+    O((m + n) w) plus the transpose of a sparse A.
+    """
+    schedule = svd_schedule(tol, n_iter)
+    if oversampling is not None:
+        check_int("oversampling", oversampling, 0)
+    streams = Streams(random_state)
+    with _operator(A, device, streams, center=center) as (backend, operator, matrix):
+        result = truncated_svd(backend, streams, operator, matrix, k, oversampling, schedule)
+    warn_if_unconverged(result, tol, n_iter)
+    return result
+
+
+def svd_schedule(tol: float | None, n_iter: int | None) -> Schedule:
+    most = _MOST_ITERATIONS if n_iter is None else check_int("n_iter", n_iter, 0)
+    power = min(max(most - _LANCZOS_STEPS, 0), _POWER_STEPS)
+    if tol is not None:
+        return Schedule(power, 1, most - power, check_real("tol", tol, 0))
+    least = _LANCZOS_STEPS if n_iter is None else most - power
+    return Schedule(power, least, most - power, _DEFAULT_TOL)
+
+
+def warn_if_unconverged(result: SVDResult, tol: float | None, n_iter: int | None) -> None:
+    if not result.converged and (tol is not None or n_iter is None):
+        warn(
+            f"The SVD did not reach tol={_DEFAULT_TOL if tol is None else tol} in {result.n_iter} "
+            "iterations; raise n_iter or oversampling.",
+            ConvergenceWarning,
+        )
+
+
+def truncated_svd(
+    backend: Backend,
+    streams: Streams,
+    A: Operator,
+    matrix: Matrix | None,
+    k: int,
+    oversampling: int | None,
+    schedule: Schedule,
+) -> SVDResult:
+    xp, (m, n) = backend.xp, (A.rows.rows, A.columns.rows)
+    k = check_rank("k", k, (m, n))
+    tall, width = A if m >= n else A.T, sketch_width(k, oversampling)
+    if min(m, n) <= (schedule.least + 1) * width and min(m, n) <= 3 * width:
+        # The Krylov space would be the whole space.
+        subspace = Subspace(xp.eye(min(m, n), dtype=A.dtype), 0, True)
+    else:
+        subspace = dominant_subspace(backend, streams, tall, np.array([k]), width, schedule)
+    q, triangle = orthonormalize(backend, streams, tall.rows, tall.times(subspace.basis))
+    left, s, right = sorted_svd(backend, triangle, xp.ones(triangle.shape[:2], bool))
+    u = backend.rotate(tall.rows, [q], [left[:, :, :k]], overwrite=True)
+    v = backend.rotate(tall.columns, [subspace.basis], [right[:, :, :k]], overwrite=True)
+    fix_signs(backend, u, v)
+    u, s, v = (u, s[0, :k], v) if m >= n else (v, s[0, :k], u)
+    error = None if A.norm is None else relative_error(backend.sum_squares(s), A.norm)
+    s = matrix.unscale(s, A.scale, "singular values") if matrix else (s / A.scale).astype(A.dtype)
+    return SVDResult(u, s, v.T, error, subspace.n_iter, subspace.converged, backend.name)
+
+
+@contextmanager
+def _operator(
+    A: Any, device: str, streams: Streams, *, center: bool
+) -> Iterator[tuple[Backend, Operator, Matrix | None]]:
+    backend = choose_backend(device)
+    with backend.running(calls_user_code=is_operator(A)):
+        if is_operator(A):
+            yield backend, user_operator(backend, streams, A, center=center), None
+        else:
+            matrix = Matrix(backend, as_matrix(A))
+            yield backend, matrix_operator(matrix, center=center), matrix

@@ -1,0 +1,70 @@
+"""A truncated SVD, with its signs and its error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SVDResult:
+    """A ~ U @ diag(s) @ Vt, with s descending. Unpacks as ``U, s, Vt``.
+
+    Attributes
+    ----------
+    relative_error : float or None
+        The error's Frobenius norm over the matrix's. It is taken from the captured energy, so a
+        value under about 1e-3 in float32, or 1e-7 in float64, only means "at most about that".
+        None for a LinearOperator, whose norm is unknown.
+    n_iter : int
+        Iterations run, each a product with the matrix and one with its transpose.
+    converged : bool
+        Whether the tolerance was seen to be met.
+    device : str
+        The back end that did the work.
+    """
+
+    U: Array
+    s: Array
+    Vt: Array
+    relative_error: float | None
+    n_iter: int
+    converged: bool
+    device: str
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.U, self.s, self.Vt))
+
+    def __len__(self) -> int:
+        return 3
+
+    def __getitem__(self, index: int) -> Array:
+        return (self.U, self.s, self.Vt)[index]
+
+    def __repr__(self) -> str:
+        return (
+            f"SVDResult(shape={(len(self.U), self.Vt.shape[1])}, rank={len(self.s)}, "
+            f"relative_error={self.relative_error}, n_iter={self.n_iter}, "
+            f"converged={self.converged}, device={self.device!r})"
+        )
+
+
+def relative_error(captured_energy: float, norm: float) -> float:
+    """Of an orthogonal projection that keeps this much of the squared norm."""
+    return math.sqrt(max(0.0, 1 - captured_energy / norm**2)) if norm else 0.0
+
+
+def fix_signs(backend: Backend, u: Array, v: Array) -> None:
+    """Makes the entry of largest magnitude in each pair (u_i, v_i) positive, in place.
+
+    The rule treats u and v alike, so a matrix and its transpose get the same vectors.
+    """
+    xp = backend.xp
+    ranges = xp.concatenate([backend.column_range(u), backend.column_range(v)])
+    signs = xp.where(ranges.max(axis=0) + ranges.min(axis=0) < 0, -1, 1).astype(u.dtype)
+    u *= signs
+    v *= signs

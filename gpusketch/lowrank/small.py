@@ -1,0 +1,52 @@
+"""Stacks of small matrices, padded to one size. A mask marks the live columns of each."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array, HostInts
+
+
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def diagonal_matrices(xp: Any, diagonals: Array) -> Array:
+    return diagonals[..., None] * xp.eye(diagonals.shape[-1])
+
+
+def leading(xp: Any, counts: HostInts, width: int) -> Array:
+    """The mask of the first counts[b] columns of each block b."""
+    return xp.arange(width) < xp.asarray(counts)[:, None]
+
+
+def eigh_by_magnitude(backend: Backend, matrices: Array, live: Array) -> tuple[Array, Array]:
+    """Eigenvalues and vectors of the live part, largest magnitude first, and then zeros."""
+    padded, ceiling = _set_padding_apart(backend.xp, matrices, live)
+    values, vectors = backend.eigh((padded + transposed(padded)) / 2)
+    values, vectors = _sort(backend.xp, values, ceiling, vectors)
+    return values, vectors
+
+
+def sorted_svd(backend: Backend, matrices: Array, live: Array) -> tuple[Array, Array, Array]:
+    """U, s and V of the live part, largest first, and then zeros."""
+    padded, ceiling = _set_padding_apart(backend.xp, matrices, live)
+    u, s, v = backend.svd(padded)
+    s, u, v = _sort(backend.xp, s, ceiling, u, v)
+    return u, s, v
+
+
+def _set_padding_apart(xp: Any, matrices: Array, live: Array) -> tuple[Array, Array]:
+    """Gives the padding a value above the spectrum: at zero it would mix with true null vectors."""
+    norms = xp.sqrt((matrices * matrices).sum(axis=(1, 2)))[:, None]
+    ceiling = xp.where(norms > 0, 1.5 * norms, 1.0)
+    return matrices + diagonal_matrices(xp, 1.5 * ceiling * ~live), ceiling
+
+
+def _sort(xp: Any, values: Array, ceiling: Array, *vectors: Array) -> list[Array]:
+    order = xp.argsort(xp.where(values < ceiling, -xp.abs(values), 1.0), axis=1, kind="stable")
+    values = xp.take_along_axis(values, order, axis=1)
+    live = values < ceiling
+    ordered = (xp.take_along_axis(stack, order[:, None], axis=2) for stack in vectors)
+    return [values * live, *(stack * live[:, None] for stack in ordered)]

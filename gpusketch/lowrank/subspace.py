@@ -1,0 +1,191 @@
+"""The dominant subspace of every block of an operator: power steps, then block Lanczos."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array, HostInts
+from ..randomness import Streams
+from .operators import Operator
+from .orthonormal import orthonormalize
+from .small import diagonal_matrices, eigh_by_magnitude, leading, transposed
+
+# The Krylov basis grows to this many panels and then restarts from its best two.
+_MOST_PANELS, _KEPT_PANELS = 4, 2
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Iterations are `power` plain steps, then between `least` and `most` Lanczos steps."""
+
+    power: int
+    least: int
+    most: int
+    tol: float | None = None
+    """The relative error in the singular values at which to stop; None skips the test."""
+
+
+class Subspace(NamedTuple):
+    basis: Array
+    n_iter: int
+    converged: bool
+
+
+def sketch_width(rank: int, oversampling: int | None) -> int:
+    """By default at least ten more than the rank, and whole vectors, which cost no more."""
+    return rank + oversampling if oversampling is not None else -(-(rank + 10) // 16) * 16
+
+
+def power_iteration(
+    backend: Backend,
+    streams: Streams,
+    A: Operator,
+    width: int,
+    steps: int,
+    *,
+    symmetric: bool = False,
+) -> Array:
+    """An orthonormal basis of (A'A)^steps A' G for Gaussian G; if symmetric, of A^steps A G."""
+    panel = A.transposed_times(streams.gaussian(backend, A.rows.rows, width, A.dtype))
+    for _ in range(steps):
+        panel, _ = orthonormalize(backend, streams, A.columns, panel, rough=True)
+        panel = A.times(panel)
+        if not symmetric:
+            panel = A.transposed_times(panel)
+    return orthonormalize(backend, streams, A.columns, panel)[0]
+
+
+def dominant_subspace(
+    backend: Backend,
+    streams: Streams,
+    A: Operator,
+    ranks: HostInts,
+    width: int,
+    schedule: Schedule,
+    *,
+    symmetric: bool = False,
+) -> Subspace:
+    """Each block's leading ranks[b] eigenvectors, by magnitude, of B = A'A, or of B = A.
+
+    Power steps are cheap and remove the bulk of the spectrum. The Lanczos steps after them find
+    the best polynomial for what is left, which shifts fixed in advance cannot: on a plateau of
+    more than `width` equal singular values they stall. As width >= rank, every copy of a
+    repeated value is found.
+    """
+    start = power_iteration(backend, streams, A, width, schedule.power, symmetric=symmetric)
+    krylov = _Lanczos(backend, streams, A, start, symmetric)
+    del start
+    steps, converged = 0, False
+    while steps < schedule.most and not converged:
+        coupling = krylov.next_panel()
+        steps += 1
+        if schedule.tol is not None and steps >= schedule.least:
+            converged = krylov.within(schedule.tol, ranks, coupling)
+        krylov.append(coupling)
+    return Subspace(krylov.ritz_panel(ranks), schedule.power + steps, converged)
+
+
+class _Lanczos:
+    """An orthonormal basis K of a block Krylov space, and H = K'BK, with thick restarts."""
+
+    def __init__(
+        self, backend: Backend, streams: Streams, A: Operator, start: Array, symmetric: bool
+    ) -> None:
+        self.backend, self.streams, self.A, self.symmetric = backend, streams, A, symmetric
+        self.width = start.shape[1]
+        self.panels = [start]
+        # Columns are live until they fill their block's whole space.
+        self.dimensions = np.minimum(A.columns.sizes, self.width)
+        self.projected = self._multiply(start)
+        self._coupled = 1
+        self._pairs: tuple[Array, Array] | None = None
+
+    def next_panel(self) -> Array:
+        """Finds the next panel N, and returns R with B K = K H + N R."""
+        backend, batch, xp, w = self.backend, self.A.columns, self.backend.xp, self.width
+        residual = self._image if self.symmetric else self.A.transposed_times(self._image)
+        del self._image
+        known = self._split(-self.projected[:, :, -w:])[-self._coupled :]
+        backend.rotate(batch, self.panels[-self._coupled :], known, add_to=residual)
+        self._room = np.minimum(batch.sizes - self.dimensions, w)
+        # Normalising first lets the full reorthogonalisation succeed in one pass.
+        panel, first = orthonormalize(backend, self.streams, batch, residual, rough=True)
+        if (self._room < np.minimum(batch.sizes, w)).any():
+            before = panel.copy()
+            self._next, _ = self._orthogonal_part(panel)
+            second = backend.gram(batch, self._next, before)
+        else:
+            self._next, second = self._orthogonal_part(panel)
+        earlier = xp.zeros((len(batch), w, w * (len(self.panels) - 1)))
+        return xp.concatenate([earlier, second @ first], axis=2)
+
+    def _orthogonal_part(self, panel: Array) -> tuple[Array, Array]:
+        return orthonormalize(
+            self.backend, self.streams, self.A.columns, panel, self._room, against=self.panels
+        )
+
+    def within(self, tol: float, ranks: HostInts, coupling: Array) -> bool:
+        """Whether the wanted Ritz values are within `tol`, or as good as rounding allows.
+
+        A Ritz value with residual r is off by about min(r, r^2 / gap) (Kato and Temple).
+        """
+        xp, eps = self.backend.xp, float(np.finfo(self.A.dtype).eps)
+        values, vectors = self._ritz_pairs()
+        values = xp.abs(values[:, : self.width])
+        residuals = xp.sqrt(((coupling @ vectors[:, :, : self.width]) ** 2).sum(axis=1))
+        top, gaps = values[:, :1], values - values[:, -1:]
+        if self.symmetric:
+            allowed, rounding = tol * values, 4 * eps * top
+        else:
+            allowed, rounding = 2 * tol * values, 4 * eps * xp.sqrt(top * values) + 64 * eps**2 * top
+        good = residuals <= xp.maximum(allowed, rounding) + xp.sqrt(allowed * gaps)
+        return bool(self.backend.to_host((good | ~leading(xp, ranks, self.width)).all()))
+
+    def append(self, coupling: Array) -> None:
+        xp = self.backend.xp
+        self._coupled = 2
+        if len(self.panels) == _MOST_PANELS:
+            coupling = coupling @ self._restart()
+            self._coupled = _KEPT_PANELS + 1
+        self.panels.append(self._next)
+        self.dimensions = self.dimensions + self._room
+        upper = xp.concatenate([self.projected, transposed(coupling)], axis=2)
+        lower = xp.concatenate([coupling, self._multiply(self._next)], axis=2)
+        self.projected, self._pairs = xp.concatenate([upper, lower], axis=1), None
+
+    def ritz_panel(self, ranks: HostInts) -> Array:
+        del self._image
+        count = max(int(ranks.max()), 1)
+        wanted = leading(self.backend.xp, ranks, count)[:, None]
+        return self._combine(self._ritz_pairs()[1][:, :, :count] * wanted)
+
+    def _restart(self) -> Array:
+        """Shrinks K to its best Ritz vectors, and returns their coordinates in the old K."""
+        w, kept = self.width, _KEPT_PANELS * self.width
+        values, vectors = self._ritz_pairs()
+        self.panels = [self._combine(vectors[:, :, at : at + w]) for at in range(0, kept, w)]
+        self.projected = diagonal_matrices(self.backend.xp, values[:, :kept])
+        self.dimensions = np.minimum(self.dimensions, kept)
+        return vectors[:, :, :kept]
+
+    def _multiply(self, panel: Array) -> Array:
+        """panel' B panel. For B = A'A that takes one product, and the second can wait."""
+        self._image = self.A.times(panel)
+        return self.backend.gram(self.A.rows, panel if self.symmetric else self._image, self._image)
+
+    def _ritz_pairs(self) -> tuple[Array, Array]:
+        if self._pairs is None:
+            live = leading(self.backend.xp, self.dimensions, self.projected.shape[1])
+            self._pairs = eigh_by_magnitude(self.backend, self.projected, live)
+        return self._pairs
+
+    def _combine(self, coordinates: Array) -> Array:
+        return self.backend.rotate(self.A.columns, self.panels, self._split(coordinates))
+
+    def _split(self, coordinates: Array) -> list[Array]:
+        w = self.width
+        return [coordinates[:, at : at + w] for at in range(0, coordinates.shape[1], w)]

@@ -1,0 +1,48 @@
+"""From `random_state` to the seed and streams of counter-based sketches."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .backends.protocol import Backend
+from .backends.structures import Array
+
+RandomState: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
+
+
+class Streams:
+    """One job's Philox key. Each sketch drawn from it takes the next stream."""
+
+    def __init__(self, random_state: RandomState) -> None:
+        self.seed = _seed(random_state)
+        self._used = 0
+
+    def next_stream(self) -> int:
+        self._used += 1
+        return self._used
+
+    def gaussian(self, backend: Backend, rows: int, width: int, dtype: DTypeLike) -> Array:
+        return backend.gaussian(rows, width, dtype, self.seed, self.next_stream())
+
+    def host_generator(self) -> np.random.Generator:
+        """For the few draws that are made on the host whatever the back end."""
+        return np.random.default_rng([self.seed, self.next_stream()])
+
+
+def _seed(random_state: RandomState) -> int:
+    if random_state is None:
+        random_state = np.random.default_rng()
+    if isinstance(random_state, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(random_state.bytes(8), "little")
+    if isinstance(random_state, bool) or not isinstance(random_state, Integral):
+        raise TypeError(
+            "random_state must be an int, a numpy Generator, a RandomState or None; "
+            f"got {random_state!r}."
+        )
+    if not 0 <= int(random_state) < 2**64:
+        raise ValueError(f"random_state must be between 0 and 2**64 - 1; got {random_state}.")
+    return int(random_state)

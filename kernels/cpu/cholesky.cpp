@@ -1,0 +1,51 @@
+// Cholesky factors and their inverses for a batch of small matrices, any of which may fail.
+#include <cmath>
+#include <limits>
+
+#include "binding.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+void subtract_multiple(double* __restrict row, const double* __restrict other, double factor,
+                       i64 begin, i64 end) {
+  for (i64 c = begin; c < end; ++c) row[c] -= factor * other[c];
+}
+
+bool factor_one(const double* g, i64 n, double* r, double* inverse) {
+  for (i64 i = 0; i < n; ++i) {
+    double* row = r + i * n;
+    for (i64 c = 0; c < n; ++c) row[c] = c < i ? 0 : g[i * n + c];
+    for (i64 k = 0; k < i; ++k) subtract_multiple(row, r + k * n, r[k * n + i], i, n);
+    if (!(row[i] > 0)) return false;
+    const double reciprocal = 1 / std::sqrt(row[i]);
+    for (i64 c = i; c < n; ++c) row[c] *= reciprocal;
+  }
+  for (i64 i = n - 1; i >= 0; --i) {
+    double* row = inverse + i * n;
+    for (i64 c = 0; c < n; ++c) row[c] = c == i;
+    for (i64 k = i + 1; k < n; ++k) subtract_multiple(row, inverse + k * n, r[i * n + k], k, n);
+    const double reciprocal = 1 / r[i * n + i];
+    for (i64 c = i; c < n; ++c) row[c] *= reciprocal;
+  }
+  return true;
+}
+
+// grams[b] = factors[b]' factors[b]; both outputs are NaN where it is not positive definite.
+void cholesky(const In<double>& grams, const Out<double>& factors, const Out<double>& inverses,
+              int threads) {
+  const i64 n = grams.shape(1), size = n * n;
+  parallel_for(threads, grams.shape(0), [&](i64 b, int) {
+    double *r = factors.data() + b * size, *inverse = inverses.data() + b * size;
+    if (factor_one(grams.data() + b * size, n, r, inverse)) return;
+    std::fill_n(r, size, std::numeric_limits<double>::quiet_NaN());
+    std::copy_n(r, size, inverse);
+  });
+}
+
+}  // namespace
+
+void bind_cholesky(nb::module_& module) { def(module, "cholesky", cholesky); }
+
+}  // namespace gs

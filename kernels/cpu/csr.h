@@ -1,0 +1,55 @@
+// Compressed sparse rows against dense rows that are held in registers.
+#pragma once
+
+#include <algorithm>
+
+#include "simd.h"
+
+namespace gs {
+
+template <class T, class I> struct Csr {
+  static constexpr int kStripVectors = kVectorBytes == 64 ? 4 : 8;
+  static constexpr i64 kLookAhead = 8;  // Entries; enough to hide a miss in the last-level cache.
+
+  const I* indptr;
+  const I* indices;
+  const T* values;
+
+  // destination(r) = scale * (row r) x, for r in [begin, end).
+  template <class Destination>
+  void gather(i64 begin, i64 end, const T* x, i64 width, T scale, Destination destination) const {
+    const i64 final_entry = i64(indptr[end]) - 1;
+    for_each_strip<T, kStripVectors>(0, width, [=, *this]<class S>(S strip) {
+      for (i64 r = begin; r < end; ++r) {
+        typename S::Vector sum[S::count] = {};
+        for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
+          strip.prefetch(x + indices[std::min(e + kLookAhead, final_entry)] * width);
+          const T* row = x + indices[e] * width;
+          GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] += values[e] * strip.load(row, v);
+        }
+        T* out = destination(r);
+        GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(out, v, scale * sum[v]);
+      }
+    });
+  }
+
+  // out += scale * (row r)' source(r), for r in [begin, end).
+  template <class Source>
+  void scatter(i64 begin, i64 end, Source source, i64 width, T scale, T* out) const {
+    const i64 final_entry = i64(indptr[end]) - 1;
+    for_each_strip<T, kStripVectors>(0, width, [=, *this]<class S>(S strip) {
+      for (i64 r = begin; r < end; ++r) {
+        typename S::Vector y[S::count], sum[S::count];
+        GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = scale * strip.load(source(r), v);
+        for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
+          strip.prefetch(out + indices[std::min(e + kLookAhead, final_entry)] * width);
+          T* row = out + indices[e] * width;
+          GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] = strip.load(row, v) + values[e] * y[v];
+          GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(row, v, sum[v]);
+        }
+      }
+    });
+  }
+};
+
+}  // namespace gs

@@ -1,0 +1,65 @@
+// A dense matrix of any strides times a skinny panel.
+#include <cstdlib>
+
+#include "binding.h"
+#include "multiply.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+// Rows of `a` run along memory: stream them against a slab of x that stays in L2.
+template <class T>
+void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
+  const i64 slab = std::max<i64>(64, (256 << 10) / (width * sizeof(T)));
+  parallel_ranges(threads, rows, 40 * kTileRows, [&](i64 begin, i64 end) {
+    for (i64 k = 0; k < depth; k += slab)
+      multiply<T>({{a.data + begin * a.row_stride + k * a.column_stride, a.row_stride, a.column_stride},
+                   x + k * width, out + begin * width, end - begin, std::min(slab, depth - k),
+                   width, scale, k > 0});
+  });
+}
+
+// Columns of `a` run along memory. Each run of columns is first copied together: read in place,
+// they would fall into few cache sets and defeat the hardware's prefetcher.
+template <class T>
+void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
+  constexpr i64 run = OuterSum<T>::kRun;
+  const i64 band = ceil_div(ceil_div(rows, ceil_div(rows, 512)), kTileRows) * kTileRows;
+  const i64 pitch = band | 16;
+  const i64 bands = ceil_div(rows, band);
+  std::vector<i64> offsets(bands + 1);
+  for (i64 b = 0; b <= bands; ++b) offsets[b] = b * depth;
+  // With few bands the depth is cut too, so that a matrix with few columns still fills the cores.
+  const i64 grain = std::max<i64>(4096, ceil_div(depth, ceil_div(32, bands)));
+  const Scratch<double> sums(bands * band * width);
+  sum_blocks(threads, offsets.data(), bands, grain, band * width, sums.data(),
+             [&](Piece piece, double* total) {
+    const i64 top = piece.block * band, height = std::min(band, rows - top);
+    const i64 end = piece.end - offsets[piece.block];
+    const Scratch<T> copy(run * pitch);
+    OuterSum<T> sum(height, width, false, total);
+    for (i64 k = piece.begin - offsets[piece.block]; k < end; k += run) {
+      const i64 count = std::min(run, end - k);
+      for (i64 c = 0; c < count; ++c)
+        std::memcpy(&copy[c * pitch], a.data + top + (k + c) * a.column_stride, height * sizeof(T));
+      sum.add({copy.data(), 1, pitch}, x + k * width, count);
+    }
+  });
+  for (i64 e = 0; e < rows * width; ++e) out[e] = T(scale * sums[e]);
+}
+
+// out = scale * a x
+template <class T>
+void dense_product(const Strided<T>& a, const In<T>& x, double scale, const Out<T>& out, int threads) {
+  const View<T> view{a.data(), a.stride(0), a.stride(1)};
+  const bool column_major = a.stride(0) == 1 && a.stride(1) != 1;
+  (column_major ? by_columns<T> : by_rows<T>)(view, a.shape(0), a.shape(1), x.data(), x.shape(1),
+                                              T(scale), out.data(), threads);
+}
+
+}  // namespace
+
+void bind_dense_product(nb::module_& module) { GS_DEF_FLOATS(module, dense_product); }
+
+}  // namespace gs

@@ -1,0 +1,94 @@
+// One-pass statistics of dense matrices, summed in double.
+#include <limits>
+
+#include "binding.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+constexpr i64 kEntriesPerTask = 1 << 16;
+constexpr int kChains = 32;  // Independent sums, which the compiler keeps in vectors.
+
+// The sum of term(x[i * stride]) over i < size.
+template <class T, class Term>
+double sum_terms(const T* x, i64 size, i64 stride, Term term) {
+  double chains[kChains] = {}, total = 0;
+  i64 i = 0;
+  if (stride == 1 && size >= kChains) {
+    for (; i + kChains <= size; i += kChains)
+      for (int c = 0; c < kChains; ++c) chains[c] += term(double(x[i + c]));
+    for (const double chain : chains) total += chain;
+  }
+  for (; i < size; ++i) total += term(double(x[i * stride]));
+  return total;
+}
+
+template <class T>
+double sum_squares(const Strided<T>& a, int threads) {
+  const i64 width = a.shape(1), offsets[] = {0, i64(a.size())};
+  double total;
+  sum_blocks(threads, offsets, 1, kEntriesPerTask, 1, &total, [&](Piece piece, double* sum) {
+    for (i64 at = piece.begin, size; at < piece.end; at += size) {
+      size = std::min(width - at % width, piece.end - at);
+      *sum += sum_terms(a.data() + at / width * a.stride(0) + at % width * a.stride(1), size,
+                        a.stride(1), [](double x) { return x * x; });
+    }
+  });
+  return total;
+}
+
+// out[j] = sum over i of (a[i, j] - centre[j]), squared if asked.
+template <class T>
+void column_sums(const Strided<T>& a, const In<double>& centres, bool squared,
+                 const Out<double>& out, int threads) {
+  const i64 rows = a.shape(0), width = a.shape(1), offsets[] = {0, rows}, stride = a.stride(1);
+  const double* centre = centres.data();
+  const auto term = [squared](double deviation) { return squared ? deviation * deviation : deviation; };
+  if (a.stride(0) == 1)
+    return parallel_ranges(threads, width, ceil_div(kEntriesPerTask, rows), [&](i64 begin, i64 end) {
+      for (i64 c = begin; c < end; ++c)
+        out.data()[c] = sum_terms(a.data() + c * stride, rows, 1,
+                                  [&](double x) { return term(x - centre[c]); });
+    });
+  const i64 grain = std::max<i64>(256, kEntriesPerTask / width);
+  sum_blocks(threads, offsets, 1, grain, width, out.data(), [&](Piece piece, double* __restrict sum) {
+    for (i64 r = piece.begin; r < piece.end; ++r) {
+      const T* row = a.data() + r * a.stride(0);
+      for (i64 c = 0; c < width; ++c) sum[c] += term(row[c * stride] - centre[c]);
+    }
+  });
+}
+
+// out[0] and out[1] = the least and the greatest entry of each column.
+template <class T>
+void column_range(const In<T>& panel, const Out<T>& out, int threads) {
+  constexpr T infinity = std::numeric_limits<T>::infinity();
+  const i64 rows = panel.shape(0), width = panel.shape(1), grain = 4096;
+  const auto widen = [width](T* __restrict low, T* __restrict high, const T* __restrict row) {
+    for (i64 c = 0; c < width; ++c) {
+      low[c] = row[c] < low[c] ? row[c] : low[c];
+      high[c] = row[c] > high[c] ? row[c] : high[c];
+    }
+  };
+  const auto find_range = [&](const T* first, i64 count, T* range) {
+    std::fill_n(range, width, infinity);
+    std::fill_n(range + width, width, -infinity);
+    for (i64 r = 0; r < count; ++r) widen(range, range + width, first + r * width);
+  };
+  std::vector<T> partial(2 * ceil_div(rows, grain) * width);
+  parallel_ranges(threads, rows, grain, [&](i64 begin, i64 end) {
+    find_range(panel.data() + begin * width, end - begin, &partial[2 * (begin / grain) * width]);
+  });
+  find_range(partial.data(), partial.size() / width, out.data());
+}
+
+}  // namespace
+
+void bind_reductions(nb::module_& module) {
+  GS_DEF_FLOATS(module, sum_squares);
+  GS_DEF_FLOATS(module, column_sums);
+  GS_DEF_FLOATS(module, column_range);
+}
+
+}  // namespace gs

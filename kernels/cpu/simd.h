@@ -1,0 +1,99 @@
+// Vectors, and the column strips of a row that kernels keep in registers.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+#include <new>
+
+namespace gs {
+
+using i64 = std::int64_t;
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64, kRegisters = 32;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32, kRegisters = 16;
+#elif defined(__aarch64__)
+constexpr int kVectorBytes = 16, kRegisters = 32;
+#else
+constexpr int kVectorBytes = 16, kRegisters = 16;
+#endif
+constexpr int kCacheLine = 64;
+
+#define GS_UNROLL _Pragma("GCC unroll 16")
+
+template <class T, int Lanes> struct VectorOf {
+  typedef T type __attribute__((vector_size(Lanes * sizeof(T))));
+};
+template <class T> struct VectorOf<T, 1> {
+  using type = T;
+};
+
+// Count vectors of a row. The last may overlap its neighbour, which serves any width without
+// masks or padding; an update must therefore load the whole strip before it stores any of it.
+template <class T, int Lanes, int Count> struct Strip {
+  using Vector = typename VectorOf<T, Lanes>::type;
+  static constexpr int count = Count;
+  i64 first, last;
+
+  i64 column(int v) const { return v == Count - 1 ? last : first + v * Lanes; }
+  Vector load(const T* row, int v) const {
+    Vector value;
+    std::memcpy(&value, row + column(v), sizeof value);
+    return value;
+  }
+  void store(T* row, int v, Vector value) const { std::memcpy(row + column(v), &value, sizeof value); }
+  void prefetch(const T* row) const {
+    GS_UNROLL for (int v = 0; v < Count; ++v)
+      if (v * sizeof(Vector) % kCacheLine == 0) __builtin_prefetch(row + column(v));
+  }
+};
+
+template <class T, int Lanes, int Count, class Body>
+void call_with_strip(i64 count, i64 first, i64 last, Body& body) {
+  if constexpr (Count > 1)
+    if (count < Count) return call_with_strip<T, Lanes, Count - 1>(count, first, last, body);
+  body(Strip<T, Lanes, Count>{first, last});
+}
+
+template <class T, int Lanes, int Most, class Body>
+void cover(i64 begin, i64 end, Body& body) {
+  i64 vectors = (end - begin + Lanes - 1) / Lanes;
+  // Even strips, the larger ones last, so that the overlap falls within a strip.
+  for (i64 strips = (vectors + Most - 1) / Most; strips > 0; --strips) {
+    const i64 count = vectors / strips;
+    const i64 last = strips == 1 ? end - Lanes : begin + (count - 1) * Lanes;
+    call_with_strip<T, Lanes, Most>(count, begin, last, body);
+    begin += count * Lanes;
+    vectors -= count;
+  }
+}
+
+// Covers columns [begin, end) with strips of at most `Most` vectors, and calls body on each.
+template <class T, int Most, class Body>
+void for_each_strip(i64 begin, i64 end, Body body) {
+  constexpr int wide = kVectorBytes / sizeof(T), narrow = 16 / sizeof(T);
+  constexpr int few = Most < 4 ? Most : 4;
+  if (end - begin >= wide)
+    cover<T, wide, Most>(begin, end, body);
+  else if (end - begin >= narrow)
+    cover<T, narrow, few>(begin, end, body);
+  else
+    cover<T, 1, few>(begin, end, body);
+}
+
+// Uninitialised working memory on a cache-line boundary.
+template <class T> class Scratch {
+ public:
+  explicit Scratch(i64 size)
+      : data_(static_cast<T*>(operator new(size * sizeof(T), std::align_val_t(kCacheLine)))) {}
+  Scratch(const Scratch&) = delete;
+  ~Scratch() { operator delete(data_, std::align_val_t(kCacheLine)); }
+  T* data() const { return data_; }
+  T& operator[](i64 index) const { return data_[index]; }
+
+ private:
+  T* data_;
+};
+
+}  // namespace gs

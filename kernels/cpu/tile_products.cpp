@@ -1,0 +1,142 @@
+// Products with a tiled matrix; see Tiles in backends/structures.py. Transposed products scatter, each task
+// into rows of its own, so they need neither atomics nor a second copy of the matrix.
+#include <nanobind/stl/tuple.h>
+
+#include "binding.h"
+#include "csr.h"
+#include "multiply.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+constexpr i64 kRowsPerTask = 1024;
+
+// indptr, indices, values, segment rows, tile starts, row offsets, column offsets
+template <class T, class I>
+using TileArrays = std::tuple<In<I>, In<I>, In<T>, In<I>, In<i64>, In<i64>, In<i64>>;
+
+template <class T, class I> struct Tiles {
+  Csr<T, I> segments;
+  const I* rows;
+  const i64 *starts, *row_offsets, *column_offsets;
+  i64 row_blocks, column_blocks;
+
+  explicit Tiles(const TileArrays<T, I>& t)
+      : segments{get<0>(t).data(), get<1>(t).data(), get<2>(t).data()}, rows(get<3>(t).data()),
+        starts(get<4>(t).data()), row_offsets(get<5>(t).data()), column_offsets(get<6>(t).data()),
+        row_blocks(get<5>(t).size() - 1), column_blocks(get<6>(t).size() - 1) {}
+
+  // The tile's first segment whose local row is at least `row`.
+  i64 segment_at(i64 tile, i64 row) const {
+    return std::lower_bound(rows + starts[tile], rows + starts[tile + 1], row) - rows;
+  }
+
+  // out = the given segments times their block of the panel v.
+  void times(i64 tile, i64 begin, i64 end, const T* v, i64 width, T* out) const {
+    segments.gather(begin, end, v + column_offsets[tile % column_blocks] * width, width, T(1),
+                    [=](i64 s) { return out + (s - begin) * width; });
+  }
+
+  // out = the rows of the panel u that the given segments lie in.
+  void copy_rows(i64 tile, i64 begin, i64 end, const T* u, i64 width, T* out) const {
+    u += row_offsets[tile / column_blocks] * width;
+    for (i64 s = begin; s < end; ++s) std::copy_n(u + rows[s] * width, width, out + (s - begin) * width);
+  }
+};
+
+// out_b = A_t x_b, or A_t' x_b, for each chosen tile t = chosen[b].
+template <class T, class I>
+void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>& chosen,
+                  const In<i64>& x_offsets, const In<T>& x, const In<i64>& out_offsets,
+                  const Out<T>& out, int threads) {
+  const Tiles<T, I> a(arrays);
+  const i64 width = x.shape(1);
+  const auto pieces = cut_blocks(out_offsets.data(), chosen.size(),
+                                 transposed ? i64(out.shape(0)) : kRowsPerTask);
+  parallel_for(threads, pieces.size(), [&](i64 p, int) {
+    const auto [block, begin, end] = pieces[p];
+    const i64 tile = chosen.data()[block], top = out_offsets.data()[block];
+    const T* source = x.data() + x_offsets.data()[block] * width;
+    T* result = out.data() + top * width;
+    const I* rows = a.rows;
+    const auto clear = [&] { std::fill(out.data() + begin * width, out.data() + end * width, T(0)); };
+    if (transposed) {
+      clear();
+      return a.segments.scatter(a.starts[tile], a.starts[tile + 1],
+                                [=](i64 s) { return source + rows[s] * width; }, width, T(1), result);
+    }
+    const i64 first = a.segment_at(tile, begin - top), last = a.segment_at(tile, end - top);
+    if (last - first < end - begin) clear();
+    a.segments.gather(first, last, source, width, T(1), [=](i64 s) { return result + rows[s] * width; });
+  });
+}
+
+// out[i, j] = u_i' A_ij v_j
+template <class T, class I>
+void core(const TileArrays<T, I>& arrays, const In<T>& u, const In<T>& v, const Out<double>& out,
+          int threads) {
+  const Tiles<T, I> a(arrays);
+  const i64 height = u.shape(1), width = v.shape(1);
+  sum_blocks(threads, a.starts, a.row_blocks * a.column_blocks, 4096, height * width, out.data(),
+             [&](Piece piece, double* total) {
+    OuterSum<T> sum(height, width, false, total);
+    const Scratch<T> left(sum.kRun * height), right(sum.kRun * width);
+    for (i64 s = piece.begin; s < piece.end; s += sum.kRun) {
+      const i64 stop = std::min(s + sum.kRun, piece.end);
+      a.copy_rows(piece.block, s, stop, u.data(), height, left.data());
+      a.times(piece.block, s, stop, v.data(), width, right.data());
+      sum.add({left.data(), 1, height}, right.data(), stop - s);
+    }
+  });
+}
+
+// out_i = sum over j of A_ij x_j weights[i, j]; transposed, out_j = sum over i of A_ij' x_i weights[j, i].
+template <class T, class I>
+void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In<T>& x,
+                       const In<T>& weights, const Out<T>& out, int threads) {
+  constexpr i64 run = 10 * kTileRows;
+  const Tiles<T, I> a(arrays);
+  const i64 depth = x.shape(1), width = out.shape(1), terms = weights.shape(1);
+  const i64* offsets = transposed ? a.column_offsets : a.row_offsets;
+  const auto pieces = cut_blocks(offsets, weights.shape(0), transposed ? i64(out.shape(0)) : kRowsPerTask);
+  parallel_for(threads, pieces.size(), [&](i64 p, int) {
+    const auto [block, begin, end] = pieces[p];
+    const i64 top = offsets[block];
+    const Scratch<T> inner(run * depth), weighted(run * width);
+    T* result = out.data() + top * width;
+    std::fill(out.data() + begin * width, out.data() + end * width, T(0));
+    for (i64 term = 0; term < terms; ++term) {
+      const i64 tile = transposed ? term * a.column_blocks + block : block * a.column_blocks + term;
+      const i64 first = transposed ? a.starts[tile] : a.segment_at(tile, begin - top);
+      const i64 last = transposed ? a.starts[tile + 1] : a.segment_at(tile, end - top);
+      for (i64 s = first; s < last; s += run) {
+        const i64 stop = std::min(s + run, last);
+        if (transposed)
+          a.copy_rows(tile, s, stop, x.data(), depth, inner.data());
+        else
+          a.times(tile, s, stop, x.data(), depth, inner.data());
+        multiply<T>({{inner.data(), depth, 1}, weights.data() + (block * terms + term) * depth * width,
+                     weighted.data(), stop - s, depth, width});
+        const auto source = [rows = weighted.data(), s, width](i64 t) { return rows + (t - s) * width; };
+        if (transposed)
+          a.segments.scatter(s, stop, source, width, T(1), result);
+        else
+          for (i64 t = s; t < stop; ++t) {
+            T* __restrict row = result + a.rows[t] * width;
+            for (i64 c = 0; c < width; ++c) row[c] += source(t)[c];
+          }
+      }
+    }
+  });
+}
+
+}  // namespace
+
+void bind_tile_products(nb::module_& module) {
+  GS_DEF_SPARSE(module, tile_product);
+  GS_DEF_SPARSE(module, core);
+  GS_DEF_SPARSE(module, weighted_tile_sum);
+}
+
+}  // namespace gs

@@ -1,0 +1,68 @@
+// Regroups a CSR matrix by tiles in two passes, as a counting sort; see Tiles in backends/structures.py.
+#include "binding.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+// Calls visit(tile, local row, entry, opens a segment) for every entry, in its tile's order.
+template <class I, class Visit>
+void for_each_entry(const I* indptr, const I* indices, const In<i64>& row_order,
+                    const In<i64>& row_offsets, const i32* column_labels, i64 column_blocks,
+                    int threads, Visit visit) {
+  const i64* order = row_order.data();
+  parallel_for(threads, row_offsets.size() - 1, [&](i64 block, int) {
+    const i64 top = row_offsets.data()[block], height = row_offsets.data()[block + 1] - top;
+    std::vector<i64> latest_row(column_blocks, -1);
+    for (i64 local = 0; local < height; ++local)
+      for (i64 e = indptr[order[top + local]], stop = indptr[order[top + local] + 1]; e < stop; ++e) {
+        const i32 label = column_labels[indices[e]];
+        visit(block * column_blocks + label, local, e, latest_row[label] != local);
+        latest_row[label] = local;
+      }
+  });
+}
+
+// Adds each tile's numbers of entries and segments to counts[tile].
+template <class I>
+void count_tiles(const In<I>& indptr, const In<I>& indices, const In<i64>& row_order,
+                 const In<i64>& row_offsets, const In<i32>& column_labels, const Out<i64>& counts,
+                 int threads) {
+  i64* count = counts.data();
+  for_each_entry(indptr.data(), indices.data(), row_order, row_offsets, column_labels.data(),
+                 counts.shape(1), threads, [=](i64 tile, i64, i64, bool opens) {
+    ++count[2 * tile];
+    count[2 * tile + 1] += opens;
+  });
+}
+
+// cursors[tile] holds the tile's first entry and first segment, and is used up.
+template <class T, class I>
+void fill_tiles(const In<I>& indptr, const In<I>& indices, const In<T>& values,
+                const In<i64>& row_order, const In<i64>& row_offsets, const In<i32>& column_labels,
+                const In<I>& local_columns, double scale, const Out<i64>& cursors,
+                const Out<I>& out_indptr, const Out<I>& out_indices, const Out<T>& out_values,
+                const Out<I>& out_rows, int threads) {
+  i64* cursor = cursors.data();
+  for_each_entry(indptr.data(), indices.data(), row_order, row_offsets, column_labels.data(),
+                 cursors.shape(1), threads, [&](i64 tile, i64 row, i64 e, bool opens) {
+    const i64 slot = cursor[2 * tile]++;
+    out_indices.data()[slot] = local_columns.data()[indices.data()[e]];
+    out_values.data()[slot] = T(scale) * values.data()[e];
+    if (!opens) return;
+    const i64 segment = cursor[2 * tile + 1]++;
+    out_indptr.data()[segment] = I(slot);
+    out_rows.data()[segment] = I(row);
+  });
+  out_indptr.data()[out_rows.size()] = I(values.size());
+}
+
+}  // namespace
+
+void bind_tiling(nb::module_& module) {
+  def(module, "count_tiles", count_tiles<i32>);
+  def(module, "count_tiles", count_tiles<i64>);
+  GS_DEF_SPARSE(module, fill_tiles);
+}
+
+}  // namespace gs
