@@ -99,4 +99,4 @@ class Graph(NamedTuple):
     weights: HostInts | None
     """Positive; None when all are one."""
     sizes: HostInts
-    """How many of the original nodes each node stands for."""
+    """What each node adds to the size of its part."""

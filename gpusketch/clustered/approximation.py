@@ -60,6 +60,11 @@ class ClusteredApproximation:
         return self._factors.n_floats
 
     @property
+    def symmetric(self) -> bool:
+        """Whether U is V, so that one basis and half the core are stored."""
+        return self._factors.symmetric
+
+    @property
     def row_labels(self) -> Array:
         return self._sides[0].partition.labels
 

@@ -15,8 +15,9 @@ from ..backends.structures import Array, Graph, HostInts, Sparse
 
 _SMALL_ENOUGH = 2000
 _CLUSTERS_PER_PART = 20
-_IMBALANCE = 1.05
-_COARSENING_ROUNDS, _POLISHING_ROUNDS = 2, 2
+# Blocks need not be equal, and some slack lets more edges stay inside them.
+_IMBALANCE, _METIS_SLACK = 1.3, 60
+_COARSENING_ROUNDS, _POLISHING_ROUNDS = 2, 3
 _MEAN_WEIGHT = 16
 
 
@@ -25,7 +26,7 @@ def graph_of(matrix: Sparse, *, symmetric: bool) -> Graph:
     if not symmetric:
         links = _with_values(matrix, _edge_weights(matrix))
         matrix = links + links.T
-    return Graph(matrix.indptr, matrix.indices, _edge_weights(matrix), _ones(matrix.shape[0]))
+    return Graph(matrix.indptr, matrix.indices, _edge_weights(matrix), _sizes(matrix.indptr))
 
 
 def bipartite_graph_of(matrix: Sparse) -> Graph:
@@ -38,19 +39,19 @@ def bipartite_graph_of(matrix: Sparse) -> Graph:
     indptr[m + 1 :] += matrix.nnz
     indices[: matrix.nnz] += m
     both = None if weights is None else np.concatenate([weights, mirror.data])
-    return Graph(indptr, indices, both, _ones(m + n))
+    return Graph(indptr, indices, both, _sizes(indptr))
 
 
 def partition_graph(graph: Graph, parts: int, rng: np.random.Generator) -> Array:
     """A label below `parts` for each node: parts of about equal size, with few edges between."""
-    nodes = len(graph.sizes)
+    total = int(graph.sizes.sum())
     if parts == 1:
-        return np.zeros(nodes, np.int32)
+        return np.zeros(len(graph.sizes), np.int32)
     kernels, salt = graph_kernels(), int(rng.integers(2**31))
     finer: list[tuple[Graph, Array]] = []
     while len(graph.sizes) > max(_SMALL_ENOUGH, 2 * _CLUSTERS_PER_PART * parts):
         singletons = np.arange(len(graph.sizes), dtype=graph.indices.dtype)
-        capacity = nodes // (_CLUSTERS_PER_PART * parts)
+        capacity = total // (_CLUSTERS_PER_PART * parts)
         labels = kernels.propagate_labels(graph, singletons, capacity, _COARSENING_ROUNDS, salt)
         used = np.bincount(labels) > 0
         if used.sum() > 0.8 * len(labels):
@@ -61,7 +62,7 @@ def partition_graph(graph: Graph, parts: int, rng: np.random.Generator) -> Array
     labels = _metis(graph, parts, salt)
     while finer:
         graph, clusters = finer.pop()
-        capacity = int(_IMBALANCE * nodes / parts)
+        capacity = int(_IMBALANCE * total / parts)
         labels = kernels.propagate_labels(graph, labels[clusters], capacity, _POLISHING_ROUNDS, salt)
     return labels.astype(np.int32)
 
@@ -70,7 +71,7 @@ def _metis(graph: Graph, parts: int, seed: int) -> Array:
     import pymetis
 
     nodes, index = len(graph.sizes), pymetis.zero_copy_dtype()
-    weights = _ones(len(graph.indices)) if graph.weights is None else graph.weights
+    weights = np.ones(len(graph.indices), index) if graph.weights is None else graph.weights
     links = sp.csr_array((weights, graph.indices, graph.indptr), (nodes, nodes))
     links = links - sp.diags_array(links.diagonal(), dtype=links.dtype)  # METIS forbids loops.
     found = pymetis.part_graph(
@@ -79,7 +80,7 @@ def _metis(graph: Graph, parts: int, seed: int) -> Array:
         vweights=graph.sizes.astype(index),
         eweights=links.data.astype(index) if links.nnz else None,
         recursive=True,
-        options=pymetis.Options(seed=seed),
+        options=pymetis.Options(seed=seed, ufactor=_METIS_SLACK),
     )
     return np.asarray(found.vertex_part, dtype=graph.indices.dtype)
 
@@ -99,5 +100,6 @@ def _with_values(matrix: Sparse, values: HostInts | None) -> Sparse:
     return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
-def _ones(count: int) -> HostInts:
-    return np.ones(count, np.int64)
+def _sizes(indptr: Array) -> HostInts:
+    """Balancing entries, not nodes, spreads the energy over the blocks and so lowers the error."""
+    return np.diff(indptr).astype(np.int64) + 1

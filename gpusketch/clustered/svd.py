@@ -35,7 +35,7 @@ def clustered_svd(
     solver: str = "randomized",
     n_iter: int = 2,
     oversampling: int | None = None,
-    refine: int = 2,
+    refine: int = 1,
     random_state: RandomState = None,
     device: str = "auto",
 ) -> ClusteredApproximation:

@@ -81,7 +81,8 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
             ratios = explained / backend.xp.where(total > 0, total, 1.0)
             self.explained_variance_ratio_ = ratios.astype(matrix.dtype)
             # In float64, as the square of a large float32 may not be one.
-            self.explained_variance_ = backend.xp.ldexp(explained, 2 * matrix.exponent) / len(scores)
+            variances = explained / max(len(scores) - self.center, 1)  # PCA's is unbiased.
+            self.explained_variance_ = backend.xp.ldexp(variances, 2 * matrix.exponent)
             return matrix.unscale(scores, 1.0, "scores")
 
     def transform(self, X: Any) -> Array:

@@ -14,11 +14,19 @@ namespace gs {
 using u32 = unsigned int;
 using u64 = unsigned long long;
 
-struct Words {
-  u32 x, y, z, w;
+template <class Word> struct Words {
+  Word x, y, z, w;
 };
 
-GS_INLINE Words philox(Words c, u64 key) {
+struct ScalarLanes {
+  using Word = u64;
+  static GS_INLINE u64 widening_multiply(u64 word, u32 factor) { return u64(u32(word)) * factor; }
+};
+
+// Each word is the low half of a 64-bit lane, and the high halves are junk: that is the layout
+// of SIMD widening multiplies, and a scalar compiler drops the junk.
+template <class Lanes>
+GS_INLINE Words<typename Lanes::Word> philox(Words<typename Lanes::Word> c, u64 key) {
   u32 k0 = u32(key), k1 = u32(key >> 32);
 #ifdef __CUDACC__
 #pragma unroll
@@ -26,8 +34,9 @@ GS_INLINE Words philox(Words c, u64 key) {
 #pragma GCC unroll 10
 #endif
   for (int round = 0; round < 10; ++round) {
-    const u64 p0 = u64(0xD2511F53u) * c.x, p1 = u64(0xCD9E8D57u) * c.z;
-    c = {u32(p1 >> 32) ^ c.y ^ k0, u32(p1), u32(p0 >> 32) ^ c.w ^ k1, u32(p0)};
+    const auto p0 = Lanes::widening_multiply(c.x, 0xD2511F53u);
+    const auto p1 = Lanes::widening_multiply(c.z, 0xCD9E8D57u);
+    c = {(p1 >> 32) ^ c.y ^ u64(k0), p1, (p0 >> 32) ^ c.w ^ u64(k1), p0};
     k0 += 0x9E3779B9u;
     k1 += 0xBB67AE85u;
   }
@@ -35,8 +44,9 @@ GS_INLINE Words philox(Words c, u64 key) {
 }
 
 // The random words of columns 4 * quad to 4 * quad + 3 in one row of a sketch.
-GS_INLINE Words sketch_words(u64 seed, u32 stream, u64 row, u32 quad) {
-  return philox({u32(row), u32(row >> 32), quad, stream}, seed);
+GS_INLINE Words<u32> sketch_words(u64 seed, u32 stream, u64 row, u32 quad) {
+  const Words<u64> c = philox<ScalarLanes>({row, row >> 32, quad, stream}, seed);
+  return {u32(c.x), u32(c.y), u32(c.z), u32(c.w)};
 }
 
 // -log(n / 2^24) for 0 < n < 2^24, by the series of atanh about the nearest power of two.

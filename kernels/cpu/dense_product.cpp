@@ -43,7 +43,8 @@ void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, 
       const i64 count = std::min(run, end - k);
       for (i64 c = 0; c < count; ++c)
         std::memcpy(&copy[c * pitch], a.data + top + (k + c) * a.column_stride, height * sizeof(T));
-      sum.add({copy.data(), 1, pitch}, x + k * width, count);
+      sum.add({copy.data(), 1, pitch}, x + k * width, count,
+              {a.data + top + (k + count) * a.column_stride, 1, a.column_stride});
     }
   });
   for (i64 e = 0; e < rows * width; ++e) out[e] = T(scale * sums[e]);

@@ -1,7 +1,7 @@
 // Gaussian sketches from counter-based Philox.
 #include "binding.h"
-#include "common/philox.h"
 #include "parallel.h"
+#include "philox_simd.h"
 
 namespace gs {
 namespace {
@@ -11,21 +11,18 @@ void gaussian(u64 seed, u32 stream, const Out<T>& out, int threads) {
   constexpr int run = 256;  // Counters at a time, across rows, so that narrow panels vectorise too.
   const i64 width = out.shape(1), quads = ceil_div(width, 4);
   parallel_ranges(threads, out.shape(0) * quads, 32 * run, [&](i64 begin, i64 end) {
-    u64 rows[run];
-    u32 columns[run];
+    u64 rows[run], columns[run];
+    u32 words[4 * run];
     float normals[4 * run];
     i64 row = begin / quads, quad = begin % quads;
     for (; begin < end; begin += run) {
       for (int i = 0; i < run; ++i) {
         rows[i] = row;
-        columns[i] = u32(quad);
+        columns[i] = quad;
         if (++quad == quads) quad = 0, ++row;
       }
-      for (int i = 0; i < run; ++i) {
-        const Words words = sketch_words(seed, stream, rows[i], columns[i]);
-        gaussian_pair(words.x, words.y, normals[4 * i], normals[4 * i + 1]);
-        gaussian_pair(words.z, words.w, normals[4 * i + 2], normals[4 * i + 3]);
-      }
+      many_sketch_words(seed, stream, rows, columns, run, words);
+      for (int i = 0; i < 4 * run; i += 2) gaussian_pair(words[i], words[i + 1], normals[i], normals[i + 1]);
       const i64 count = std::min<i64>(run, end - begin);
       if (width % 4 == 0)
         std::copy_n(normals, 4 * count, out.data() + 4 * begin);
@@ -40,8 +37,8 @@ void gaussian(u64 seed, u32 stream, const Out<T>& out, int threads) {
 // Replaces four counter words by their Philox output; for checks against the known answers.
 void philox_words(const Out<u32>& words, u64 key) {
   u32* w = words.data();
-  const Words result = philox({w[0], w[1], w[2], w[3]}, key);
-  w[0] = result.x, w[1] = result.y, w[2] = result.z, w[3] = result.w;
+  const auto result = philox<ScalarLanes>({w[0], w[1], w[2], w[3]}, key);
+  w[0] = u32(result.x), w[1] = u32(result.y), w[2] = u32(result.z), w[3] = u32(result.w);
 }
 
 }  // namespace

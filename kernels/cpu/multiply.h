@@ -25,13 +25,12 @@ template <class T> struct Product {
   T scale = 1;
   bool accumulate = false;
   bool upper_only = false;  // Entries well below the diagonal may be left out.
-  // Memory needed next, prefetched a cache line at a time between the multiplications.
-  const T* upcoming = nullptr;
+  View<T> upcoming = {};  // The next `a`, prefetched between the multiplications.
 };
 
 template <class T, class S>
 __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S strip,
-                                             const char* upcoming, i64 upcoming_step) {
+                                             const T* upcoming, i64 upcoming_step) {
   using Vector = typename S::Vector;
   const i64 height = std::min<i64>(kTileRows, p.rows - top);
   const T* a[kTileRows];
@@ -63,9 +62,10 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
 
 template <class T> void multiply(const Product<T>& p) {
   constexpr i64 lanes = kVectorBytes / sizeof(T);
-  const char* upcoming = reinterpret_cast<const char*>(p.upcoming ? p.upcoming : p.b);
-  const i64 step = p.upcoming ? kTileRows * sizeof(T) : 0;
-  for (i64 top = 0; top < p.rows; top += kTileRows, upcoming += step * p.depth) {
+  for (i64 top = 0; top < p.rows; top += kTileRows) {
+    const T* upcoming = p.upcoming.data ? p.upcoming.data + top * p.upcoming.row_stride : p.b;
+    // A tile's rows lie end to end when its columns are adjacent, and are then walked as one.
+    const i64 step = p.upcoming.column_stride == 1 ? kTileRows : p.upcoming.column_stride;
     const i64 skipped = p.upper_only ? std::min(top, std::max<i64>(p.width - lanes, 0)) : 0;
     for_each_strip<T, kTileVectors>(skipped / lanes * lanes, p.width, [&](auto strip) {
       multiply_tile(p, top, strip, upcoming, step);
@@ -85,7 +85,7 @@ template <class T> class OuterSum {
   }
   ~OuterSum() { flush(); }
 
-  void add(View<T> x_transposed, const T* y, i64 rows, const T* upcoming = nullptr) {
+  void add(View<T> x_transposed, const T* y, i64 rows, View<T> upcoming = {}) {
     multiply<T>({x_transposed, y, run_.data(), height_, rows, width_, 1, true, upper_only_, upcoming});
     if (++pending_ == 8) flush();
   }

@@ -1,0 +1,34 @@
+# Each target sets up what it needs in .venv; nothing is installed anywhere else.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/*)
+
+.PHONY: demo test bench
+
+demo: $(VENV)/.built
+	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
+	mkdir -p .cache && $(BIN)/python examples/planted_graph.py .cache/planted.npz
+	$(BIN)/gpusketch approx .cache/planted.npz --clusters 10 --rank 50 --compare
+
+test: $(VENV)/.test $(VENV)/.built
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest $(ARGS)
+
+bench: $(VENV)/.bench $(VENV)/.built
+	$(BIN)/pytest bench -W ignore $(ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# Read from pyproject.toml, since `pip install .[extra]` would compile the kernels again.
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('$<', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
+	$(BIN)/pip install --quiet --requirement $@.txt
+	touch $@

@@ -1,0 +1,50 @@
+"""Fixtures for the benchmarks, and the tables printed after them."""
+
+import pytest
+
+from .harness import Contest
+
+ROWS: dict[str, dict] = {}
+FIGURES: list[str] = []
+
+
+@pytest.fixture
+def device(request):
+    return request.config.getoption("--device") or "cpu"
+
+
+@pytest.fixture
+def contest(benchmark, request):
+    ROWS[request.node.name.removeprefix("test_")] = benchmark.extra_info
+    return Contest(benchmark, lambda: None)
+
+
+@pytest.fixture
+def report():
+    """Takes a measured figure that is not a ratio of times."""
+    return FIGURES.append
+
+
+def pytest_terminal_summary(terminalreporter):
+    write = terminalreporter.write_line
+    rows = {name: row for name, row in ROWS.items() if "seconds" in row}
+    if rows:
+        terminalreporter.section("fastest peer's time over ours")
+        write("| job | ours | fastest peer | ratio | floor | quality |")
+        write("|---|---|---|---|---|---|")
+    for name, row in rows.items():
+        peer, seconds = min(row["peers"].items(), key=lambda item: item[1])
+        ratio = seconds / row["seconds"]
+        floor = f"{row['floor']}{' MISSED' * (ratio < row['floor'])}" if row["floor"] else ""
+        write(
+            f"| {name} | {row['seconds']:.3g} s | {peer}: {seconds:.3g} s | {ratio:.1f} "
+            f"| {floor} | {row.get('quality', '')} |"
+        )
+    if rows:
+        terminalreporter.section("all peers")
+    for name, row in rows.items():
+        write(f"{name}: " + "; ".join(f"{peer} {s:.3g} s" for peer, s in row["peers"].items()))
+    if FIGURES:
+        terminalreporter.section("other figures")
+    for figure in FIGURES:
+        write(figure)

@@ -1,0 +1,62 @@
+// Philox on a vector of counters at a time.
+#pragma once
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+#include "common/philox.h"
+#include "simd.h"
+
+namespace gs {
+
+struct VectorLanes {
+  static constexpr int count = kVectorBytes / sizeof(u64);
+  using Word = VectorOf<u64, count>::type;
+
+  // Intrinsics, because GCC turns the portable form into a full 64-bit multiply.
+  static GS_INLINE Word widening_multiply(Word word, u32 factor) {
+    const Word factors = Word{} + factor;
+#if defined(__AVX512F__)
+    return Word(_mm512_maskz_mul_epu32(0xFF, __m512i(word), __m512i(factors)));
+#elif defined(__AVX2__)
+    return Word(_mm256_mul_epu32(__m256i(word), __m256i(factors)));
+#elif defined(__x86_64__)
+    return Word(_mm_mul_epu32(__m128i(word), __m128i(factors)));
+#else
+    return (word & 0xFFFFFFFFull) * factors;
+#endif
+  }
+};
+
+// Counters come in multiples of this: two vectors, to hide the multiplier's latency.
+constexpr int kCounterGroup = 2 * VectorLanes::count;
+
+// words[4 * i] to words[4 * i + 3] = sketch_words(seed, stream, rows[i], quads[i]), for i < count.
+inline void many_sketch_words(u64 seed, u32 stream, const u64* rows, const u64* quads, i64 count,
+                              u32* words) {
+  using Word = VectorLanes::Word;
+  constexpr int lanes = VectorLanes::count;
+  Word low_half, high_half;
+  for (int lane = 0; lane < lanes; ++lane) low_half[lane] = lane / 2 + lane % 2 * lanes;
+  high_half = low_half + lanes / 2;
+  for (i64 group = 0; group < count; group += kCounterGroup)
+    GS_UNROLL for (int half = 0; half < 2; ++half) {
+      const i64 i = group + half * lanes;
+      Word row, quad;
+      std::memcpy(&row, rows + i, sizeof row);
+      std::memcpy(&quad, quads + i, sizeof quad);
+      const auto c = philox<VectorLanes>({row, row >> 32, quad, Word{} + stream}, seed);
+      const Word xy = (c.x & 0xFFFFFFFFull) | c.y << 32, zw = (c.z & 0xFFFFFFFFull) | c.w << 32;
+#ifdef __clang__
+      Word ordered[2];
+      for (int lane = 0; lane < 2 * lanes; ++lane)
+        ordered[lane / lanes][lane % lanes] = (lane % 2 ? zw : xy)[lane / 2];
+#else
+      const Word ordered[] = {__builtin_shuffle(xy, zw, low_half), __builtin_shuffle(xy, zw, high_half)};
+#endif
+      std::memcpy(words + 4 * i, ordered, sizeof ordered);
+    }
+}
+
+}  // namespace gs
