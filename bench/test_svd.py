@@ -51,8 +51,9 @@ def svd_peers(A, good):
     }
 
 
-@pytest.mark.parametrize(("load", "floor"), [(actors, 4), (tdt2, 3), (dense, 2)],
-                         ids=["actors", "tdt2", "dense"])
+@pytest.mark.parametrize(
+    ("load", "floor"), [(actors, 4), (tdt2, 3), (dense, 2)], ids=["actors", "tdt2", "dense"]
+)
 def test_randomized_svd(contest, device, load, floor):
     A = load()
     target = captured_energy(A, sklearn_svd(A, RANK, random_state=0)[0])
@@ -79,8 +80,11 @@ def metis_and_sklearn(A, symmetric):
     ]
 
 
-@pytest.mark.parametrize(("load", "floor", "most_error"), [(condmat, 4, 0.833), (actors, 3, 0.965)],
-                         ids=["condmat", "actors"])
+@pytest.mark.parametrize(
+    ("load", "floor", "most_error"),
+    [(condmat, 4, 0.833), (actors, 3, 0.965)],
+    ids=["condmat", "actors"],
+)
 def test_clustered_svd(contest, device, load, floor, most_error):
     A = load()
     symmetric = load is condmat

@@ -6,24 +6,39 @@ from hypothesis import HealthCheck, settings
 
 from gpusketch.backends import choose_backend
 from gpusketch.backends.cpu import CpuBackend, instruction_sets
+from gpusketch.backends.cuda import runtime
+
+from .cuda.emulator import ORDERS
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=40, database=None,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
 
 
 def pytest_generate_tests(metafunc):
+    """ "emulated" is the real CUDA back end on the stand-in; `--device cuda` takes a real GPU."""
     only = metafunc.config.getoption("--device")
+    emulated = [] if metafunc.definition.get_closest_marker("large") else ["emulated"]
     choices = {
-        "device": ["numpy", "cpu"],
-        "backend": [f"cpu-{name}" for name in instruction_sets() or ["baseline"]],
+        "device": ["numpy", "cpu", *emulated],
+        "backend": [
+            *(f"cpu-{name}" for name in instruction_sets() or ["baseline"]),
+            *(f"emulated-{order}" for order in ORDERS),
+        ],
+        "gpu": emulated,
     }
     for fixture, names in choices.items():
         if fixture in metafunc.fixturenames:
             chosen = [name for name in names if not only or name.startswith(only)]
-            metafunc.parametrize(fixture, chosen, indirect=True)
+            metafunc.parametrize(
+                fixture, [only] if "cuda" in (only or "") else chosen, indirect=True
+            )
 
 
 @pytest.fixture(autouse=True)
@@ -32,15 +47,38 @@ def _no_default_device(monkeypatch):
 
 
 @pytest.fixture
+def machine(monkeypatch):
+    """Installs the CuPy stand-in, and gives its counters and settings."""
+    from .cuda import stand_in
+
+    stand_in.install(monkeypatch.setattr)
+    return stand_in.machine
+
+
+@pytest.fixture
 def device(request):
-    return request.param
+    if request.param == "emulated":
+        request.getfixturevalue("machine")
+    return "cuda:0" if request.param in ("emulated", "cuda") else request.param
+
+
+@pytest.fixture
+def gpu(request):
+    """CuPy, cupyx and cupyx's sparse module, real or stand-in."""
+    if request.param == "emulated":
+        request.getfixturevalue("machine")
+    return runtime.libraries()
 
 
 @pytest.fixture
 def backend(request):
     """A tuned back end, to be compared with the reference."""
-    name, _, instruction_set = request.param.partition("-")
-    chosen = CpuBackend(instruction_set) if instruction_set else choose_backend(name)
+    name, _, variant = request.param.partition("-")
+    if name == "emulated":
+        request.getfixturevalue("machine").order = variant
+    chosen = (
+        CpuBackend(variant) if name == "cpu" else choose_backend(name.replace("emulated", "cuda"))
+    )
     with chosen.running():
         yield chosen
 

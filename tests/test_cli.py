@@ -13,7 +13,9 @@ from .datasets import KARATE_FILE, data_file, karate
 
 
 def run(*arguments):
-    return CliRunner().invoke(main, [str(argument) for argument in arguments], catch_exceptions=False)
+    return CliRunner().invoke(
+        main, [str(argument) for argument in arguments], catch_exceptions=False
+    )
 
 
 def fields(*arguments):
@@ -23,8 +25,18 @@ def fields(*arguments):
 
 
 def test_approx_of_karate(device):
-    out = fields("approx", KARATE_FILE, "--undirected", "--clusters", 3, "--rank", 3, "--compare",
-                 "--device", device)
+    out = fields(
+        "approx",
+        KARATE_FILE,
+        "--undirected",
+        "--clusters",
+        3,
+        "--rank",
+        3,
+        "--compare",
+        "--device",
+        device,
+    )
     assert out["input"] == "34 x 34, float32, 156 non-zeros (undirected edge list)"
     assert (out["floats stored"], out["device"]) == ("138", device)
     assert out["truncated SVD"] == "error 0.5882 at rank 4, 140 floats"
@@ -33,8 +45,15 @@ def test_approx_of_karate(device):
 
 
 def test_approx_of_condmat():
-    out = fields("approx", data_file("graphs/ca-CondMat.txt.gz"), "--clusters", 10, "--rank", 50,
-                 "--largest-component")
+    out = fields(
+        "approx",
+        data_file("graphs/ca-CondMat.txt.gz"),
+        "--clusters",
+        10,
+        "--rank",
+        50,
+        "--largest-component",
+    )
     assert out["input"].startswith("21,363 x 21,363, float32, 182,628 non-zeros")
     assert float(out["relative error"]) <= 0.833
 
@@ -47,20 +66,25 @@ def test_every_format_gives_one_result(tmp_path):
     scipy.io.mmwrite(tmp_path / "a.mtx", A)
     sp.save_npz(tmp_path / "a.npz", A)
     np.save(tmp_path / "a.npy", A.toarray())
-    errors = {fields("approx", path, "--clusters", "3x2", "--rank", 2)["relative error"]
-              for path in tmp_path.iterdir()}
+    errors = {
+        fields("approx", path, "--clusters", "3x2", "--rank", 2)["relative error"]
+        for path in tmp_path.iterdir()
+    }
     assert len(errors) == 1
 
 
-@pytest.mark.parametrize(("content", "message"), [
-    (b"# edges\n1 2\n3 x\n", "line 3: expected two integer nodes"),
-    (b"1 2 0.5\n3 4\n", "line 2: expected two integer nodes and a weight"),
-    (b"1 2 0.5\n1 2 0.7\n", "line 2 repeats an edge"),
-    (b"1 2 nan\n", "contains NaN"),
-    (b"", "no edges"),
-    (b"\x1f\x8b\x08", "ended before"),
-    (b"\0\1\2", "not Matrix Market"),
-])
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"# edges\n1 2\n3 x\n", "line 3: expected two integer nodes"),
+        (b"1 2 0.5\n3 4\n", "line 2: expected two integer nodes and a weight"),
+        (b"1 2 0.5\n1 2 0.7\n", "line 2 repeats an edge"),
+        (b"1 2 nan\n", "contains NaN"),
+        (b"", "no edges"),
+        (b"\x1f\x8b\x08", "ended before"),
+        (b"\0\1\2", "not Matrix Market"),
+    ],
+)
 def test_bad_files_get_one_line(tmp_path, content, message):
     (tmp_path / "bad.txt").write_bytes(content)
     result = run("approx", tmp_path / "bad.txt")

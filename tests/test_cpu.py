@@ -64,7 +64,9 @@ def test_graph_kernels_equal_the_reference(name, index, weighted):
     assert np.bincount(labels, graph.sizes).max() <= max(300, graph.sizes.max())
     labels = np.unique(labels, return_inverse=True)[1].astype(index)
     assert labels.max() < 4500
-    for part, expected in zip(ours.contract(graph, labels), reference.contract(graph, labels), strict=True):
+    for part, expected in zip(
+        ours.contract(graph, labels), reference.contract(graph, labels), strict=True
+    ):
         np.testing.assert_array_equal(part, expected)
 
 

@@ -53,11 +53,22 @@ class Tensor:
 
 
 FORMS = [
-    np.asfortranarray(CLEAN), np.repeat(CLEAN, 2, axis=1)[:, ::2], CLEAN[::-1].copy()[::-1],
-    CLEAN.astype(">f8"), np.broadcast_to(CLEAN, CLEAN.shape), unaligned(), CLEAN.astype(np.uint8),
-    CLEAN.astype(np.longdouble), CLEAN.tolist(), pd.DataFrame(CLEAN), Tensor(),
-    pd.DataFrame(CLEAN).astype("Int64"), pd.DataFrame(CLEAN).astype(pd.SparseDtype(float, 0)),
-    messy_csr(), odd_arrays_csr(), with_index(sp.csr_array(CLEAN), np.int64),
+    np.asfortranarray(CLEAN),
+    np.repeat(CLEAN, 2, axis=1)[:, ::2],
+    CLEAN[::-1].copy()[::-1],
+    CLEAN.astype(">f8"),
+    np.broadcast_to(CLEAN, CLEAN.shape),
+    unaligned(),
+    CLEAN.astype(np.uint8),
+    CLEAN.astype(np.longdouble),
+    CLEAN.tolist(),
+    pd.DataFrame(CLEAN),
+    Tensor(),
+    pd.DataFrame(CLEAN).astype("Int64"),
+    pd.DataFrame(CLEAN).astype(pd.SparseDtype(float, 0)),
+    messy_csr(),
+    odd_arrays_csr(),
+    with_index(sp.csr_array(CLEAN), np.int64),
     sp.csr_matrix(CLEAN.astype(np.int8)),
     *(sp.coo_array(CLEAN).asformat(kind) for kind in ("coo", "csc", "bsr", "lil", "dok", "dia")),
 ]
@@ -71,7 +82,9 @@ def test_every_form_gives_the_clean_result_and_is_left_alone(routine):
         assert isinstance(A, pd.DataFrame) or pickle.dumps(A) == before
 
 
-@pytest.mark.parametrize(("given", "kept"), [("f4", "f4"), ("f2", "f4"), (">f4", "f4"), ("?", "f8")])
+@pytest.mark.parametrize(
+    ("given", "kept"), [("f4", "f4"), ("f2", "f4"), (">f4", "f4"), ("?", "f8")]
+)
 def test_dtypes(routine, given, kept):
     assert routine(CLEAN.astype(given)).dtype == kept
 
@@ -123,17 +136,20 @@ def test_refusals(routine):
             routine(A)
 
 
-@pytest.mark.parametrize(("options", "error", "message"), [
-    ({"k": 22}, ValueError, r"k=22 .* \(30, 21\)"),
-    ({"k": 0}, ValueError, "k must be at least 1"),
-    ({"k": 2.0}, TypeError, "k must be an integer"),
-    ({"tol": np.nan}, ValueError, "tol must be finite"),
-    ({"n_iter": -1}, ValueError, "n_iter must be at least 0"),
-    ({"oversampling": True}, TypeError, "oversampling must be an integer"),
-    ({"random_state": "a"}, TypeError, "random_state must be"),
-    ({"random_state": -1}, ValueError, "random_state must be"),
-    ({"device": "tpu"}, ValueError, "device='tpu' is not a device"),
-])
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"k": 22}, ValueError, r"k=22 .* \(30, 21\)"),
+        ({"k": 0}, ValueError, "k must be at least 1"),
+        ({"k": 2.0}, TypeError, "k must be an integer"),
+        ({"tol": np.nan}, ValueError, "tol must be finite"),
+        ({"n_iter": -1}, ValueError, "n_iter must be at least 0"),
+        ({"oversampling": True}, TypeError, "oversampling must be an integer"),
+        ({"random_state": "a"}, TypeError, "random_state must be"),
+        ({"random_state": -1}, ValueError, "random_state must be"),
+        ({"device": "tpu"}, ValueError, "device='tpu' is not a device"),
+    ],
+)
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         gs.randomized_svd(CLEAN, **{"k": 2, **options})

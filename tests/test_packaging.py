@@ -12,6 +12,8 @@ from .datasets import ROOT
 
 WITHOUT_KERNELS = """
 import numpy, gpusketch as gs
+from gpusketch.backends.cuda import kernels
+assert "sketch_words" in kernels.source("gaussian.cu")
 print(gs.__file__, gs.clustered_svd(numpy.eye(9), 3, n_clusters=3).device)
 try:
     gs.randomized_svd(numpy.eye(3), 1, device="cpu")
@@ -22,8 +24,11 @@ except ValueError as error:
 
 def python(*arguments, cwd=None, **environment):
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=cwd, env=os.environ | environment,
-        capture_output=True, text=True,
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

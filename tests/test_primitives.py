@@ -58,7 +58,9 @@ def test_symmetry_is_exact(backend, dtype):
     assert backend.is_symmetric(backend.load(A))
     A.data[1] = np.nextafter(A.data[1], dtype.type(9))
     assert not backend.is_symmetric(backend.load(A))
-    assert not backend.is_symmetric(backend.load(sp.csr_array(np.roll(np.eye(5, dtype=dtype), 1, 0))))
+    assert not backend.is_symmetric(
+        backend.load(sp.csr_array(np.roll(np.eye(5, dtype=dtype), 1, 0)))
+    )
 
 
 @pytest.mark.parametrize("width", [1, 6, 64])
@@ -111,8 +113,13 @@ def test_rotate(backend, dtype, width, mode):
 
     def rotate(b):
         base = b.load(normal((BLOCKS.rows, width), dtype, 9)) if mode == "add_to" else None
-        return b.rotate(BLOCKS, [b.load(p.copy()) for p in panels], [b.load(s) for s in stacks],
-                        add_to=base, overwrite=mode == "overwrite")
+        return b.rotate(
+            BLOCKS,
+            [b.load(p.copy()) for p in panels],
+            [b.load(s) for s in stacks],
+            add_to=base,
+            overwrite=mode == "overwrite",
+        )
 
     agree(backend, rotate, 30 * eps(dtype))
 
@@ -122,7 +129,9 @@ def test_cholesky_marks_only_the_failures(backend, size):
     x = normal((3, 2 * size + 3, size))
     grams = x.swapaxes(1, 2) @ x
     grams[1, -1, -1] = -1
-    for ours, theirs in zip(backend.cholesky(backend.load(grams)), REFERENCE.cholesky(grams), strict=True):
+    for ours, theirs in zip(
+        backend.cholesky(backend.load(grams)), REFERENCE.cholesky(grams), strict=True
+    ):
         ours = backend.to_host(ours)
         assert np.isnan(ours[1]).all()
         assert_close(ours[::2], theirs[::2], 1e-12)
@@ -167,8 +176,9 @@ def test_tile(backend, dtype, index):
 
 
 @index_types
-@pytest.mark.parametrize(("width", "shape"), [(1, (150, 700)), (50, (150, 700)), (70, (90, 80)),
-                                              (5, (9000, 60))])
+@pytest.mark.parametrize(
+    ("width", "shape"), [(1, (150, 700)), (50, (150, 700)), (70, (90, 80)), (5, (9000, 60))]
+)
 def test_tile_products(backend, dtype, index, width, shape):
     tiled, tolerance = Tiled(dtype, index, shape), 200 * eps(dtype)
     u, v = normal((shape[0], width), dtype), normal((shape[1], 9), dtype)
@@ -177,7 +187,9 @@ def test_tile_products(backend, dtype, index, width, shape):
         weights = normal((*blocks, x.shape[1], width))
 
         def weighted(b, transposed=transposed, x=x, weights=weights):
-            return b.weighted_tile_sum(tiled.on(b), b.load(x), b.load(weights), transposed=transposed)
+            return b.weighted_tile_sum(
+                tiled.on(b), b.load(x), b.load(weights), transposed=transposed
+            )
 
         def product(b, transposed=transposed):
             batch = TileBatch(tiled.on(b), np.array([0, 0, 1, 2, 3]), np.array([0, 1, 1, 0, 2]))

@@ -94,10 +94,13 @@ def test_repeated_values(device, dtype, options):
         assert_factors(A, result)
 
 
-@pytest.mark.parametrize(("dtype", "scale"), [
-    *[(np.float32, scale) for scale in (1e6, 1e18, 1e-20, 1e36, 1e-33)],
-    *[(np.float64, scale) for scale in (1e100, 1e300, 1e-300)],
-])
+@pytest.mark.parametrize(
+    ("dtype", "scale"),
+    [
+        *[(np.float32, scale) for scale in (1e6, 1e18, 1e-20, 1e36, 1e-33)],
+        *[(np.float64, scale) for scale in (1e100, 1e300, 1e-300)],
+    ],
+)
 def test_results_scale_with_the_input(device, dtype, scale):
     A = np.random.default_rng(0).standard_normal((150, 100)).astype(dtype)
     expected = np.linalg.svd(A, compute_uv=False)[:4]
@@ -116,10 +119,10 @@ def test_singular_values_beyond_the_dtype_are_refused(device):
 
 
 @pytest.mark.parametrize(("dtype", "decades"), [(np.float32, 6), (np.float64, 6), (np.float64, 13)])
-@pytest.mark.parametrize("tail", [0, 100])
-def test_values_over_many_decades(device, dtype, decades, tail):
+@pytest.mark.parametrize(("n", "tail"), [(200, 0), (200, 100), (40, 28)])
+def test_values_over_many_decades(device, dtype, decades, n, tail):
     values = np.logspace(0, -decades, 12)
-    A = with_spectrum(300, 200, np.append(values, np.full(tail, values[-1] / 30)), dtype)
+    A = with_spectrum(300, n, np.append(values, np.full(tail, values[-1] / 30)), dtype)
     result = gs.randomized_svd(A, 12, random_state=0, device=device)
     assert_close(result.s, values, 10 * eps(dtype))
     assert_factors(A, result)
@@ -140,7 +143,9 @@ def test_any_shape(device, dtype, m, n, data):
     A = random_sparse(m, n, data.draw(st.sampled_from([0.02, 0.3, 1])), dtype)
     A = data.draw(st.sampled_from([A, A.toarray()]))
     oversampling = data.draw(st.sampled_from([None, 3]))
-    result = gs.randomized_svd(A, k, tol=0, oversampling=oversampling, random_state=0, device=device)
+    result = gs.randomized_svd(
+        A, k, tol=0, oversampling=oversampling, random_state=0, device=device
+    )
     assert result.U.dtype == result.s.dtype == result.Vt.dtype == dtype
     assert_close(result.s, np.linalg.svd(dense(A).astype(float))[1][:k], 100 * eps(dtype))
     assert_factors(A, result)
@@ -197,5 +202,7 @@ def test_range_finder(device, dtype):
 def test_one_seed_gives_one_result_on_every_back_end(device):
     A = random_sparse(300, 200)
     expected = gs.randomized_svd(A, 5, n_iter=1, random_state=7, device="numpy")
-    assert_close(gs.randomized_svd(A, 5, n_iter=1, random_state=7, device=device).U, expected.U, 1e-4)
+    assert_close(
+        gs.randomized_svd(A, 5, n_iter=1, random_state=7, device=device).U, expected.U, 1e-4
+    )
     assert not np.allclose(gs.randomized_svd(A, 5, n_iter=1, random_state=8).s, expected.s)

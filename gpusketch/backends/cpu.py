@@ -132,10 +132,21 @@ class CpuBackend(NumpyBackend):
         entries, segments = offsets_of(counts[..., 0]), Batch(counts[..., 1].ravel())
         cursors = np.stack([entries[:-1], segments.offsets[:-1]], axis=1).reshape(counts.shape)
         index = indices.dtype
-        out = (np.empty(segments.rows + 1, index), np.empty_like(indices), np.empty_like(values),
-               np.empty(segments.rows, index))
+        out = (
+            np.empty(segments.rows + 1, index),
+            np.empty_like(indices),
+            np.empty_like(values),
+            np.empty(segments.rows, index),
+        )
         self._kernels.fill_tiles(
-            indptr, indices, values, *layout, columns.local.astype(index), scale, cursors, *out,
+            indptr,
+            indices,
+            values,
+            *layout,
+            columns.local(np).astype(index),
+            scale,
+            cursors,
+            *out,
             self._threads,
         )
         return Tiles(*out, segments, counts[..., 0].copy(), rows.blocks, columns.blocks)
@@ -144,8 +155,14 @@ class CpuBackend(NumpyBackend):
         source, target = (batch.rows, batch.columns) if transposed else (batch.columns, batch.rows)
         out = self._empty((target.rows, panel.shape[1]), panel.dtype)
         self._kernels.tile_product(
-            _arrays(batch.tiles), transposed, batch.numbers, source.offsets, panel, target.offsets,
-            out, self._threads,
+            _arrays(batch.tiles),
+            transposed,
+            batch.numbers,
+            source.offsets,
+            panel,
+            target.offsets,
+            out,
+            self._threads,
         )
         return out
 
@@ -170,8 +187,15 @@ def _csr(matrix: Sparse) -> tuple[Array, Array, Array]:
 
 
 def _arrays(tiles: Tiles) -> tuple[Array, ...]:
-    return (tiles.indptr, tiles.indices, tiles.values, tiles.rows, tiles.segments.offsets,
-            tiles.row_blocks.offsets, tiles.column_blocks.offsets)
+    return (
+        tiles.indptr,
+        tiles.indices,
+        tiles.values,
+        tiles.rows,
+        tiles.segments.offsets,
+        tiles.row_blocks.offsets,
+        tiles.column_blocks.offsets,
+    )
 
 
 def _aligned(small: Array, dtype: np.dtype[Any]) -> Array:

@@ -54,7 +54,14 @@ class CpuGraphKernels:
         labels = labels.astype(graph.indices.dtype)
         loads = _loads(graph, labels, int(labels.max()) + 1)
         self._kernels.propagate_labels(
-            *_edges(graph), graph.sizes, labels, loads, capacity, rounds, GROUPS, salt,
+            *_edges(graph),
+            graph.sizes,
+            labels,
+            loads,
+            capacity,
+            rounds,
+            GROUPS,
+            salt,
             self._threads,
         )
         return labels
@@ -62,8 +69,12 @@ class CpuGraphKernels:
     def contract(self, graph: Graph, labels: Array) -> Graph:
         index, count = graph.indices.dtype, int(labels.max()) + 1
         members = _indicator(labels, count).tocsc()
-        inputs = (*_edges(graph), labels.astype(index, copy=False),
-                  members.indices.astype(np.int64), members.indptr.astype(np.int64))
+        inputs = (
+            *_edges(graph),
+            labels.astype(index, copy=False),
+            members.indices.astype(np.int64),
+            members.indptr.astype(np.int64),
+        )
         indptr = np.zeros(count + 1, index)
         self._kernels.contract(*inputs, indptr, np.empty(0, index), _NO_WEIGHTS, self._threads)
         np.cumsum(indptr, out=indptr)

@@ -15,11 +15,12 @@ class Backend(Protocol):
     """An array namespace and the primitives that need tuning.
 
     A panel is a tall C-ordered array in the input's dtype, split by a `Batch`. Small matrices
-    are float64 stacks with one matrix per block. Each call covers the whole batch, and only
-    `to_host`, `sum_squares`, `is_symmetric` and `tile` wait for a device.
+    are float64 stacks with one matrix per block. Each call covers the whole batch, so the
+    number of launches and synchronisations on a GPU does not depend on the number of blocks.
     """
 
     name: str
+    gpu: int | None
     xp: Any
 
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
@@ -29,7 +30,7 @@ class Backend(Protocol):
         """A validated dense or sparse matrix, in this back end's memory."""
 
     def to_host(self, array: Array) -> Any:
-        """The array as NumPy."""
+        """A dense or sparse array as NumPy's or SciPy's."""
 
     def sum_squares(self, values: Array) -> float:
         """The sum of squares of a vector or matrix, accumulated in float64."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from . import philox
+from .cuda.runtime import to_host
 from .structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, offsets_of
 
 
@@ -22,16 +23,17 @@ def chunks(rows: int, width: int = 1) -> Iterator[slice]:
 
 class NumpyBackend:
     name = "numpy"
+    gpu: int | None = None
     xp: Any = np
 
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
         return nullcontext()
 
     def load(self, matrix: Any) -> Array | Sparse:
-        return matrix
+        return to_host(matrix)
 
     def to_host(self, array: Array) -> Any:
-        return array
+        return to_host(array)
 
     def sum_squares(self, values: Array) -> float:
         parts = (values[rows] for rows in chunks(len(values), values[:1].size))
@@ -124,9 +126,9 @@ class NumpyBackend:
         index = matrix.indices.dtype
         return Tiles(
             indptr=np.append(starts, matrix.nnz).astype(index),
-            indices=columns.local[matrix.indices[order]].astype(index),
+            indices=columns.local(np)[matrix.indices[order]].astype(index),
             values=matrix.data[order] * scale,
-            rows=rows.local[row[starts]].astype(index),
+            rows=rows.local(np)[row[starts]].astype(index),
             segments=Batch(np.bincount(tile[starts], minlength=shape[0] * shape[1])),
             counts=np.bincount(tile, minlength=shape[0] * shape[1]).reshape(shape),
             row_blocks=rows.blocks,

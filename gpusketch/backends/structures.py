@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -39,23 +38,18 @@ class Batch:
         return list(map(slice, self.offsets[:-1], self.offsets[1:]))
 
 
-class Partition:
+class Partition(NamedTuple):
     """Rows or columns grouped by label. Panels hold them in `order`, a block per label."""
 
-    def __init__(self, xp: Any, labels: Array, blocks: Batch) -> None:
-        self.labels = labels
-        self.blocks = blocks
-        # NumPy sorts 16-bit keys by radix.
-        self.order = xp.argsort(labels.astype(np.int16) if len(blocks) < 2**15 else labels,
-                                kind="stable")
-        self.position = xp.empty_like(self.order)
-        self.position[self.order] = xp.arange(len(labels))
-        self._xp = xp
+    labels: Array
+    order: Array
+    position: Array
+    """The inverse of `order`."""
+    blocks: Batch
 
-    @cached_property
-    def local(self) -> Array:
+    def local(self, xp: Any) -> Array:
         """Each item's index within its block."""
-        return self.position - self._xp.asarray(self.blocks.offsets)[self.labels]
+        return self.position - xp.asarray(self.blocks.offsets)[self.labels]
 
 
 @dataclass(eq=False)

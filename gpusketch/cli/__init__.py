@@ -9,6 +9,7 @@ import click
 
 from .. import __version__
 from .approx import approx
+from .doctor import doctor
 
 
 class _Commands(click.Group):
@@ -16,7 +17,9 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: click.echo(f"Warning: {message}", err=True)
+            warnings.showwarning = lambda message, *_, **__: click.echo(
+                f"Warning: {message}", err=True
+            )
             try:
                 return super().invoke(ctx)
             except BrokenPipeError:
@@ -32,3 +35,4 @@ def main() -> None:
 
 
 main.add_command(approx)
+main.add_command(doctor)

@@ -29,24 +29,57 @@ def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> 
 
 @click.command()
 @options.input_file
-@click.option("--clusters", callback=_cluster_counts, metavar="C|RxC",
-              help="Number of clusters, or of row and column clusters.  [default: 10]")
-@click.option("--rank", type=click.IntRange(1), default=50, show_default=True,
-              help="Rank of each dense block.")
-@click.option("--threshold", type=click.FloatRange(0, 1),
-              help="Also factor every block with this share of the non-zeros.")
-@click.option("--solver", type=click.Choice(["randomized", "exact"]), default="randomized",
-              show_default=True, help="How the blocks are factored.")
-@click.option("--refine", type=click.IntRange(0), default=1, show_default=True,
-              help="Refinement sweeps; 0 gives the paper's method.")
-@click.option("--largest-component", is_flag=True, help="Keep only the largest connected component.")
+@click.option(
+    "--clusters",
+    callback=_cluster_counts,
+    metavar="C|RxC",
+    help="Number of clusters, or of row and column clusters.  [default: 10]",
+)
+@click.option(
+    "--rank",
+    type=click.IntRange(1),
+    default=50,
+    show_default=True,
+    help="Rank of each dense block.",
+)
+@click.option(
+    "--threshold",
+    type=click.FloatRange(0, 1),
+    help="Also factor every block with this share of the non-zeros.",
+)
+@click.option(
+    "--solver",
+    type=click.Choice(["randomized", "exact"]),
+    default="randomized",
+    show_default=True,
+    help="How the blocks are factored.",
+)
+@click.option(
+    "--refine",
+    type=click.IntRange(0),
+    default=1,
+    show_default=True,
+    help="Refinement sweeps; 0 gives the paper's method.",
+)
+@click.option(
+    "--largest-component", is_flag=True, help="Keep only the largest connected component."
+)
 @click.option("--undirected", is_flag=True, help="Read each edge of an edge list both ways.")
 @click.option("--compare", is_flag=True, help="Also run the truncated SVD at equal memory.")
 @options.seed
 @options.device
 def approx(
-    file: Path, clusters: object, rank: int, threshold: float | None, solver: str, refine: int,
-    largest_component: bool, undirected: bool, compare: bool, seed: int, device: str,
+    file: Path,
+    clusters: object,
+    rank: int,
+    threshold: float | None,
+    solver: str,
+    refine: int,
+    largest_component: bool,
+    undirected: bool,
+    compare: bool,
+    seed: int,
+    device: str,
 ) -> None:
     """Approximate a graph or sparse matrix by a clustered SVD.
 
@@ -59,13 +92,22 @@ def approx(
     show("input", f"{describe(A)} ({loaded.understood_as})")
     start = time.perf_counter()
     result = clustered_svd(
-        A, rank, n_clusters=clusters, threshold=threshold, solver=solver, refine=refine,
-        random_state=seed, device=device,
+        A,
+        rank,
+        n_clusters=clusters,
+        threshold=threshold,
+        solver=solver,
+        refine=refine,
+        random_state=seed,
+        device=device,
     )
     seconds = time.perf_counter() - start
     blocks = result.dense_blocks
-    show("blocks", f"{blocks.sum()} of {blocks.shape[0]} x {blocks.shape[1]} factored, holding "
-                   f"{result.dense_share:.1%} of the non-zeros")
+    show(
+        "blocks",
+        f"{blocks.sum()} of {blocks.shape[0]} x {blocks.shape[1]} factored, holding "
+        f"{result.dense_share:.1%} of the non-zeros",
+    )
     show("relative error", f"{result.relative_error:.4f}")
     show("floats stored", f"{result.n_floats:,}")
     show("time", f"{seconds:.3f} s")
@@ -75,7 +117,9 @@ def approx(
         per_rank = 1 + (A.shape[0] if result.symmetric else sum(A.shape))
         k = min(max(round(result.n_floats / per_rank), 1), *A.shape)
         svd = randomized_svd(A, k, tol=1e-3, random_state=seed, device=device)
-        show("truncated SVD", f"error {svd.relative_error:.4f} at rank {k}, {k * per_rank:,} floats")
+        show(
+            "truncated SVD", f"error {svd.relative_error:.4f} at rank {k}, {k * per_rank:,} floats"
+        )
 
 
 def _largest_component(A: Sparse) -> Sparse:

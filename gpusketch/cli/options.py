@@ -13,7 +13,9 @@ input_file = click.argument("file", type=click.Path(exists=True, dir_okay=False,
 seed = click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seed of the sketches."
 )
-device = click.option("--device", default="auto", show_default=True, help="auto, cpu or numpy.")
+device = click.option(
+    "--device", default="auto", show_default=True, help="auto, cuda, cuda:N, cpu or numpy."
+)
 
 
 def show(label: str, value: object) -> None:

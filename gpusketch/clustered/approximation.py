@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ..backends import choose_backend
-from ..backends.protocol import Backend
-from ..backends.reference import chunks
+from ..backends import host_backend
+from ..backends.cuda.runtime import gpu_of
 from ..backends.structures import Array, HostInts
-from ..inputs.convert import as_floats, is_sparse, unwrap
-from ..inputs.matrix import Matrix
-from ..lowrank.small import transposed
+from ..inputs.convert import unwrap
+from ..jobs import Job, run_job
 from .factors import Factors, Side
-from .partition import partition_of
+from .unpacked import Unpacked
+
+_OPERAND = "The other operand"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,63 +88,49 @@ class ClusteredApproximation:
 
     def __matmul__(self, other: Any) -> Array:
         """The product with a vector or a dense or sparse matrix, in O((m + n) k) per column."""
-        with self._unpacked() as (backend, u, core, v):
-            x = unwrap(other, "The other operand")
+
+        def compute(job: Job, factors: Unpacked) -> Array:
+            x = job.unwrap(other, _OPERAND)
             if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
                 raise ValueError(f"Cannot multiply shapes {self.shape} and {x.shape}.")
-            xp, (rows, columns) = backend.xp, (side.partition for side in self._sides)
             shape = self.shape[:1] + x.shape[1:]
-            x = as_floats(x.toarray() if is_sparse(x) else x, "The other operand")
-            dtype = np.result_type(x.dtype, self.dtype)
-            if not x.size:
-                return xp.zeros(shape, dtype)
-            x = x.reshape(len(x), -1)
-            Matrix(backend, x, "The other operand")
-            x = xp.ascontiguousarray(backend.load(x)[columns.order], dtype)
-            inner = backend.gram(columns.blocks, v.astype(dtype, copy=False), x)
-            flat = core.swapaxes(1, 2).reshape(-1, inner.shape[0] * inner.shape[1])
-            outer = (flat @ inner.reshape(flat.shape[1], -1)).reshape(len(core), u.shape[1], -1)
-            product = backend.rotate(rows.blocks, [u.astype(dtype, copy=False)], [outer])
-            return product[rows.position].reshape(shape)
+            if 0 in shape:
+                return job.backend.xp.zeros(shape, self.dtype)
+            matrix = job.matrix(x.reshape(-1, 1) if x.ndim == 1 else x, _OPERAND)
+            product = factors.times(matrix.data.toarray() if matrix.sparse else matrix.data)
+            return (
+                job.backend.xp.ldexp(product, matrix.exponent) if matrix.exponent else product
+            ).reshape(shape)
+
+        return self._run(compute)
 
     def __rmatmul__(self, other: Any) -> Array:
-        return (self.T @ unwrap(other, "The other operand").T).T
+        return (self.T @ unwrap(other, _OPERAND).T).T
 
     def toarray(self) -> Array:
         """The whole m x n matrix."""
-        with self._unpacked() as (backend, u, core, v):
-            rows, columns = (side.partition for side in self._sides)
-            # For each block row i, the matrix [S_i1 V_1' ... S_ic V_c'].
-            weights = core.transpose(1, 3, 0, 2).reshape(core.shape[1], v.shape[1], -1)
-            strips = backend.rotate(columns.blocks, [v], [weights])[columns.position]
-            strips = strips.T.reshape(len(core), u.shape[1], -1)
-            return backend.rotate(rows.blocks, [u], [strips])[rows.position]
+        return self._run(lambda _, factors: factors.toarray())
 
     def entries(self, rows: Any, cols: Any) -> Array:
         """The entries at (rows[t], cols[t]), in O(k^2) each. Indices broadcast as NumPy's do."""
-        with self._unpacked() as (backend, u, core, v):
-            xp, (left, right) = backend.xp, (side.partition for side in self._sides)
-            rows, cols = xp.broadcast_arrays(
-                _indices(backend, rows, self.shape[0], "rows"),
-                _indices(backend, cols, self.shape[1], "cols"),
+
+        def compute(job: Job, factors: Unpacked) -> Array:
+            i, j = job.backend.xp.broadcast_arrays(
+                _indices(job, rows, self.shape[0], "rows"),
+                _indices(job, cols, self.shape[1], "cols"),
             )
-            shape, rows, cols = rows.shape, rows.ravel(), cols.ravel()
-            blocks, out = core.reshape(-1, *core.shape[2:]), xp.empty(len(rows), self.dtype)
-            for part in chunks(len(rows)):
-                i, j = rows[part], cols[part]
-                numbers = left.labels[i] * core.shape[1] + right.labels[j]
-                by_tile = partition_of(backend, numbers, len(blocks))
-                i, j = left.position[i[by_tile.order]], right.position[j[by_tile.order]]
-                half = backend.rotate(by_tile.blocks, [u[i]], [blocks])
-                out[part] = (half * v[j]).sum(axis=1)[by_tile.position]
-            return out.reshape(shape)
+            return factors.entries(i.ravel(), j.ravel()).reshape(i.shape)
+
+        return self._run(compute)
 
     def aslinearoperator(self) -> Any:
-        """A LinearOperator for SciPy's solvers."""
-        from scipy.sparse.linalg import LinearOperator
-
+        """A LinearOperator for SciPy's solvers, or for cupyx's if this lives on a GPU."""
+        library = "scipy" if gpu_of(self._factors.core_values) is None else "cupyx.scipy"
+        LinearOperator = import_module(f"{library}.sparse.linalg").LinearOperator
         times, transposed_times = self.__matmul__, self.T.__matmul__
-        return LinearOperator(self.shape, times, transposed_times, times, self.dtype, transposed_times)
+        return LinearOperator(
+            self.shape, times, transposed_times, times, self.dtype, transposed_times
+        )
 
     def __repr__(self) -> str:
         return (
@@ -158,23 +144,27 @@ class ClusteredApproximation:
         left, right = self._factors.left, self._factors.right
         return (right, left) if self._transposed else (left, right)
 
-    @contextmanager
-    def _unpacked(self) -> Iterator[tuple[Backend, Array, Array, Array]]:
-        backend = choose_backend(self.device)
-        with backend.running():
-            xp, (left, right) = backend.xp, self._sides
-            core, u = self._factors.core(xp), left.panel(xp)
-            core = transposed(core.swapaxes(0, 1)) if self._transposed else core
-            yield backend, u, core, u if right is left else right.panel(xp)
+    def _run(self, compute: Callable[[Job, Unpacked], Array]) -> Array:
+        """Computes where the factors are stored, and leaves the result there."""
+        stored = self._factors.core_values
+        on_host = "numpy" if self.device == "numpy" else host_backend().name
+
+        def unpack_and_compute(job: Job) -> Array:
+            factors = Unpacked.of(job.backend, self._factors)
+            return compute(job, factors.T if self._transposed else factors)
+
+        return run_job(unpack_and_compute, stored, on_host if gpu_of(stored) is None else "cuda")
 
 
-def _indices(backend: Backend, indices: Any, size: int, name: str) -> Array:
-    xp = backend.xp
-    indices = xp.asarray(indices)
+def _indices(job: Job, indices: Any, size: int, name: str) -> Array:
+    backend = job.backend
+    indices = backend.load(job.unwrap(indices, name))
     if indices.size:
         if indices.dtype.kind not in "iu":
             raise TypeError(f"{name} must hold integers; got {indices.dtype} values.")
-        for index in backend.to_host(xp.stack([indices.min(), indices.max()])).tolist():
+        for index in backend.to_host(backend.xp.stack([indices.min(), indices.max()])).tolist():
             if not -size <= index < size:
-                raise IndexError(f"{name} holds {index}, out of range for an axis of length {size}.")
+                raise IndexError(
+                    f"{name} holds {index}, out of range for an axis of length {size}."
+                )
     return indices.astype(np.int64)

@@ -84,7 +84,9 @@ class BlockSolver:
         if len(found) == 1 and np.array_equal(owners, np.arange(len(blocks))):
             return found[0].basis
         stacked = _stack(backend, [vectors.basis for vectors in found])
-        ranks = np.minimum(np.bincount(owners, stacked.ranks, len(blocks)), blocks.sizes).astype(int)
+        ranks = np.minimum(np.bincount(owners, stacked.ranks, len(blocks)), blocks.sizes).astype(
+            int
+        )
         # A tile's slot is its place among its owner's tiles.
         order = np.argsort(owners, kind="stable")
         slots = np.arange(len(order)) - np.searchsorted(owners[order], owners[order])
@@ -93,7 +95,7 @@ class BlockSolver:
         starts[owners[order], slots] = stacked.blocks.offsets[order]
         counts[owners[order], slots] = stacked.ranks[order]
         # Each row gathers its slots side by side; a 0/1 matrix then closes up the unused columns.
-        labels, local = partition.labels[partition.order], partition.local[partition.order]
+        labels, local = partition.labels[partition.order], partition.local(xp)[partition.order]
         sources = xp.minimum(xp.asarray(starts)[labels] + local[:, None], stacked.blocks.rows - 1)
         side_by_side = stacked.panel[sources].reshape(blocks.rows, -1)
         used = (np.arange(stacked.panel.shape[1]) < counts[..., None]).reshape(len(blocks), -1)

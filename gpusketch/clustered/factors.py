@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,11 @@ class Side:
         full = (ranks == panel.shape[1]).all()
         values = panel.ravel() if full else panel[_entries(xp, partition, ranks, panel.shape[1])]
         return cls(partition, ranks, values)
+
+    def moved(self, move: Callable[[Array], Array]) -> Side:
+        labels, order, position, blocks = self.partition
+        partition = Partition(move(labels), move(order), move(position), blocks)
+        return Side(partition, self.ranks, move(self.values))
 
     @property
     def width(self) -> int:
@@ -62,6 +68,12 @@ class Factors:
     def n_floats(self) -> int:
         bases = self.left.values.size + (0 if self.symmetric else self.right.values.size)
         return int(bases + self.core_values.size)
+
+    def moved(self, move: Callable[[Array], Array]) -> Factors:
+        """With every array passed through `move`, to or from a GPU."""
+        left = self.left.moved(move)
+        right = left if self.symmetric else self.right.moved(move)
+        return replace(self, left=left, right=right, core_values=move(self.core_values))
 
     def core(self, xp: Any) -> Array:
         """Block (i, j) at [i, j], padded with zeros to the bases' widths."""

@@ -63,7 +63,9 @@ def partition_graph(graph: Graph, parts: int, rng: np.random.Generator) -> Array
     while finer:
         graph, clusters = finer.pop()
         capacity = int(_IMBALANCE * total / parts)
-        labels = kernels.propagate_labels(graph, labels[clusters], capacity, _POLISHING_ROUNDS, salt)
+        labels = kernels.propagate_labels(
+            graph, labels[clusters], capacity, _POLISHING_ROUNDS, salt
+        )
     return labels.astype(np.int32)
 
 

@@ -30,7 +30,9 @@ def find_clusters(
     pair = isinstance(n_clusters, tuple | list)
     if pair and len(n_clusters) != 2:
         raise ValueError(f"n_clusters must be a count or (rows, columns); got {n_clusters!r}.")
-    r, c = (check_int("n_clusters", count, 1) for count in (n_clusters if pair else [n_clusters] * 2))
+    r, c = (
+        check_int("n_clusters", count, 1) for count in (n_clusters if pair else [n_clusters] * 2)
+    )
     if r > m or c > n:
         raise ValueError(
             f"n_clusters={n_clusters} is more than a matrix of shape {(m, n)} has rows or columns."
@@ -48,7 +50,7 @@ def find_clusters(
 
 
 def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clustering:
-    if isinstance(labels, tuple | list) and len(labels) == 2 and not np.isscalar(labels[0]):
+    if isinstance(labels, tuple | list) and len(labels) == 2 and hasattr(labels[0], "__len__"):
         rows, columns = (
             _checked(backend, *side) for side in zip(labels, shape, ("row", "column"), strict=True)
         )
@@ -62,13 +64,20 @@ def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clu
 def partition_of(backend: Backend, labels: Array, count: int) -> Partition:
     xp = backend.xp
     labels = xp.asarray(labels).astype(np.int32)
-    return Partition(xp, labels, Batch(backend.to_host(xp.bincount(labels, minlength=count))))
+    # NumPy sorts 16-bit keys by radix.
+    order = xp.argsort(labels.astype(np.int16) if count < 2**15 else labels, kind="stable")
+    position = xp.empty_like(order)
+    position[order] = xp.arange(len(labels))
+    offsets = xp.searchsorted(labels[order], xp.arange(count + 1, dtype=np.int32))
+    return Partition(labels, order, position, Batch(np.diff(backend.to_host(offsets))))
 
 
 def _checked(backend: Backend, labels: Any, size: int, axis: str) -> Partition:
     labels = np.asarray(backend.to_host(labels))
     if labels.shape != (size,):
-        raise ValueError(f"labels must have one entry per {axis} ({size}); got shape {labels.shape}.")
+        raise ValueError(
+            f"labels must have one entry per {axis} ({size}); got shape {labels.shape}."
+        )
     remedy = "numpy.unique(labels, return_inverse=True)[1] renumbers them."
     whole = labels.dtype.kind == "f" and (np.floor(labels) == labels).all()
     if not (labels.dtype.kind in "biu" or whole):

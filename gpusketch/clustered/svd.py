@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..backends import choose_backend
 from ..backends.structures import Array
-from ..inputs.convert import as_csr
 from ..inputs.matrix import Matrix, working_scale
 from ..inputs.options import check_choice, check_int, check_real
+from ..jobs import Job, run_job
 from ..lowrank.result import relative_error
 from ..lowrank.subspace import Schedule
-from ..randomness import RandomState, Streams
+from ..randomness import RandomState
 from .approximation import ClusteredApproximation
 from .bases import Basis, BlockSolver, diagonalize, refine_bases
 from .factors import Factors, Side, stored_core_entries
@@ -86,9 +85,9 @@ def clustered_svd(
         check_real("threshold", threshold, 0, 1)
     if labels is not None and n_clusters is not None:
         raise ValueError("Give either labels or n_clusters, not both.")
-    streams, backend = Streams(random_state), choose_backend(device)
-    with backend.running():
-        matrix = Matrix(backend, as_csr(A))
+
+    def compute(job: Job) -> ClusteredApproximation:
+        backend, streams, matrix = job.backend, job.streams, job.matrix(A, csr=True)
         symmetric = matrix.shape[0] == matrix.shape[1] and backend.is_symmetric(matrix.data)
         if labels is None:
             count = min(_DEFAULT_CLUSTERS, *matrix.shape) if n_clusters is None else n_clusters
@@ -113,9 +112,14 @@ def clustered_svd(
         error = relative_error(backend.sum_squares(core.ravel()), matrix.norm * scale)
 
         diagonal = diagonal_cores(ranks, symmetric=symmetric)
-        factors = _pack(matrix, scale, clusters, diagonal, *diagonalize(backend, u, v, core, diagonal))
+        factors = _pack(
+            matrix, scale, clusters, diagonal, *diagonalize(backend, u, v, core, diagonal)
+        )
         share = float(tiles.counts[ranks > 0].sum() / max(tiles.counts.sum(), 1))
-        return ClusteredApproximation(factors, False, error, ranks > 0, share, backend.name)
+        stored = factors.moved(job.export)
+        return ClusteredApproximation(stored, False, error, ranks > 0, share, backend.name)
+
+    return run_job(compute, A, device, random_state)
 
 
 def _schedule(solver: str, n_iter: int) -> Schedule:
@@ -126,7 +130,12 @@ def _schedule(solver: str, n_iter: int) -> Schedule:
 
 
 def _pack(
-    matrix: Matrix, scale: float, clusters: Clustering, diagonal: Array, u: Basis, v: Basis,
+    matrix: Matrix,
+    scale: float,
+    clusters: Clustering,
+    diagonal: Array,
+    u: Basis,
+    v: Basis,
     core: Array,
 ) -> Factors:
     xp = matrix.backend.xp

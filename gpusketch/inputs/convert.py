@@ -8,31 +8,36 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends.cuda import runtime
 from ..backends.structures import Array, Sparse
 
 
 def is_operator(A: object) -> bool:
-    # Whoever made one has imported the module, which is too slow to import just in case.
-    module = sys.modules.get("scipy.sparse.linalg")
-    return module is not None and isinstance(A, module.LinearOperator)
+    # Whoever made one has imported its module, which is too slow to import just in case.
+    modules = map(sys.modules.get, ("scipy.sparse.linalg", "cupyx.scipy.sparse.linalg"))
+    return any(isinstance(A, getattr(module, "LinearOperator", ())) for module in modules)
 
 
 def is_sparse(A: object) -> bool:
-    return sp.issparse(A)
+    return sp.issparse(A) or runtime.is_device_sparse(A)
 
 
-def as_matrix(A: Any, name: str = "A") -> Array | Sparse:
+def libraries_of(A: Array | Sparse) -> tuple[Any, Any]:
+    """The dense and the sparse namespace that `A` belongs to."""
+    if runtime.gpu_of(A) is None:
+        return np, sp
+    return runtime.libraries().cupy, runtime.libraries().sparse
+
+
+def as_matrix(A: Array | Sparse, name: str = "A") -> Array | Sparse:
     """A non-empty float32 or float64 matrix that kernels can read safely. `A` is never modified."""
-    if is_operator(A):
-        raise TypeError(f"{name} is a LinearOperator, but this routine needs the matrix's entries.")
-    A = unwrap(A, name)
     check_shape(A.shape, name)
     return _canonical_sparse(A, name) if is_sparse(A) else as_floats(A, name)
 
 
-def as_csr(A: Any, name: str = "A") -> Sparse:
+def as_csr(A: Array | Sparse, name: str = "A") -> Sparse:
     A = as_matrix(A, name)
-    return A.tocsr() if is_sparse(A) else sp.csr_array(A)
+    return A.tocsr() if is_sparse(A) else libraries_of(A)[1].csr_array(A)
 
 
 def unwrap(A: Any, name: str) -> Array | Sparse:
@@ -46,12 +51,14 @@ def unwrap(A: Any, name: str) -> Array | Sparse:
             return A.sparse.to_coo()
         values = A.to_numpy()
         return A.to_numpy(na_value=np.nan) if values.dtype == object else values
-    if np.ma.is_masked(A):
+    if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
         raise ValueError(f"{name} has masked entries; fill or drop them first.")
     if hasattr(A, "detach"):
         if "sparse" in str(getattr(A, "layout", "")):
             raise TypeError(f"{name} is a sparse tensor; convert it to a SciPy or cupyx matrix.")
         A = A.detach()
+    if runtime.gpu_of(A) is not None:
+        return runtime.as_cupy(A)
     if hasattr(A, "__dlpack__") and not hasattr(A, "__array__"):
         return np.from_dlpack(A)
     try:
@@ -83,14 +90,14 @@ def working_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
 def as_floats(array: Array, name: str) -> Array:
     dtype = working_dtype(array.dtype, name)
     try:
-        return array.astype(dtype, copy=not array.flags.aligned)
+        return array.astype(dtype, copy=not getattr(array.flags, "aligned", True))
     except (TypeError, ValueError) as error:
         raise type(error)(f"{name} must hold real numbers: {error}") from error
 
 
 def _canonical_sparse(A: Sparse, name: str) -> Sparse:
     """Sorted, without duplicates or stored zeros, and with contiguous arrays of one index type."""
-    dtype = working_dtype(A.dtype, name)
+    dtype, (xp, sparse) = working_dtype(A.dtype, name), libraries_of(A)
     if A.format not in ("csr", "csc", "coo"):
         if A.format == "bsr":
             _check_compressed(A, np.floor_divide(A.shape, A.blocksize), name)
@@ -99,18 +106,19 @@ def _canonical_sparse(A: Sparse, name: str) -> Sparse:
         for indices, size in zip((A.row, A.col), A.shape, strict=True):
             _check_range(indices, size, name)
         # Converted first: duplicates summed as small integers would wrap.
-        A = sp.coo_array((A.data.astype(dtype, copy=False), (A.row, A.col)), A.shape).tocsr()
+        A = sparse.coo_array((A.data.astype(dtype, copy=False), (A.row, A.col)), A.shape).tocsr()
     _check_compressed(A, A.shape if A.format == "csr" else A.shape[::-1], name)
     narrow = A.indices.dtype.itemsize == A.indptr.dtype.itemsize == 4 and max(A.shape) < 2**31
-    index, used = np.int32 if narrow else np.int64, slice(A.indptr[-1])
+    index, used = np.int32 if narrow else np.int64, slice(int(A.indptr[-1]))
     parts = (A.data[used], dtype), (A.indices[used], index), (A.indptr, index)
     # A new object: the caller's cached flags may be stale, and must not change either.
-    kind = sp.csr_array if A.format == "csr" else sp.csc_array
-    A = kind(tuple(np.require(part, to, "CA") for part, to in parts), A.shape)
+    kind = sparse.csr_array if A.format == "csr" else sparse.csc_array
+    A = kind(tuple(xp.ascontiguousarray(part, to) for part, to in parts), A.shape)
     if not (A.has_canonical_format and A.data.all()):
         A = A.copy()
         A.sum_duplicates()
         A.eliminate_zeros()
+        A.has_canonical_format = True
     return A
 
 
@@ -126,7 +134,7 @@ def _check_compressed(A: Sparse, shape: Any, name: str) -> None:
             f"{name} is a corrupt sparse matrix: indptr must have {shape[0] + 1} entries that "
             f"rise from 0 to at most {stored}."
         )
-    _check_range(A.indices[: indptr[-1]], shape[1], name)
+    _check_range(A.indices[: int(indptr[-1])], shape[1], name)
 
 
 def _check_range(indices: Array, size: int, name: str) -> None:

@@ -83,5 +83,6 @@ class Matrix:
         values = backend.xp.ldexp(values, -self.exponent)
         if self.sparse:
             values = type(self.data)((values, self.data.indices, self.data.indptr), self.shape)
+            values.has_canonical_format = True
         self.data = values
         self.norm = math.sqrt(backend.sum_squares(self.values))

@@ -91,7 +91,9 @@ def _edge_list(text: str, undirected: bool) -> Loaded:
 
 def _is_edge(line: str, weighted: bool) -> bool:
     try:
-        for kind, cell in zip((np.int64, np.int64, float)[: 2 + weighted], line.split(), strict=True):
+        for kind, cell in zip(
+            (np.int64, np.int64, float)[: 2 + weighted], line.split(), strict=True
+        ):
             kind(cell)
     except (ValueError, OverflowError):
         return False

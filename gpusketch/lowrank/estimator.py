@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from ..backends import choose_backend
 from ..backends.structures import Array
-from ..inputs.convert import as_matrix
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_rank
-from ..randomness import RandomState, Streams
+from ..jobs import Job, run_job
+from ..randomness import RandomState
 from .operators import matrix_operator
 from .randomized import svd_schedule, truncated_svd, warn_if_unconverged
 
@@ -62,42 +62,48 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         check_choice("algorithm", self.algorithm, ["randomized"])
         if self.n_oversamples is not None:
             check_int("n_oversamples", self.n_oversamples, 0)
-        schedule, streams = svd_schedule(self.tol, self.n_iter), Streams(self.random_state)
-        backend = choose_backend(self.device)
-        with backend.running():
-            matrix = Matrix(backend, as_matrix(X, "X"), "X")
-            k = check_rank("n_components", self.n_components, matrix.shape)
-            operator = matrix_operator(matrix, center=self.center)
-            svd = truncated_svd(backend, streams, operator, matrix, k, self.n_oversamples, schedule)
-            warn_if_unconverged(svd, self.tol, self.n_iter)
-            validate_data(self, X, skip_check_array=True)
-            mean, squares = matrix.column_moments
-            self.components_, self.singular_values_ = svd.Vt, svd.s
-            self.mean_ = matrix.unscale(mean, 1.0, "means") if self.center else None
-            self.relative_error_, self.n_iter_ = svd.relative_error, svd.n_iter
-            # Not U s, which equals this only once the iteration has converged.
-            scores = self._project(matrix)
-            explained, total = backend.column_moments(scores)[1], squares.sum()
-            ratios = explained / backend.xp.where(total > 0, total, 1.0)
-            self.explained_variance_ratio_ = ratios.astype(matrix.dtype)
-            # In float64, as the square of a large float32 may not be one.
-            variances = explained / max(len(scores) - self.center, 1)  # PCA's is unbiased.
-            self.explained_variance_ = backend.xp.ldexp(variances, 2 * matrix.exponent)
-            return matrix.unscale(scores, 1.0, "scores")
+        return run_job(partial(self._fit, X), X, self.device, self.random_state)
+
+    def _fit(self, X: Any, job: Job) -> Array:
+        backend, xp, schedule = job.backend, job.backend.xp, svd_schedule(self.tol, self.n_iter)
+        matrix = job.matrix(X, "X")
+        k = check_rank("n_components", self.n_components, matrix.shape)
+        operator = matrix_operator(matrix, center=self.center)
+        svd = truncated_svd(backend, job.streams, operator, matrix, k, self.n_oversamples, schedule)
+        warn_if_unconverged(svd, self.tol, self.n_iter)
+        mean, squares = matrix.column_moments
+        mean = matrix.unscale(mean, 1.0, "means") if self.center else None
+        # Not U s, which equals this only once the iteration has converged.
+        scores = _project(matrix, svd.Vt, mean)
+        explained, total = backend.column_moments(scores)[1], squares.sum()
+        ratios = (explained / xp.where(total > 0, total, 1.0)).astype(matrix.dtype)
+        # Unbiased for PCA, as scikit-learn's. In float64: a large float32's square may not be one.
+        variances = xp.ldexp(explained / max(len(scores) - self.center, 1), 2 * matrix.exponent)
+
+        validate_data(self, X, skip_check_array=True)
+        self.components_, self.singular_values_ = job.export(svd.Vt), job.export(svd.s)
+        self.mean_ = None if mean is None else job.export(mean)
+        self.explained_variance_ = job.export(variances)
+        self.explained_variance_ratio_ = job.export(ratios)
+        self.relative_error_, self.n_iter_ = svd.relative_error, svd.n_iter
+        return job.export(matrix.unscale(scores, 1.0, "scores"))
 
     def transform(self, X: Any) -> Array:
         check_is_fitted(self)
-        backend = choose_backend(self.device)
-        with backend.running():
-            matrix = Matrix(backend, as_matrix(X, "X"), "X")
+
+        def compute(job: Job) -> Array:
+            matrix = job.matrix(X, "X")
             validate_data(self, X, reset=False, skip_check_array=True)
-            return matrix.unscale(self._project(matrix), 1.0, "scores")
+            scores = _project(matrix, self.components_, self.mean_)
+            return job.export(matrix.unscale(scores, 1.0, "scores"))
+
+        return run_job(compute, X, self.device, iterative=False)
 
     def inverse_transform(self, X: Any) -> Array:
         check_is_fitted(self)
-        backend = choose_backend(self.device)
-        with backend.running():
-            matrix = Matrix(backend, as_matrix(X, "X"), "X")
+
+        def compute(job: Job) -> Array:
+            matrix = job.matrix(X, "X")
             if matrix.shape[1] != self._n_features_out:
                 raise ValueError(
                     f"X has {matrix.shape[1]} columns, but there are {self._n_features_out} "
@@ -105,16 +111,10 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
                 )
             restored = matrix.unscale(matrix.times(self.components_), 1.0, "entries")
             if self.mean_ is not None:
-                restored += backend.load(self.mean_)
-            return restored
+                restored += job.backend.load(self.mean_)
+            return job.export(restored)
 
-    def _project(self, matrix: Matrix) -> Array:
-        """The scores of `matrix.data`."""
-        backend, scores = matrix.backend, matrix.times(self.components_.T)
-        if self.mean_ is not None:
-            mean = backend.xp.ldexp(backend.load(self.mean_).astype(np.float64), -matrix.exponent)
-            scores -= backend.load(self.components_) @ mean
-        return scores
+        return run_job(compute, X, self.device, iterative=False)
 
     @property
     def _n_features_out(self) -> int:
@@ -125,3 +125,12 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _project(matrix: Matrix, components: Array, mean: Array | None) -> Array:
+    """The scores of `matrix.data`."""
+    backend, scores = matrix.backend, matrix.times(components.T)
+    if mean is not None:
+        mean = backend.xp.ldexp(backend.load(mean).astype(np.float64), -matrix.exponent)
+        scores -= backend.load(components) @ mean
+    return scores

@@ -14,7 +14,7 @@ from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, TileBatch
 from ..inputs.convert import check_shape, working_dtype
 from ..inputs.matrix import Matrix, working_scale
-from ..randomness import Streams
+from ..jobs import Job
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,10 @@ class Operator:
     @property
     def T(self) -> Operator:
         return replace(
-            self, rows=self.columns, columns=self.rows, times=self.transposed_times,
+            self,
+            rows=self.columns,
+            columns=self.rows,
+            times=self.transposed_times,
             transposed_times=self.times,
         )
 
@@ -63,14 +66,15 @@ def matrix_operator(matrix: Matrix, *, center: bool = False) -> Operator:
     return replace(_centered(backend, operator, mean * scale), norm=norm)
 
 
-def user_operator(backend: Backend, streams: Streams, A: Any, *, center: bool = False) -> Operator:
+def user_operator(job: Job, A: Any, *, center: bool = False) -> Operator:
     """A LinearOperator, whose every answer is checked as a matrix's entries would be."""
     check_shape(A.shape, "A")
-    (m, n), dtype, xp = A.shape, working_dtype(np.dtype(A.dtype), "A"), backend.xp
+    (m, n), dtype = A.shape, working_dtype(np.dtype(A.dtype), "A")
+    backend, xp = job.backend, job.backend.xp
 
     def call(method: str, rows: int, scale: float, panel: Array) -> Array:
         try:
-            answer = xp.asarray(getattr(A, method)(panel.copy()))
+            answer = job.unwrap(getattr(A, method)(job.export(panel.copy())), "A")
         except (NotImplementedError, TypeError) as error:
             raise TypeError(
                 f"A.{method} failed ({error}). A LinearOperator needs both matvec and rmatvec."
@@ -78,16 +82,21 @@ def user_operator(backend: Backend, streams: Streams, A: Any, *, center: bool = 
         working_dtype(answer.dtype, f"A.{method}'s result")
         if answer.shape != (rows, panel.shape[1]):
             raise ValueError(f"A.{method} returned shape {answer.shape} for input {panel.shape}.")
+        answer = backend.load(answer)
         if not backend.to_host(xp.isfinite(answer).all()):
             raise ValueError(f"A contains NaN or infinity: A.{method} returned some.")
         return xp.ascontiguousarray(answer * scale, dtype)
 
-    probe = call("matmat", m, 1.0, streams.gaussian(backend, n, 1, dtype))
+    probe = call("matmat", m, 1.0, job.streams.gaussian(backend, n, 1, dtype))
     scale = working_scale(float(backend.to_host(xp.abs(probe).max())) * math.sqrt(m))
     scale = min(scale, 2.0 ** (np.finfo(dtype).maxexp - 1))
     operator = Operator(
-        Batch([m]), Batch([n]), dtype, partial(call, "matmat", m, scale),
-        partial(call, "rmatmat", n, scale), scale,
+        Batch([m]),
+        Batch([n]),
+        dtype,
+        partial(call, "matmat", m, scale),
+        partial(call, "rmatmat", n, scale),
+        scale,
     )
     if not center:
         return operator

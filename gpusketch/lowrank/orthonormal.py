@@ -51,7 +51,7 @@ def orthonormalize(
         gram = xp.where(pairs, gram / (lengths[:, :, None] * lengths[:, None, :]), xp.eye(width))
         factor, inverse, amplification = _factor(backend, gram, live)
         worst = float(backend.to_host(amplification.max()))
-        if not worst <= trusted:
+        if worst > trusted:
             shifts = xp.where(amplification <= trusted, 0.0, 8 * eps * width)[:, None] * live
             factor, inverse, _ = _factor(backend, gram + diagonal_matrices(xp, shifts), live)
         inverse = inverse / lengths[:, :, None] * pairs
@@ -61,7 +61,7 @@ def orthonormalize(
         triangle = factor if triangle is None else factor @ triangle
         if worst <= (trusted if rough else _TIGHT_AMPLIFICATION):
             return panel, triangle
-        if attempt and not worst <= trusted:
+        if attempt and worst > trusted:
             # Rank is really lost. Noise the size of rounding errors supplies the new directions.
             noise = streams.gaussian(backend, batch.rows, width, panel.dtype)
             levels = live * xp.asarray(eps / np.sqrt(np.maximum(batch.sizes, 1)))[:, None]
@@ -70,10 +70,8 @@ def orthonormalize(
 
 
 def _factor(backend: Backend, gram: Array, live: Array) -> tuple[Array, Array, Array]:
-    """R, its inverse and the amplification, which is infinite where the factorisation failed."""
+    """R, its inverse and the amplification, which is huge where the factorisation failed."""
     xp = backend.xp
     factor, inverse = backend.cholesky(gram)
-    # Clipped so that squaring cannot overflow.
-    squares = (xp.clip(inverse, -1e100, 1e100) ** 2).sum(axis=1)
-    amplification = (squares * live).sum(axis=1) / xp.maximum(live.sum(axis=1), 1)
-    return factor, inverse, xp.where(xp.isnan(amplification), np.inf, amplification)
+    squares = (xp.where(xp.abs(inverse) < 1e100, inverse, 1e100) ** 2).sum(axis=1)
+    return factor, inverse, (squares * live).sum(axis=1) / xp.maximum(live.sum(axis=1), 1)

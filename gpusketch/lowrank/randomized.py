@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..backends import choose_backend
 from ..backends.protocol import Backend
 from ..backends.structures import Array
-from ..inputs.convert import as_matrix, is_operator
+from ..inputs.convert import is_operator
 from ..inputs.matrix import Matrix
 from ..inputs.options import ConvergenceWarning, check_int, check_rank, check_real, warn
+from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
 from .operators import Operator, matrix_operator, user_operator
 from .orthonormal import orthonormalize
-from .result import SVDResult, fix_signs, relative_error
+from .result import SVDResult, export_svd, fix_signs, relative_error
 from .small import sorted_svd
 from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sketch_width
 
@@ -37,10 +35,13 @@ def range_finder(
     LinearOperator.
     """
     size, n_iter = check_int("size", size, 1), check_int("n_iter", n_iter, 0)
-    streams = Streams(random_state)
-    with _operator(A, device, streams, center=False) as (backend, operator, _):
+
+    def compute(job: Job) -> Array:
+        operator, _ = _operator(job, A, center=False)
         width = min(size, operator.rows.rows, operator.columns.rows)
-        return power_iteration(backend, streams, operator.T, width, n_iter)
+        return job.export(power_iteration(job.backend, job.streams, operator.T, width, n_iter))
+
+    return run_job(compute, A, device, random_state)
 
 
 def randomized_svd(
@@ -82,9 +83,13 @@ def randomized_svd(
     schedule = svd_schedule(tol, n_iter)
     if oversampling is not None:
         check_int("oversampling", oversampling, 0)
-    streams = Streams(random_state)
-    with _operator(A, device, streams, center=center) as (backend, operator, matrix):
-        result = truncated_svd(backend, streams, operator, matrix, k, oversampling, schedule)
+
+    def compute(job: Job) -> SVDResult:
+        operator, matrix = _operator(job, A, center=center)
+        svd = truncated_svd(job.backend, job.streams, operator, matrix, k, oversampling, schedule)
+        return export_svd(job, svd)
+
+    result = run_job(compute, A, device, random_state)
     warn_if_unconverged(result, tol, n_iter)
     return result
 
@@ -135,14 +140,8 @@ def truncated_svd(
     return SVDResult(u, s, v.T, error, subspace.n_iter, subspace.converged, backend.name)
 
 
-@contextmanager
-def _operator(
-    A: Any, device: str, streams: Streams, *, center: bool
-) -> Iterator[tuple[Backend, Operator, Matrix | None]]:
-    backend = choose_backend(device)
-    with backend.running(calls_user_code=is_operator(A)):
-        if is_operator(A):
-            yield backend, user_operator(backend, streams, A, center=center), None
-        else:
-            matrix = Matrix(backend, as_matrix(A))
-            yield backend, matrix_operator(matrix, center=center), matrix
+def _operator(job: Job, A: Any, *, center: bool) -> tuple[Operator, Matrix | None]:
+    if is_operator(A):
+        return user_operator(job, A, center=center), None
+    matrix = job.matrix(A)
+    return matrix_operator(matrix, center=center), matrix

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array
+from ..jobs import Job
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +52,10 @@ class SVDResult:
             f"relative_error={self.relative_error}, n_iter={self.n_iter}, "
             f"converged={self.converged}, device={self.device!r})"
         )
+
+
+def export_svd(job: Job, svd: SVDResult) -> SVDResult:
+    return replace(svd, U=job.export(svd.U), s=job.export(svd.s), Vt=job.export(svd.Vt))
 
 
 def relative_error(captured_energy: float, norm: float) -> float:

@@ -141,7 +141,10 @@ class _Lanczos:
         if self.symmetric:
             allowed, rounding = tol * values, 4 * eps * top
         else:
-            allowed, rounding = 2 * tol * values, 4 * eps * xp.sqrt(top * values) + 64 * eps**2 * top
+            allowed, rounding = (
+                2 * tol * values,
+                4 * eps * xp.sqrt(top * values) + 64 * eps**2 * top,
+            )
         good = residuals <= xp.maximum(allowed, rounding) + xp.sqrt(allowed * gaps)
         return bool(self.backend.to_host((good | ~leading(xp, ranks, self.width)).all()))
 

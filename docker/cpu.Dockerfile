@@ -1,0 +1,12 @@
+# docker build -f docker/cpu.Dockerfile -t gpusketch:cpu .
+# docker run -v "$PWD:/data" gpusketch:cpu approx graph.txt
+FROM python:3.11-slim-bookworm AS build
+RUN apt-get update && apt-get install -y --no-install-recommends g++
+COPY . /source
+RUN pip wheel --no-deps --wheel-dir /wheels /source
+
+FROM python:3.11-slim-bookworm
+RUN --mount=from=build,source=/wheels,target=/wheels \
+    pip install --no-cache-dir "$(ls /wheels/*.whl)" && gpusketch doctor
+WORKDIR /data
+ENTRYPOINT ["gpusketch"]

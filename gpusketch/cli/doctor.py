@@ -1,0 +1,65 @@
+"""`gpusketch doctor`: what is installed, and whether it computes correctly."""
+
+from __future__ import annotations
+
+import platform
+from importlib.metadata import PackageNotFoundError, version
+
+import click
+
+from .. import __version__
+from ..backends import NO_KERNELS, choose_backend
+from ..backends.cpu import CpuBackend, instruction_sets
+from ..backends.cuda import runtime
+from ..backends.protocol import Backend
+from ..backends.threads import thread_count
+from ..doctor import faults
+from ..doctor.cases import CASES
+from .options import show
+
+
+@click.command()
+def doctor() -> None:
+    """List versions, back ends and GPUs, and check every back end against the reference.
+
+    Exits with status 1 if a back end that can be used gives a wrong answer.
+    """
+    show("gpusketch", __version__)
+    show("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
+    show("libraries", ", ".join(map(_versioned, ("numpy", "scipy", "scikit-learn", "pymetis"))))
+    show("numpy", "the reference")
+    healthy = True
+    if not instruction_sets():
+        show("cpu", f"unavailable: it {NO_KERNELS}")
+    for name in instruction_sets():
+        role = f"in use, {thread_count()} threads" if name == instruction_sets()[-1] else "spare"
+        healthy &= _check("cpu", f"{name} ({role})", CpuBackend(name))
+    if reason := runtime.unavailable():
+        show("cuda", f"unavailable: {reason}")
+    else:
+        cupy = runtime.libraries().cupy
+        show("cupy", cupy.__version__)
+        for gpu in range(cupy.cuda.runtime.getDeviceCount()):
+            facts = cupy.cuda.runtime.getDeviceProperties(gpu)
+            description = (
+                f"{facts['name'].decode()} (sm_{facts['major']}{facts['minor']}, "
+                f"{facts['totalGlobalMem'] / 2**30:.0f} GiB)"
+            )
+            healthy &= _check(f"cuda:{gpu}", description, choose_backend(f"cuda:{gpu}"))
+    if not healthy:
+        raise click.ClickException("A back end disagrees with the reference; do not use it.")
+
+
+def _check(label: str, description: str, backend: Backend) -> bool:
+    found = list(faults(backend))
+    show(label, f"{description}: {'FAILED' if found else f'{len(CASES)} primitives agree'}")
+    for fault in found:
+        show("", fault)
+    return not found
+
+
+def _versioned(package: str) -> str:
+    try:
+        return f"{package} {version(package)}"
+    except PackageNotFoundError:
+        return f"{package} missing"

@@ -1,0 +1,71 @@
+"""Arithmetic with U S V', padded for a back end's batched primitives."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.reference import chunks
+from ..backends.structures import Array, Partition
+from ..lowrank.small import transposed
+from .factors import Factors
+from .partition import partition_of
+
+
+class Unpacked(NamedTuple):
+    """`u` and `v` are panels in cluster order; arguments and results are in the caller's order."""
+
+    backend: Backend
+    rows: Partition
+    u: Array
+    core: Array
+    v: Array
+    columns: Partition
+
+    @classmethod
+    def of(cls, backend: Backend, factors: Factors) -> Unpacked:
+        xp, left, right = backend.xp, factors.left, factors.right
+        u = left.panel(xp)
+        v = u if factors.symmetric else right.panel(xp)
+        return cls(backend, left.partition, u, factors.core(xp), v, right.partition)
+
+    @property
+    def T(self) -> Unpacked:
+        core = transposed(self.core.swapaxes(0, 1))
+        return Unpacked(self.backend, self.columns, self.v, core, self.u, self.rows)
+
+    @property
+    def flat_core(self) -> Array:
+        """The core as one matrix, padding included."""
+        return self.core.swapaxes(1, 2).reshape(len(self.core) * self.u.shape[1], -1)
+
+    def times(self, x: Array) -> Array:
+        dtype = np.result_type(x.dtype, self.u.dtype)
+        x = self.backend.xp.ascontiguousarray(x[self.columns.order], dtype)
+        inner = self.backend.gram(self.columns.blocks, self.v.astype(dtype, copy=False), x)
+        return self.expand(self.flat_core @ inner.reshape(-1, x.shape[1]), dtype)
+
+    def expand(self, coordinates: Array, dtype: np.dtype[np.floating]) -> Array:
+        """U @ coordinates."""
+        stack = coordinates.reshape(len(self.core), self.u.shape[1], -1)
+        u = self.u.astype(dtype, copy=False)
+        return self.backend.rotate(self.rows.blocks, [u], [stack])[self.rows.position]
+
+    def toarray(self) -> Array:
+        return self.expand(self.T.expand(self.flat_core.T, self.u.dtype).T, self.u.dtype)
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        backend, blocks = self.backend, self.core.reshape(-1, *self.core.shape[2:])
+        out = backend.xp.empty(len(rows), self.u.dtype)
+        for part in chunks(len(rows)):
+            i, j = rows[part], columns[part]
+            numbers = self.rows.labels[i] * self.core.shape[1] + self.columns.labels[j]
+            by_tile = partition_of(backend, numbers, len(blocks))
+            i, j = self.rows.position[i[by_tile.order]], self.columns.position[j[by_tile.order]]
+            half = backend.rotate(
+                by_tile.blocks, [backend.xp.ascontiguousarray(self.u[i])], [blocks]
+            )
+            out[part] = (half * self.v[j]).sum(axis=1)[by_tile.position]
+        return out

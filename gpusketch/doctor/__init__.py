@@ -1,0 +1,48 @@
+"""Checks an installation: every primitive of a back end against the NumPy reference."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends.protocol import Backend
+from ..backends.reference import NumpyBackend
+from .cases import CASES, Sample
+
+
+def mismatch(backend: Backend, primitive: str, sample: Sample) -> str | None:
+    """How the back end's answer differs from the reference's, if it does."""
+    case = CASES[primitive]
+    expected = case(NumpyBackend(), sample)
+    actual = [backend.to_host(part) for part in case(backend, sample)]
+    for ours, theirs in zip(map(_dense, actual), map(_dense, expected), strict=True):
+        if (ours.shape, ours.dtype.kind) != (theirs.shape, theirs.dtype.kind):
+            return f"gave {ours.dtype} {ours.shape}, not {theirs.dtype} {theirs.shape}"
+        limit = 1e-4 if np.float32 in (sample.dtype, theirs.dtype) else 1e-11
+        if theirs.dtype.kind != "f":
+            if (ours != theirs).any():
+                return f"{(ours != theirs).sum()} of {ours.size} integers differ"
+        # Written so that NaN fails.
+        elif not (error := np.abs(ours - theirs).max(initial=0)) <= limit * np.abs(theirs).max(initial=0):
+            return f"off by {error:.2g}"
+    return None
+
+
+def faults(backend: Backend) -> Iterator[str]:
+    """A line for each primitive that is wrong or fails, in either precision."""
+    with backend.running():
+        for primitive in CASES:
+            for sample in (Sample(np.float32, np.int32), Sample(np.float64, np.int64)):
+                try:
+                    fault = mismatch(backend, primitive, sample)
+                except Exception as error:  # Whatever broke, the user needs the rest of the report.
+                    fault = f"{type(error).__name__}: {error}"
+                if fault:
+                    yield f"{primitive}, {np.dtype(sample.dtype)}: {fault}"
+
+
+def _dense(part: Any) -> Any:
+    return part.toarray() if sp.issparse(part) else np.asarray(part)

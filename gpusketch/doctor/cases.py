@@ -1,0 +1,155 @@
+"""A small problem for each primitive. A case returns a tuple of everything that must agree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array, Batch, Sparse, TileBatch, Tiles
+from ..clustered.partition import partition_of
+from ..lowrank.small import transposed
+
+Case = Callable[[Backend, "Sample"], tuple[Any, ...]]
+CASES: dict[str, Case] = {}
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Inputs for an m x n matrix and panels of some width, at sizes that fit no tile."""
+
+    dtype: Any
+    index: Any
+    m: int = 83
+    n: int = 601
+    width: int = 19
+
+    def normal(self, *shape: int, dtype: Any = None) -> Array:
+        return np.random.default_rng(shape).standard_normal(shape).astype(dtype or self.dtype)
+
+    def sparse(self) -> Sparse:
+        """With a full row and an empty one."""
+        values = self.normal(self.m, self.n)
+        values[1:][np.abs(values[1:]) < 2] = 0
+        values[2:3] = 0
+        A = sp.csr_array(values)
+        return sp.csr_array((A.data, A.indices.astype(self.index), A.indptr.astype(self.index)), A.shape)
+
+    def matrices(self, b: Backend) -> list[Array | Sparse]:
+        dense = self.normal(self.m, self.n)
+        return [b.load(A) for A in (dense, np.asfortranarray(dense), self.sparse())]
+
+    def panel(self, b: Backend, rows: int) -> Array:
+        return b.load(self.normal(rows, self.width))
+
+    def small(self, b: Backend, *leading: int) -> Array:
+        return b.load(self.normal(*leading, self.width, self.width, dtype=np.float64))
+
+    @property
+    def batch(self) -> Batch:
+        return Batch([self.m, 0, self.n])
+
+    def tiles(self, b: Backend) -> Tiles:
+        rows, columns = partition_of(b, np.arange(self.m) % 3, 3), partition_of(b, np.arange(self.n) % 2, 2)
+        return b.tile(b.load(self.sparse()), rows, columns, 2.0)
+
+
+def case(function: Case) -> Case:
+    CASES[function.__name__] = function
+    return function
+
+
+@case
+def sum_squares(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.sum_squares(A) for A in s.matrices(b)[:2])
+
+
+@case
+def column_moments(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(part for A in s.matrices(b) for part in b.column_moments(A))
+
+
+@case
+def column_range(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return (b.column_range(s.panel(b, s.n)),)
+
+
+@case
+def is_symmetric(b: Backend, s: Sample) -> tuple[Any, ...]:
+    A = s.sparse()[:, : s.m][: s.n]
+    return tuple(b.is_symmetric(b.load(square)) for square in (A, (A + A.T).tocsr()))
+
+
+@case
+def gaussian(b: Backend, s: Sample) -> tuple[Any, ...]:
+    # Drawn in single precision whatever the dtype.
+    return (b.gaussian(s.n, s.width, s.dtype, 2**63 + 5, 3).astype(np.float32),)
+
+
+@case
+def transpose(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.product(b.transpose(A), s.panel(b, s.m)) for A in s.matrices(b))
+
+
+@case
+def product(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.product(A, s.panel(b, s.n), 0.5) for A in s.matrices(b))
+
+
+@case
+def gram(b: Backend, s: Sample) -> tuple[Any, ...]:
+    x = s.panel(b, s.batch.rows)
+    return b.gram(s.batch, x, x), b.gram(s.batch, x, x * x)
+
+
+@case
+def rotate(b: Backend, s: Sample) -> tuple[Any, ...]:
+    x, turns = s.panel(b, s.batch.rows), s.small(b, 3)
+    return (b.rotate(s.batch, [x, x * x], [turns, transposed(turns)]),)
+
+
+@case
+def cholesky(b: Backend, s: Sample) -> tuple[Any, ...]:
+    x = s.small(b, 3)
+    return b.cholesky(x @ transposed(x) + b.xp.eye(s.width))
+
+
+@case
+def eigh(b: Backend, s: Sample) -> tuple[Any, ...]:
+    solved = [b.eigh(x + transposed(x)) for x in (s.small(b, 1), s.small(b, 3))]
+    return tuple(w * values[:, None] ** 3 @ transposed(w) for values, w in solved)
+
+
+@case
+def svd(b: Backend, s: Sample) -> tuple[Any, ...]:
+    solved = [b.svd(x) for x in (s.small(b, 1), s.small(b, 3))]
+    return tuple(u * values[:, None] ** 2 @ transposed(v) for u, values, v in solved)
+
+
+@case
+def tile(b: Backend, s: Sample) -> tuple[Any, ...]:
+    tiles = s.tiles(b)
+    return tiles.indptr, tiles.indices, tiles.values, tiles.rows, tiles.segments.sizes, tiles.counts
+
+
+@case
+def tile_product(b: Backend, s: Sample) -> tuple[Any, ...]:
+    batch = TileBatch(s.tiles(b), np.array([0, 0, 2]), np.array([0, 1, 1]))
+    forward = b.tile_product(batch, s.panel(b, batch.columns.rows))
+    return forward, b.tile_product(batch, forward, transposed=True)
+
+
+@case
+def core(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return (b.core(s.tiles(b), s.panel(b, s.m), s.panel(b, s.n)),)
+
+
+@case
+def weighted_tile_sum(b: Backend, s: Sample) -> tuple[Any, ...]:
+    tiles = s.tiles(b)
+    forward = b.weighted_tile_sum(tiles, s.panel(b, s.n), s.small(b, 3, 2))
+    return forward, b.weighted_tile_sum(tiles, forward, s.small(b, 2, 3), transposed=True)

@@ -1,0 +1,95 @@
+"""One call of a public routine: where it runs, and where its results go."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from .backends import choose_backend, host_backend, requested_device
+from .backends.cuda import runtime
+from .backends.protocol import Backend
+from .backends.structures import Array, Sparse
+from .inputs.convert import as_csr, as_matrix, is_operator, is_sparse, unwrap
+from .inputs.matrix import Matrix
+from .inputs.options import warn
+from .randomness import RandomState, Streams
+
+Result = TypeVar("Result")
+
+# Stored entries from which "auto" copies host input to a GPU. Estimated, not measured.
+SPARSE_ENTRIES_FOR_GPU, DENSE_ENTRIES_FOR_GPU = 1_000_000, 8_000_000
+
+
+class Job:
+    def __init__(self, backend: Backend, seed: int, home: int | None) -> None:
+        self.backend, self.streams = backend, Streams(seed)
+        self.home = home
+        """The GPU that the input came from, or None for the host."""
+
+    def unwrap(self, A: Any, name: str) -> Array | Sparse:
+        """The array inside the caller's object, on the host unless it is on this job's GPU."""
+        return unwrap(A if runtime.gpu_of(A) == self.backend.gpu else runtime.to_host(A), name)
+
+    def matrix(self, A: Any, name: str = "A", *, csr: bool = False) -> Matrix:
+        if is_operator(A):
+            raise TypeError(
+                f"{name} is a LinearOperator, but this routine needs the matrix's entries."
+            )
+        A = self.unwrap(A, name)
+        return Matrix(self.backend, (as_csr if csr else as_matrix)(A, name), name)
+
+    def export(self, array: Array | Sparse) -> Array | Sparse:
+        """The array where the input came from."""
+        if self.home is None:
+            return runtime.to_host(array)
+        with runtime.libraries().cupy.cuda.Device(self.home):
+            return runtime.to_device(array)
+
+
+def run_job(
+    compute: Callable[[Job], Result],
+    A: Any,
+    device: str,
+    random_state: RandomState = 0,
+    *,
+    iterative: bool = True,
+) -> Result:
+    """Runs `compute` on the back end that suits `device` and the main input `A`.
+
+    A job that is not `iterative` reads its input about once, so a copy to the GPU cannot pay.
+    """
+    seed, home = Streams(random_state).seed, runtime.gpu_of(A)
+    if home is not None and (reason := runtime.unavailable()):
+        raise ValueError(f"The input is on a GPU, but {reason}")
+
+    def run(backend: Backend) -> Result:
+        with backend.running(calls_user_code=is_operator(A)):
+            return compute(Job(backend, seed, home))
+
+    backend = choose_backend(device, home, repays_copy=iterative and _is_large(A))
+    try:
+        return run(backend)
+    except MemoryError as error:
+        if backend.gpu is None or not isinstance(error, runtime.out_of_memory_error()):
+            raise
+        shortage = str(error).rstrip(".")
+    # Outside the handler, whose traceback would keep the failed attempt's arrays alive.
+    message = f"{backend.name} ran out of memory on input of {_describe(A)}: {shortage}."
+    if home is not None or requested_device(device)[0] != "auto":
+        raise MemoryError(f"{message} Use float32, a lower rank or device='cpu'.")
+    warn(f"{message} Running on the CPU instead.")
+    return run(host_backend())
+
+
+def _entries(A: Any) -> int:
+    return int(A.nnz) if is_sparse(A) else math.prod(getattr(A, "shape", ()))
+
+
+def _is_large(A: Any) -> bool:
+    least = SPARSE_ENTRIES_FOR_GPU if is_sparse(A) else DENSE_ENTRIES_FOR_GPU
+    return not is_operator(A) and _entries(A) >= least
+
+
+def _describe(A: Any) -> str:
+    return f"shape {tuple(getattr(A, 'shape', ()))} with {_entries(A):,} stored entries"

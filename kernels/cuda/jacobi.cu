@@ -1,0 +1,118 @@
+// Two-sided Jacobi for a batch of small matrices, a thread block each: the eigensolver for
+// symmetric ones and Kogbetliantz's SVD for the rest. Both keep their vectors orthogonal whatever
+// the rank. cuSOLVER's batched SVD stops at 32 x 32.
+//
+// A round rotates n / 2 disjoint pairs at once, in round-robin order. Each 2 x 2 meeting of two
+// pairs is updated from both sides by one thread, so a round reads and writes the matrix once.
+#include "cuda/common.cuh"
+
+constexpr int kMostSweeps = 60;
+
+struct Rotation {
+  double c, s;
+  // (a, b) becomes (c a - s b, s a + c b).
+  __device__ __forceinline__ void apply(double& a, double& b) const {
+    const double first = c * a - s * b;
+    b = s * a + c * b;
+    a = first;
+  }
+};
+
+// An odd n has a phantom index n, whose partner sits the round out.
+struct Pair {
+  int p, q;
+};
+
+__device__ __forceinline__ Pair pair_of(int number, int round, int rounds) {
+  const int up = round + number, down = round - number;
+  return {up < rounds ? up : up - rounds, number == 0 ? rounds : down < 0 ? down + rounds : down};
+}
+
+// The rotations of rows and of columns that make [[a, b], [c, d]] diagonal.
+__device__ __forceinline__ void diagonalize(double a, double b, double c, double d, Rotation& rows,
+                                            Rotation& columns) {
+  Rotation symmetrize{1, 0};
+  if (b != c) {
+    const double length = copysign(hypot(a + d, b - c), a + d);
+    symmetrize = {(a + d) / length, (b - c) / length};
+    symmetrize.apply(a, c);
+    symmetrize.apply(b, d);
+  }
+  const double half = (d - a) / 2;
+  const double tangent = b == 0 ? 0 : b / (half + copysign(hypot(half, b), half));
+  const double cosine = 1 / sqrt(1 + tangent * tangent), sine = tangent * cosine;
+  columns = {cosine, sine};
+  rows = {cosine * symmetrize.c - sine * symmetrize.s, sine * symmetrize.c + cosine * symmetrize.s};
+}
+
+// matrices[b] = left[b]' diag(values[b]) right[b], with values of either sign, or NaN should the
+// sweeps not converge. `matrices` is destroyed. If Symmetric, `left` is not used.
+// Dynamic shared memory holds a round's rotations and, if `staged`, the matrix.
+template <bool Symmetric>
+__global__ void jacobi(double* matrices, i64 order, i64 staged, double* __restrict__ values,
+                       double* __restrict__ left, double* __restrict__ right) {
+  extern __shared__ double dynamic_shared[];
+  __shared__ double warp_peaks[kWarpsPerBlock];
+  const int n = int(order), size = n * n, pairs = (n + 1) / 2, rounds = 2 * pairs - 1;
+  const int warp = threadIdx.x / kWarp;
+  const i64 offset = i64(blockIdx.x) * size;
+  Rotation *row_turns = reinterpret_cast<Rotation*>(dynamic_shared), *column_turns = row_turns + pairs;
+  double* a = staged ? dynamic_shared + 4 * pairs : matrices + offset;
+
+  double peak = 0;
+  for (int e = threadIdx.x; e < size; e += kThreads) {
+    peak = fmax(peak, fabs(a[e] = matrices[offset + e]));
+    right[offset + e] = e / n == e % n;
+    if (!Symmetric) left[offset + e] = e / n == e % n;
+  }
+  for (int distance = kWarp / 2; distance > 0; distance /= 2)
+    peak = fmax(peak, __shfl_xor_sync(kAllLanes, peak, distance));
+  if (lane_index() == 0) warp_peaks[warp] = peak;
+  __syncthreads();
+  for (int w = 0; w < kWarpsPerBlock; ++w) peak = fmax(peak, warp_peaks[w]);
+  const double negligible = 0x1p-53 * peak;
+
+  // Done once a whole sweep's worth of rounds has found nothing to rotate.
+  int quiet = 0;
+  for (int step = 0; quiet < rounds && step < kMostSweeps * rounds; ++step) {
+    const int round = step % rounds;
+    bool turns = false;
+    for (int i = threadIdx.x; i < pairs; i += kThreads) {
+      const auto [p, q] = pair_of(i, round, rounds);
+      row_turns[i] = column_turns[i] = {1, 0};
+      if (q == n) continue;
+      const double upper = a[p * n + q], lower = Symmetric ? upper : a[q * n + p];
+      if (fmax(fabs(upper), fabs(lower)) <= negligible) continue;
+      diagonalize(a[p * n + p], upper, lower, a[q * n + q], row_turns[i], column_turns[i]);
+      turns = true;
+    }
+    if (!__syncthreads_or(turns)) {
+      ++quiet;
+      continue;
+    }
+    quiet = 0;
+    for (int i = warp; i < pairs; i += kWarpsPerBlock) {
+      const auto [p, q] = pair_of(i, round, rounds);
+      const Rotation turn = row_turns[i];
+      for (int j = lane_index(); j < pairs; j += kWarp) {
+        const auto [r, s] = pair_of(j, round, rounds);
+        double pr = a[p * n + r], ps = s < n ? a[p * n + s] : 0;
+        double qr = q < n ? a[q * n + r] : 0, qs = q < n && s < n ? a[q * n + s] : 0;
+        turn.apply(pr, qr), turn.apply(ps, qs);
+        column_turns[j].apply(pr, ps), column_turns[j].apply(qr, qs);
+        if (i == j) ps = qr = 0;
+        a[p * n + r] = pr;
+        if (s < n) a[p * n + s] = ps;
+        if (q < n) a[q * n + r] = qr;
+        if (q < n && s < n) a[q * n + s] = qs;
+      }
+      for (int j = lane_index(); j < n && q < n; j += kWarp) {
+        column_turns[i].apply(right[offset + p * n + j], right[offset + q * n + j]);
+        if (!Symmetric) turn.apply(left[offset + p * n + j], left[offset + q * n + j]);
+      }
+    }
+    __syncthreads();
+  }
+  for (int i = threadIdx.x; i < n; i += kThreads)
+    values[i64(blockIdx.x) * n + i] = quiet < rounds ? not_a_number() : a[i * n + i];
+}
