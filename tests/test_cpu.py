@@ -14,7 +14,7 @@ from examples.planted_graph import planted_graph
 from gpusketch.backends import philox
 from gpusketch.backends.buffers import BufferPool
 from gpusketch.backends.cpu import CpuBackend, instruction_sets, load_kernels
-from gpusketch.backends.graphs import CpuGraphKernels, NumpyGraphKernels
+from gpusketch.backends.graphs import CpuGraphKernels, NumpyGraphKernels, adjacency_of
 from gpusketch.backends.threads import thread_count
 from gpusketch.clustered import metis
 
@@ -64,10 +64,10 @@ def test_graph_kernels_equal_the_reference(name, index, weighted):
     assert np.bincount(labels, graph.sizes).max() <= max(300, graph.sizes.max())
     labels = np.unique(labels, return_inverse=True)[1].astype(index)
     assert labels.max() < 4500
-    for part, expected in zip(
-        ours.contract(graph, labels), reference.contract(graph, labels), strict=True
-    ):
-        np.testing.assert_array_equal(part, expected)
+    merged, expected = ours.contract(graph, labels), reference.contract(graph, labels)
+    np.testing.assert_array_equal(merged.indptr, expected.indptr)
+    np.testing.assert_array_equal(merged.sizes, expected.sizes)
+    assert (adjacency_of(merged) != adjacency_of(expected)).nnz == 0
 
 
 def test_partitions_do_not_depend_on_the_kernels(monkeypatch):

@@ -16,7 +16,7 @@ class NumpyGraphKernels:
     def propagate_labels(
         self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
     ) -> Array:
-        labels, adjacency = labels.copy(), _adjacency(graph)
+        labels, adjacency = labels.copy(), adjacency_of(graph)
         count = int(labels.max()) + 1
         hashes = (np.arange(count, dtype=np.uint32) ^ np.uint32(salt)) * np.uint32(0x9E3779B1)
         for group in list(range(GROUPS)) * rounds:
@@ -26,7 +26,7 @@ class NumpyGraphKernels:
             own = label == labels[node]
             allowed = own | (loads[label] + graph.sizes[node] <= capacity)
             node, label, score = node[allowed], label[allowed], (2 * links.data + own)[allowed]
-            ranking = np.lexsort((hashes[label], score, node))
+            ranking = np.lexsort((hashes[label], -loads[label], score, node))
             best = ranking[np.diff(node[ranking], append=-1) != 0]
             best = best[label[best] != labels[node[best]]]
             # Each label grants its requests in node order while it has room.
@@ -40,8 +40,9 @@ class NumpyGraphKernels:
     def contract(self, graph: Graph, labels: Array) -> Graph:
         count = int(labels.max()) + 1
         indicator = _indicator(labels, count)
-        merged = _without_loops((indicator.T @ _adjacency(graph) @ indicator).tocsr())
-        return _canonical(merged, graph, _loads(graph, labels, count))
+        merged = _without_loops((indicator.T @ adjacency_of(graph) @ indicator).tocsr())
+        indptr, indices = (a.astype(graph.indices.dtype) for a in (merged.indptr, merged.indices))
+        return Graph(indptr, indices, merged.data, _loads(graph, labels, count))
 
 
 class CpuGraphKernels:
@@ -68,20 +69,14 @@ class CpuGraphKernels:
 
     def contract(self, graph: Graph, labels: Array) -> Graph:
         index, count = graph.indices.dtype, int(labels.max()) + 1
-        members = _indicator(labels, count).tocsc()
-        inputs = (
-            *_edges(graph),
-            labels.astype(index, copy=False),
-            members.indices.astype(np.int64),
-            members.indptr.astype(np.int64),
+        indptr, indices = np.empty(count + 1, index), np.empty_like(graph.indices)
+        weights = np.empty(len(indices), np.int64)
+        edges = self._kernels.contract(
+            *_edges(graph), labels.astype(index, copy=False), indptr, indices, weights, self._threads
         )
-        indptr = np.zeros(count + 1, index)
-        self._kernels.contract(*inputs, indptr, np.empty(0, index), _NO_WEIGHTS, self._threads)
-        np.cumsum(indptr, out=indptr)
-        indices, weights = np.empty(indptr[-1], index), np.empty(indptr[-1], np.int64)
-        self._kernels.contract(*inputs, indptr, indices, weights, self._threads)
-        merged = sp.csr_array((weights, indices, indptr), (count, count))
-        return _canonical(merged, graph, _loads(graph, labels, count))
+        indices.resize(edges, refcheck=False)
+        weights.resize(edges, refcheck=False)
+        return Graph(indptr, indices, weights, _loads(graph, labels, count))
 
 
 _NO_WEIGHTS = np.empty(0, np.int64)
@@ -100,18 +95,12 @@ def _indicator(labels: Array, count: int) -> Sparse:
     return sp.csr_array((np.ones(n, np.int64), labels, np.arange(n + 1)), (n, count))
 
 
-def _adjacency(graph: Graph) -> Sparse:
+def adjacency_of(graph: Graph) -> Sparse:
+    """Without self-loops, and with sorted rows."""
     weights = np.ones(len(graph.indices), np.int64) if graph.weights is None else graph.weights
     shape = len(graph.sizes), len(graph.sizes)
-    return _without_loops(sp.csr_array((weights, graph.indices, graph.indptr), shape))
+    return _without_loops(sp.csr_array((weights, graph.indices, graph.indptr), shape).T.tocsr())
 
 
 def _without_loops(matrix: Sparse) -> Sparse:
     return matrix - sp.diags_array(matrix.diagonal(), dtype=matrix.dtype)
-
-
-def _canonical(merged: Sparse, fine: Graph, sizes: HostInts) -> Graph:
-    # METIS's answer depends on the order of the edges. Transposing sorts them in linear time.
-    merged, index = merged.T.tocsr(), fine.indices.dtype
-    indptr, indices = (a.astype(index, copy=False) for a in (merged.indptr, merged.indices))
-    return Graph(indptr, indices, merged.data, sizes)

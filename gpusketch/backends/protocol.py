@@ -103,8 +103,9 @@ class GraphKernels(Protocol):
     ) -> Array:
         """Labels after each node has moved, `rounds` times, to its most heavily linked label.
 
-        No move takes a label's total size past `capacity`. Ties go to the node's own label, then
-        by a hash with `salt`. Nodes move in GROUPS interleaved groups, a whole group at once.
+        No move takes a label's total size past `capacity`. Ties go to the node's own label, then to
+        the smaller, then by a hash with `salt`. Nodes move in GROUPS interleaved groups, a whole
+        group at once.
         """
 
     def contract(self, graph: Graph, labels: Array) -> Graph:

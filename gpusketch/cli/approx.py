@@ -57,7 +57,7 @@ def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> 
 @click.option(
     "--refine",
     type=click.IntRange(0),
-    default=1,
+    default=0,
     show_default=True,
     help="Refinement sweeps; 0 gives the paper's method.",
 )

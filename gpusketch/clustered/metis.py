@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends import graph_kernels
+from ..backends.graphs import adjacency_of
 from ..backends.structures import Array, Graph, HostInts, Sparse
 
 _SMALL_ENOUGH = 2000
 _CLUSTERS_PER_PART = 20
 # Blocks need not be equal, and some slack lets more edges stay inside them.
 _IMBALANCE, _METIS_SLACK = 1.3, 60
-_COARSENING_ROUNDS, _POLISHING_ROUNDS = 2, 3
+_COARSENING_ROUNDS, _POLISHING_ROUNDS = 2, 2
 _MEAN_WEIGHT = 16
 
 
@@ -72,10 +73,8 @@ def partition_graph(graph: Graph, parts: int, rng: np.random.Generator) -> Array
 def _metis(graph: Graph, parts: int, seed: int) -> Array:
     import pymetis
 
-    nodes, index = len(graph.sizes), pymetis.zero_copy_dtype()
-    weights = np.ones(len(graph.indices), index) if graph.weights is None else graph.weights
-    links = sp.csr_array((weights, graph.indices, graph.indptr), (nodes, nodes))
-    links = links - sp.diags_array(links.diagonal(), dtype=links.dtype)  # METIS forbids loops.
+    # METIS forbids loops, and its answer depends on the order of the edges.
+    links, index = adjacency_of(graph), pymetis.zero_copy_dtype()
     found = pymetis.part_graph(
         parts,
         pymetis.CSRAdjacency(links.indptr.astype(index), links.indices.astype(index)),

@@ -32,9 +32,9 @@ def clustered_svd(
     partitioner: str = "metis",
     threshold: float | None = None,
     solver: str = "randomized",
-    n_iter: int = 2,
+    n_iter: int = 3,
     oversampling: int | None = None,
-    refine: int = 1,
+    refine: int = 0,
     random_state: RandomState = None,
     device: str = "auto",
 ) -> ClusteredApproximation:

@@ -13,7 +13,7 @@ from .small import diagonal_matrices, leading, transposed
 
 _MOST_PASSES = 12
 # Orthogonality is lost in proportion to the mean squared amplification of the columns.
-_TIGHT_AMPLIFICATION = 8.0
+_TIGHT_AMPLIFICATION, _ROUGH_AMPLIFICATION = 8.0, 1000.0
 
 
 def orthonormalize(
@@ -59,7 +59,7 @@ def orthonormalize(
         panel = backend.rotate(batch, [panel, *against], weights, overwrite=True)
         factor = factor * xp.sqrt(squares)[:, None, :] * pairs
         triangle = factor if triangle is None else factor @ triangle
-        if worst <= (trusted if rough else _TIGHT_AMPLIFICATION):
+        if worst <= (min(trusted, _ROUGH_AMPLIFICATION) if rough and not attempt else _TIGHT_AMPLIFICATION):
             return panel, triangle
         if attempt and worst > trusted:
             # Rank is really lost. Noise the size of rounding errors supplies the new directions.

@@ -124,12 +124,16 @@ def truncated_svd(
     xp, (m, n) = backend.xp, (A.rows.rows, A.columns.rows)
     k = check_rank("k", k, (m, n))
     tall, width = A if m >= n else A.T, sketch_width(k, oversampling)
-    if min(m, n) <= (schedule.least + 1) * width and min(m, n) <= 3 * width:
-        # The Krylov space would be the whole space.
+    if min(m, n) <= min(schedule.least + 1, 3) * width:
+        # The Krylov space would be the whole space. Cholesky's own triangle is exact to rounding
+        # only for nearly orthogonal columns, which these are not.
         subspace = Subspace(xp.eye(min(m, n), dtype=A.dtype), 0, True)
+        image = tall.times(subspace.basis)
+        q, _ = orthonormalize(backend, streams, tall.rows, image.copy())
+        triangle = backend.gram(tall.rows, q, image)
     else:
         subspace = dominant_subspace(backend, streams, tall, np.array([k]), width, schedule)
-    q, triangle = orthonormalize(backend, streams, tall.rows, tall.times(subspace.basis))
+        q, triangle = orthonormalize(backend, streams, tall.rows, tall.times(subspace.basis))
     left, s, right = sorted_svd(backend, triangle, xp.ones(triangle.shape[:2], bool))
     u = backend.rotate(tall.rows, [q], [left[:, :, :k]], overwrite=True)
     v = backend.rotate(tall.columns, [subspace.basis], [right[:, :, :k]], overwrite=True)

@@ -29,6 +29,24 @@ def eigh_by_magnitude(backend: Backend, matrices: Array, live: Array) -> tuple[A
     return values, vectors
 
 
+def eigh_of_gram(backend: Backend, grams: Array, live: Array) -> tuple[Array, Array]:
+    """As `eigh_by_magnitude`, but resolving the small eigenvalues of graded Gram matrices.
+
+    An eigensolver errs in proportion to the largest eigenvalue, and the SVD of the Cholesky
+    factor only in proportion to its root. That costs twice as much, so it is kept for need.
+    """
+    xp, squares = backend.xp, grams.diagonal(axis1=1, axis2=2)
+    peaks = squares.max(axis=1, keepdims=True)
+    if backend.to_host((live & (squares < 1e-13 * peaks)).any()):
+        # Enough to outweigh rounding errors, which can leave the matrix slightly indefinite.
+        lift = 1e-12 * squares + xp.where(peaks > 0, 1e-28 * peaks, 1.0)
+        factor = backend.cholesky(grams + diagonal_matrices(xp, lift))[0]
+        if backend.to_host(xp.isfinite(factor).all()):
+            _, roots, vectors = sorted_svd(backend, factor * live[:, None], live)
+            return roots**2 * (peaks > 0), vectors
+    return eigh_by_magnitude(backend, grams, live)
+
+
 def sorted_svd(backend: Backend, matrices: Array, live: Array) -> tuple[Array, Array, Array]:
     """U, s and V of the live part, largest first, and then zeros."""
     padded, ceiling = _set_padding_apart(backend.xp, matrices, live)

@@ -12,7 +12,7 @@ from ..backends.structures import Array, HostInts
 from ..randomness import Streams
 from .operators import Operator
 from .orthonormal import orthonormalize
-from .small import diagonal_matrices, eigh_by_magnitude, leading, transposed
+from .small import diagonal_matrices, eigh_by_magnitude, eigh_of_gram, leading, transposed
 
 # The Krylov basis grows to this many panels and then restarts from its best two.
 _MOST_PANELS, _KEPT_PANELS = 4, 2
@@ -164,7 +164,9 @@ class _Lanczos:
         del self._image
         count = max(int(ranks.max()), 1)
         wanted = leading(self.backend.xp, ranks, count)[:, None]
-        return self._combine(self._ritz_pairs()[1][:, :, :count] * wanted)
+        panel = self._combine(self._ritz_pairs()[1][:, :, :count] * wanted)
+        # K is orthonormal only to a few hundred roundings.
+        return orthonormalize(self.backend, self.streams, self.A.columns, panel, ranks)[0]
 
     def _restart(self) -> Array:
         """Shrinks K to its best Ritz vectors, and returns their coordinates in the old K."""
@@ -183,7 +185,8 @@ class _Lanczos:
     def _ritz_pairs(self) -> tuple[Array, Array]:
         if self._pairs is None:
             live = leading(self.backend.xp, self.dimensions, self.projected.shape[1])
-            self._pairs = eigh_by_magnitude(self.backend, self.projected, live)
+            solve = eigh_by_magnitude if self.symmetric else eigh_of_gram
+            self._pairs = solve(self.backend, self.projected, live)
         return self._pairs
 
     def _combine(self, coordinates: Array) -> Array:

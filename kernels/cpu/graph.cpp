@@ -1,6 +1,8 @@
 // Label propagation and contraction of undirected graphs; see Graph in backends/structures.py.
 // All integer, and equal to the NumPy reference to the bit.
-#include <nanobind/stl/pair.h>
+#include <cstring>
+#include <numeric>
+#include <tuple>
 
 #include "binding.h"
 #include "parallel.h"
@@ -9,27 +11,19 @@ namespace gs {
 namespace {
 
 // Edge weights summed by label, for one node or cluster at a time.
-class Tally {
- public:
+struct alignas(64) Tally {
+  std::vector<i64> sums, seen;
+  i64 count = 0;
+
   void reserve(i64 labels, i64 edges) {
-    sums_.resize(labels);
-    if (i64(seen_.size()) <= std::min(labels, edges)) seen_.resize(std::min(labels, edges) + 1);
-  }
-  void add(i64 label, i64 weight) {
-    seen_[count_] = label;
-    count_ += sums_[label] == 0;
-    sums_[label] += weight;
+    sums.resize(labels);
+    if (i64(seen.size()) <= std::min(labels, edges)) seen.resize(std::min(labels, edges) + 1);
   }
   // Calls visit(label, sum) for each label added, and forgets them.
   template <class Visit> void drain(Visit visit) {
-    for (i64 i = 0; i < count_; ++i) visit(seen_[i], std::exchange(sums_[seen_[i]], 0));
-    count_ = 0;
+    for (const i64 *label = seen.data(), *end = label + std::exchange(count, 0); label < end; ++label)
+      visit(*label, std::exchange(sums[*label], 0));
   }
-
- private:
-  alignas(64) std::vector<i64> sums_;
-  std::vector<i64> seen_;
-  i64 count_ = 0;
 };
 
 template <class I> struct Graph {
@@ -40,8 +34,17 @@ template <class I> struct Graph {
       : indptr(indptr.data()), indices(indices.data()), weights(weights.size() ? weights.data() : nullptr) {}
 
   void tally_neighbours(i64 node, const I* labels, Tally& tally) const {
-    for (i64 e = indptr[node], stop = indptr[node + 1]; e < stop; ++e)
-      if (indices[e] != node) tally.add(labels[indices[e]], weights ? weights[e] : 1);
+    // Locals, since the compiler cannot know that the sums alias none of these.
+    const I* neighbours = indices;
+    const i64* weight = weights;
+    i64 *sums = tally.sums.data(), *seen = tally.seen.data(), count = tally.count;
+    for (i64 e = indptr[node], stop = indptr[node + 1]; e < stop; ++e) {
+      if (neighbours[e] == node) continue;
+      const i64 label = seen[count] = labels[neighbours[e]];
+      count += sums[label] == 0;
+      sums[label] += weight ? weight[e] : 1;
+    }
+    tally.count = count;
   }
 };
 
@@ -66,11 +69,12 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
         if (m + 4 < members) __builtin_prefetch(graph.indices + graph.indptr[node + 4 * groups]);
         tally.reserve(requested.size(), graph.indptr[node + 1] - graph.indptr[node]);
         graph.tally_neighbours(node, labels, tally);
-        std::pair<i64, std::uint32_t> best{0, 0};
+        std::tuple<i64, i64, std::uint32_t> best{0, 0, 0};
         wanted[m] = I(own);
         tally.drain([&](i64 label, i64 sum) {
-          const std::pair<i64, std::uint32_t> score{2 * sum + (label == own),
-                                                    (std::uint32_t(label) ^ salt) * 0x9E3779B1u};
+          if (2 * sum + 1 < get<0>(best)) return;
+          const std::tuple<i64, i64, std::uint32_t> score{
+              2 * sum + (label == own), -loads[label], (std::uint32_t(label) ^ salt) * 0x9E3779B1u};
           if (score > best && (label == own || loads[label] + sizes[node] <= capacity))
             best = score, wanted[m] = I(label);
         });
@@ -89,31 +93,49 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
   }
 }
 
-// Merges the nodes of each label. Called twice: with empty outputs it writes each cluster's
-// degree to out_indptr[cluster + 1]; with out_indptr summed up it writes the edges.
+// Merges the nodes of each label, and returns the number of edges left. The output arrays have
+// room for all edges: each task writes where its clusters' edges would start if none merged.
 template <class I>
-void contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, const In<I>& labels,
-              const In<i64>& members, const In<i64>& member_offsets, const Out<I>& out_indptr,
-              const Out<I>& out_indices, const Out<i64>& out_weights, int threads) {
+i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, const In<I>& node_labels,
+             const Out<I>& out_indptr, const Out<I>& out_indices, const Out<i64>& out_weights, int threads) {
   const Graph<I> graph(indptr, indices, weights);
-  const i64 clusters = member_offsets.size() - 1, *offsets = member_offsets.data(), grain = 128;
-  const bool counting = out_indices.size() == 0;
+  const i64 nodes = node_labels.size(), clusters = out_indptr.size() - 1, grain = 512;
+  const i64 tasks = ceil_div(clusters, grain);
+  const I* labels = node_labels.data();
+  I *ends = out_indptr.data() + 1, *neighbours = out_indices.data();
+  i64* sums = out_weights.data();
+  std::vector<I> first_member(clusters, -1), next_member(nodes);
+  std::vector<i64> starts(tasks + 1);
+  for (i64 node = nodes - 1; node >= 0; --node) {
+    next_member[node] = std::exchange(first_member[labels[node]], I(node));
+    starts[labels[node] / grain + 1] += graph.indptr[node + 1] - graph.indptr[node];
+  }
+  std::partial_sum(starts.begin(), starts.end(), starts.begin());
   std::vector<Tally> tallies(threads);
-  parallel_for(threads, ceil_div(clusters, grain), [&](i64 task, int worker) {
+  parallel_for(threads, tasks, [&](i64 task, int worker) {
     Tally& tally = tallies[worker];
     tally.reserve(clusters, clusters);
+    i64 slot = starts[task];
     for (i64 cluster = task * grain; cluster < std::min(clusters, (task + 1) * grain); ++cluster) {
-      for (i64 m = offsets[cluster]; m < offsets[cluster + 1]; ++m)
-        graph.tally_neighbours(members.data()[m], labels.data(), tally);
-      i64 slot = counting ? 0 : out_indptr.data()[cluster];
+      for (i64 node = first_member[cluster]; node >= 0; node = next_member[node]) {
+        if (next_member[node] >= 0) __builtin_prefetch(graph.indices + graph.indptr[next_member[node]]);
+        graph.tally_neighbours(node, labels, tally);
+      }
       tally.drain([&](i64 label, i64 sum) {
-        if (label == cluster) return;
-        if (!counting) out_indices.data()[slot] = I(label), out_weights.data()[slot] = sum;
-        ++slot;
+        if (label != cluster) neighbours[slot] = I(label), sums[slot++] = sum;
       });
-      if (counting) out_indptr.data()[cluster + 1] = I(slot);
+      ends[cluster] = I(slot);
     }
   });
+  i64 edges = out_indptr.data()[0] = 0;
+  for (i64 task = 0; task < tasks; ++task) {
+    const i64 stop = std::min(clusters, (task + 1) * grain), count = ends[stop - 1] - starts[task];
+    std::memmove(neighbours + edges, neighbours + starts[task], count * sizeof(I));
+    std::memmove(sums + edges, sums + starts[task], count * sizeof(i64));
+    for (i64 cluster = task * grain; cluster < stop; ++cluster) ends[cluster] -= I(starts[task] - edges);
+    edges += count;
+  }
+  return edges;
 }
 
 }  // namespace
