@@ -5,13 +5,17 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .cluster.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bound
 from .clustered.approximation import ClusteredApproximation
 from .clustered.svd import clustered_svd
 from .inputs.options import ConvergenceWarning
 from .lowrank.randomized import randomized_svd, range_finder
 from .lowrank.result import SVDResult
+from .sketch.projection import random_projection
+from .sketch.sparsify import sparsify
 
 if TYPE_CHECKING:
+    from .cluster.kmeans import KMeans
     from .lowrank.estimator import TruncatedSVD
 
 __version__ = "0.1.0.dev0"
@@ -19,15 +23,21 @@ __version__ = "0.1.0.dev0"
 __all__ = [
     "ClusteredApproximation",
     "ConvergenceWarning",
+    "ExactKMeansResult",
+    "KMeans",
     "SVDResult",
     "TruncatedSVD",
     "clustered_svd",
+    "exact_kmeans",
+    "kmeans_lower_bound",
+    "random_projection",
     "randomized_svd",
     "range_finder",
+    "sparsify",
 ]
 
 # Importing scikit-learn takes about a second, so estimators load on first use.
-_ESTIMATORS = {"TruncatedSVD": ".lowrank.estimator"}
+_ESTIMATORS = {"KMeans": ".cluster.kmeans", "TruncatedSVD": ".lowrank.estimator"}
 
 
 def __getattr__(name: str) -> Any:

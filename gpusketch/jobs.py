@@ -6,11 +6,13 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .backends import choose_backend, host_backend, requested_device
 from .backends.cuda import runtime
 from .backends.protocol import Backend
 from .backends.structures import Array, Sparse
-from .inputs.convert import as_csr, as_matrix, is_operator, is_sparse, unwrap
+from .inputs.convert import as_csr, as_floats, as_matrix, is_operator, is_sparse, unwrap
 from .inputs.matrix import Matrix
 from .inputs.options import warn
 from .randomness import RandomState, Streams
@@ -31,13 +33,37 @@ class Job:
         """The array inside the caller's object, on the host unless it is on this job's GPU."""
         return unwrap(A if runtime.gpu_of(A) == self.backend.gpu else runtime.to_host(A), name)
 
-    def matrix(self, A: Any, name: str = "A", *, csr: bool = False) -> Matrix:
+    def matrix(
+        self,
+        A: Any,
+        name: str = "A",
+        *,
+        csr: bool = False,
+        measure: bool = True,
+        streamable: bool = False,
+    ) -> Matrix:
         if is_operator(A):
             raise TypeError(
                 f"{name} is a LinearOperator, but this routine needs the matrix's entries."
             )
         A = self.unwrap(A, name)
-        return Matrix(self.backend, (as_csr if csr else as_matrix)(A, name), name)
+        return Matrix(self.backend, (as_csr if csr else as_matrix)(A, name), name, measure=measure)
+
+    def weights(self, weights: Any, count: int, name: str = "sample_weight") -> Array | None:
+        """One finite, non-negative float64 per item, not all zero; None stays None."""
+        if weights is None:
+            return None
+        host = as_floats(np.asarray(unwrap(runtime.to_host(weights), name)), name).astype(
+            np.float64
+        )
+        host = np.full(count, host) if host.ndim == 0 else host
+        if host.shape != (count,):
+            raise ValueError(f"{name} must have shape ({count},); got {host.shape}.")
+        if not (np.isfinite(host).all() and host.min() >= 0):
+            raise ValueError(f"{name} must be finite and not negative.")
+        if not host.any():
+            raise ValueError(f"{name} must not be all zero.")
+        return self.backend.load(host)
 
     def export(self, array: Array | Sparse) -> Array | Sparse:
         """The array where the input came from."""

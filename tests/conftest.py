@@ -5,7 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from gpusketch.backends import choose_backend
-from gpusketch.backends.cpu import CpuBackend, instruction_sets
+from gpusketch.backends.cpu import CpuBackend
+from gpusketch.backends.cpu.native import instruction_sets
 from gpusketch.backends.cuda import runtime
 
 from .cuda.emulator import ORDERS

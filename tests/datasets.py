@@ -64,6 +64,33 @@ def tdt2():
     return sp.csr_array(normalize(counts.astype(np.float64)), dtype=np.float32)
 
 
+@cache
+def tdt2_1000():
+    return tdt2() @ np.random.default_rng(0).standard_normal((tdt2().shape[1], 1000), np.float32)
+
+
+@cache
+def usps():
+    with np.load(data_file("points/usps.npz")) as parts:
+        return np.vstack([parts["X_train"], parts["X_test"]]).astype(np.float32)
+
+
+@cache
+def facebook():
+    graph = _graph(
+        np.loadtxt(data_file("graphs/musae_facebook_edges.csv.gz"), int, delimiter=",", skiprows=1)
+    )
+    upper = sp.triu(graph.maximum(graph.T), 1)
+    return (upper + upper.T).tocsr()
+
+
+def labelled_points(name):
+    from sklearn.datasets import load_svmlight_file
+
+    points, classes = load_svmlight_file(str(data_file(f"points/{name}.scale.gz")))
+    return points.toarray(), classes
+
+
 def with_spectrum(m, n, values, dtype=np.float64, seed=0):
     """A dense matrix with these singular values and random singular vectors."""
     rng = np.random.default_rng(seed)

@@ -11,11 +11,12 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpusketch as gs
 from examples.planted_graph import planted_graph
-from gpusketch.backends import philox
-from gpusketch.backends.buffers import BufferPool
-from gpusketch.backends.cpu import CpuBackend, instruction_sets, load_kernels
+from gpusketch.backends.cpu import CpuBackend
+from gpusketch.backends.cpu.buffers import BufferPool
+from gpusketch.backends.cpu.native import instruction_sets, load_kernels
+from gpusketch.backends.cpu.threads import thread_count
 from gpusketch.backends.graphs import CpuGraphKernels, NumpyGraphKernels, adjacency_of
-from gpusketch.backends.threads import thread_count
+from gpusketch.backends.reference import philox
 from gpusketch.clustered import metis
 
 from .checks import with_index

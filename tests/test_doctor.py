@@ -17,7 +17,9 @@ SAMPLES = [
 
 
 def test_every_primitive_has_a_case():
-    methods = {name for name, _ in inspect.getmembers(Backend, inspect.isfunction) if name[0] != "_"}
+    methods = {
+        name for name, _ in inspect.getmembers(Backend, inspect.isfunction) if name[0] != "_"
+    }
     assert set(CASES) == methods - {"running", "load", "to_host"}
 
 
@@ -29,7 +31,9 @@ def test_cases_agree_at_other_sizes(backend, primitive):
 def test_a_healthy_report(machine):
     result = run("doctor")
     assert result.exit_code == 0, result.output
-    assert f"cuda:1          emulator (sm_80, 4 GiB): {len(CASES)} primitives agree" in result.output
+    assert (
+        f"cuda:1          emulator (sm_80, 4 GiB): {len(CASES)} primitives agree" in result.output
+    )
 
 
 @pytest.mark.parametrize("factor", [1.001, np.nan])

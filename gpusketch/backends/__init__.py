@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 import re
 
-from .cpu import CpuBackend, instruction_sets, load_kernels
+from .cpu import CpuBackend
+from .cpu.native import instruction_sets, load_kernels
 from .cuda import runtime
 from .graphs import CpuGraphKernels, NumpyGraphKernels
 from .protocol import Backend, GraphKernels

@@ -7,9 +7,9 @@ from types import ModuleType
 import numpy as np
 import scipy.sparse as sp
 
+from .cpu.threads import thread_count
 from .protocol import GROUPS
 from .structures import Array, Graph, HostInts, Sparse, offsets_of
-from .threads import thread_count
 
 
 class NumpyGraphKernels:
@@ -72,7 +72,12 @@ class CpuGraphKernels:
         indptr, indices = np.empty(count + 1, index), np.empty_like(graph.indices)
         weights = np.empty(len(indices), np.int64)
         edges = self._kernels.contract(
-            *_edges(graph), labels.astype(index, copy=False), indptr, indices, weights, self._threads
+            *_edges(graph),
+            labels.astype(index, copy=False),
+            indptr,
+            indices,
+            weights,
+            self._threads,
         )
         indices.resize(edges, refcheck=False)
         weights.resize(edges, refcheck=False)

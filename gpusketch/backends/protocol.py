@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from numpy.typing import DTypeLike
 
-from .structures import Array, Batch, Graph, Partition, Sparse, TileBatch, Tiles
+from .structures import Array, Batch, Graph, HostInts, KeepRule, Partition, Sparse, TileBatch, Tiles
 
 
 class Backend(Protocol):
@@ -44,8 +44,19 @@ class Backend(Protocol):
     def is_symmetric(self, matrix: Sparse) -> bool:
         """Whether a square matrix equals its transpose exactly."""
 
-    def gaussian(self, rows: int, width: int, dtype: DTypeLike, seed: int, stream: int) -> Array:
-        """Standard normals that depend only on seed, stream, row and column."""
+    def gaussian(
+        self,
+        rows: int,
+        width: int,
+        dtype: DTypeLike,
+        seed: int,
+        stream: int,
+        corner: tuple[int, int] = (0, 0),
+    ) -> Array:
+        """Standard normals that depend only on seed, stream, row and column.
+
+        `corner` is the first row and column; the column is a multiple of four.
+        """
 
     def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
         """The transpose of a dense, CSR or CSC matrix, in the form that `product` is fastest on."""
@@ -93,6 +104,52 @@ class Backend(Protocol):
         self, tiles: Tiles, panel: Array, weights: Array, *, transposed: bool = False
     ) -> Array:
         """For each block row i of A, or of A', the sum over j of A_ij panel_j weights[i, j]."""
+
+    def magnitude_histogram(self, values: Array) -> HostInts:
+        """For each bin of |values| as float32, its count and the sum of the bits below the bin's."""
+
+    def sparsify(
+        self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+    ) -> Sparse:
+        """The entries that the rule keeps, each divided by its probability."""
+
+    def squared_norms(self, matrix: Array | Sparse, axis: int, unit: float) -> Array:
+        """Of rows (axis 0) or columns, as exact sums of round(unit * entry^2), each below 2^51."""
+
+    def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
+        """Independent indices in proportion to int64 weights. More draws extend fewer."""
+
+    def gather(
+        self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
+    ) -> Array | Sparse:
+        """The chosen rows (axis 0) or columns, each times its scale."""
+
+    def squared_distances(self, points: Array | Sparse, targets: Array) -> Array:
+        """From each target to each point, without cancellation far from the origin."""
+
+    def affinities(
+        self, points: Array | Sparse, scales: Array, targets: Array, target_scales: Array
+    ) -> Array:
+        """exp(-squared distance * target's scale * point's scale), laid out as the distances."""
+
+    def nearest_centres(self, points: Array | Sparse, centres: Array) -> tuple[Array, Array]:
+        """Labels and squared distances, (starts, n), for centres of shape (starts, k, dims)."""
+
+    def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
+        """Each dense point's k nearest others, nearest first, and their squared distances."""
+
+    def centre_sums(
+        self,
+        points: Array | Sparse,
+        weights: Array | None,
+        labels: Array,
+        k: int,
+        previous: Array | None = None,
+    ) -> tuple[Array, Array]:
+        """Each cluster's weighted sum, and its weight and count of weighted points, in float64.
+
+        With `previous` labels, the change in these. Shapes are (starts, k, dims) and (starts, k, 2).
+        """
 
 
 class GraphKernels(Protocol):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,6 +19,12 @@ HostInts: TypeAlias = NDArray[np.int64]
 def offsets_of(sizes: ArrayLike) -> HostInts:
     """Where consecutive runs of these sizes start, followed by their total."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
+
+
+def chunks(rows: int, width: int = 1) -> Iterator[slice]:
+    """Row ranges small enough that float64 temporaries of them cost nothing."""
+    step = max(1, 2**17 // max(width, 1))
+    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 class Batch:
@@ -83,6 +90,20 @@ class TileBatch:
         self.numbers = block_rows * len(tiles.column_blocks) + block_columns
         self.rows = Batch(tiles.row_blocks.sizes[block_rows])
         self.columns = Batch(tiles.column_blocks.sizes[block_columns])
+
+
+BIN_SHIFT, BINS = 20, 2048
+"""The magnitude histogram bins float32 bit patterns by all but their last BIN_SHIFT bits."""
+
+
+class KeepRule(NamedTuple):
+    """Keeps entry a with probability min(1, max(constant, x, quadratic x^2)), x = linear |a|."""
+
+    constant: float
+    linear: float
+    quadratic: float
+    expected: float
+    """About how many entries that keeps."""
 
 
 class Graph(NamedTuple):

@@ -9,10 +9,11 @@ import click
 
 from .. import __version__
 from ..backends import NO_KERNELS, choose_backend
-from ..backends.cpu import CpuBackend, instruction_sets
+from ..backends.cpu import CpuBackend
+from ..backends.cpu.native import instruction_sets
+from ..backends.cpu.threads import thread_count
 from ..backends.cuda import runtime
 from ..backends.protocol import Backend
-from ..backends.threads import thread_count
 from ..doctor import faults
 from ..doctor.cases import CASES
 from .options import show

@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.reference import chunks
-from ..backends.structures import Array, Partition
+from ..backends.structures import Array, Partition, chunks
 from ..lowrank.small import transposed
 from .factors import Factors
 from .partition import partition_of

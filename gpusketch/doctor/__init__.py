@@ -26,7 +26,9 @@ def mismatch(backend: Backend, primitive: str, sample: Sample) -> str | None:
             if (ours != theirs).any():
                 return f"{(ours != theirs).sum()} of {ours.size} integers differ"
         # Written so that NaN fails.
-        elif not (error := np.abs(ours - theirs).max(initial=0)) <= limit * np.abs(theirs).max(initial=0):
+        elif not (error := np.abs(ours - theirs).max(initial=0)) <= limit * np.abs(theirs).max(
+            initial=0
+        ):
             return f"off by {error:.2g}"
     return None
 

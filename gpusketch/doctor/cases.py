@@ -37,7 +37,9 @@ class Sample:
         values[1:][np.abs(values[1:]) < 2] = 0
         values[2:3] = 0
         A = sp.csr_array(values)
-        return sp.csr_array((A.data, A.indices.astype(self.index), A.indptr.astype(self.index)), A.shape)
+        return sp.csr_array(
+            (A.data, A.indices.astype(self.index), A.indptr.astype(self.index)), A.shape
+        )
 
     def matrices(self, b: Backend) -> list[Array | Sparse]:
         dense = self.normal(self.m, self.n)
@@ -54,7 +56,10 @@ class Sample:
         return Batch([self.m, 0, self.n])
 
     def tiles(self, b: Backend) -> Tiles:
-        rows, columns = partition_of(b, np.arange(self.m) % 3, 3), partition_of(b, np.arange(self.n) % 2, 2)
+        rows, columns = (
+            partition_of(b, np.arange(self.m) % 3, 3),
+            partition_of(b, np.arange(self.n) % 2, 2),
+        )
         return b.tile(b.load(self.sparse()), rows, columns, 2.0)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +23,11 @@ def working_scale(norm: float) -> float:
     return math.ldexp(WORKING_NORM, -math.frexp(norm)[1])
 
 
+def times_power_of_two(value: float, exponent: int) -> float:
+    with np.errstate(over="ignore", under="ignore"):
+        return float(np.ldexp(float(value), exponent))
+
+
 class Matrix:
     """Finite by construction. It stands for `data * 2**exponent`, and `norm` is that of `data`.
 
@@ -29,16 +35,26 @@ class Matrix:
     ends of their dtype's range that plain products would overflow or underflow.
     """
 
-    def __init__(self, backend: Backend, matrix: Array | Sparse, name: str = "A") -> None:
+    def __init__(
+        self, backend: Backend, matrix: Array | Sparse, name: str = "A", *, measure: bool = True
+    ) -> None:
+        """Without `measure`, the caller must notice extreme entries itself, and call `rescale`."""
         self.backend, self.data, self.name = backend, backend.load(matrix), name
         self.shape: tuple[int, int] = matrix.shape
         self.dtype: np.dtype[Any] = matrix.dtype
         self.sparse = is_sparse(matrix)
         self.exponent = 0
-        self.norm = math.sqrt(backend.sum_squares(self.values))
-        limit = 1e20 if self.dtype == np.float32 else 1e130
-        if not 1 / limit < self.norm < limit and self.values.size:
-            self._rescale()
+        low, high = (1e-9, 1e15) if self.dtype == np.float32 else (1e-100, 1e100)
+        if measure and not low < self.norm < high and self.values.size:
+            self.rescale()
+
+    @cached_property
+    def norm(self) -> float:
+        return math.sqrt(self.backend.sum_squares(self.values))
+
+    def log_norm(self) -> float:
+        """Of the matrix that this stands for, in base 2."""
+        return math.log2(self.norm) + self.exponent if self.norm else -math.inf
 
     @property
     def values(self) -> Array:
@@ -71,18 +87,32 @@ class Matrix:
                 raise ValueError(f"The {what} of {self.name} overflow {self.dtype}; scale it down.")
         return (xp.ldexp(values, shift) if shift else values).astype(self.dtype, copy=False)
 
-    def _rescale(self) -> None:
+    def unscale_entries(self, matrix: Array | Sparse) -> Array | Sparse:
+        """`unscale` for a dense or sparse matrix made of entries of `data`."""
+        if not self.exponent:
+            return matrix
+        return _with_values(matrix, lambda values: self.unscale(values, 1.0, "scaled entries"))
+
+    def rescale(self) -> None:
+        """Brings the largest entry near one, or refuses it if it is not finite."""
         backend, values = self.backend, self.values
         extremes = backend.to_host(backend.xp.stack([values.min(), values.max()]))
         if not np.isfinite(extremes).all():
             fault = "NaN" if np.isnan(extremes).any() else "infinity"
             raise ValueError(f"{self.name} contains {fault}; fill in or drop those entries.")
-        self.exponent = math.frexp(np.abs(extremes).max())[1]
-        if not self.exponent:
-            return
-        values = backend.xp.ldexp(values, -self.exponent)
-        if self.sparse:
-            values = type(self.data)((values, self.data.indices, self.data.indptr), self.shape)
-            values.has_canonical_format = True
-        self.data = values
-        self.norm = math.sqrt(backend.sum_squares(self.values))
+        self.rescale_to(self.exponent + math.frexp(np.abs(extremes).max())[1])
+
+    def rescale_to(self, exponent: int) -> None:
+        shift, self.exponent = self.exponent - exponent, exponent
+        if shift:
+            self.data = _with_values(self.data, lambda values: self.backend.xp.ldexp(values, shift))
+            for stale in ("norm", "rows", "transposed", "column_moments"):
+                vars(self).pop(stale, None)
+
+
+def _with_values(matrix: Array | Sparse, change: Callable[[Array], Array]) -> Array | Sparse:
+    if not is_sparse(matrix):
+        return change(matrix)
+    changed = type(matrix)((change(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    changed.has_canonical_format = True
+    return changed

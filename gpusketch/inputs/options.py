@@ -42,6 +42,13 @@ def check_real(name: str, value: object, low: float, high: float = math.inf) -> 
     return float(value)
 
 
+def check_share(name: str, value: object) -> float:
+    share = check_real(name, value, 0, 1)
+    if not share:
+        raise ValueError(f"{name} must be above 0 and at most 1; got {value}.")
+    return share
+
+
 def check_choice(name: str, value: T, choices: Collection[T]) -> T:
     if not isinstance(value, str | None) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

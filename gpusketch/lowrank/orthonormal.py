@@ -59,7 +59,9 @@ def orthonormalize(
         panel = backend.rotate(batch, [panel, *against], weights, overwrite=True)
         factor = factor * xp.sqrt(squares)[:, None, :] * pairs
         triangle = factor if triangle is None else factor @ triangle
-        if worst <= (min(trusted, _ROUGH_AMPLIFICATION) if rough and not attempt else _TIGHT_AMPLIFICATION):
+        if worst <= (
+            min(trusted, _ROUGH_AMPLIFICATION) if rough and not attempt else _TIGHT_AMPLIFICATION
+        ):
             return panel, triangle
         if attempt and worst > trusted:
             # Rank is really lost. Noise the size of rounding errors supplies the new directions.

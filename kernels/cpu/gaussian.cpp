@@ -7,7 +7,7 @@ namespace gs {
 namespace {
 
 template <class T>
-void gaussian(u64 seed, u32 stream, const Out<T>& out, int threads) {
+void gaussian(u64 seed, u32 stream, i64 first_row, i64 first_quad, const Out<T>& out, int threads) {
   constexpr int run = 256;  // Counters at a time, across rows, so that narrow panels vectorise too.
   const i64 width = out.shape(1), quads = ceil_div(width, 4);
   parallel_ranges(threads, out.shape(0) * quads, 32 * run, [&](i64 begin, i64 end) {
@@ -17,8 +17,8 @@ void gaussian(u64 seed, u32 stream, const Out<T>& out, int threads) {
     i64 row = begin / quads, quad = begin % quads;
     for (; begin < end; begin += run) {
       for (int i = 0; i < run; ++i) {
-        rows[i] = row;
-        columns[i] = quad;
+        rows[i] = first_row + row;
+        columns[i] = first_quad + quad;
         if (++quad == quads) quad = 0, ++row;
       }
       many_sketch_words(seed, stream, rows, columns, run, words);
@@ -28,8 +28,8 @@ void gaussian(u64 seed, u32 stream, const Out<T>& out, int threads) {
         std::copy_n(normals, 4 * count, out.data() + 4 * begin);
       else
         for (i64 i = 0; i < count; ++i)
-          for (i64 c = 4 * i64(columns[i]), lane = 0; lane < 4 && c < width; ++c, ++lane)
-            out.data()[rows[i] * width + c] = normals[4 * i + lane];
+          for (i64 c = 4 * (i64(columns[i]) - first_quad), lane = 0; lane < 4 && c < width; ++c, ++lane)
+            out.data()[(rows[i] - first_row) * width + c] = normals[4 * i + lane];
     }
   });
 }

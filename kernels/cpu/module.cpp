@@ -3,13 +3,17 @@
 
 namespace gs {
 
+void bind_centre_sums(nb::module_&);
 void bind_cholesky(nb::module_&);
 void bind_dense_product(nb::module_&);
+void bind_distances(nb::module_&);
 void bind_gaussian(nb::module_&);
 void bind_graph(nb::module_&);
 void bind_ragged(nb::module_&);
 void bind_reductions(nb::module_&);
+void bind_sampling(nb::module_&);
 void bind_sparse_product(nb::module_&);
+void bind_sparsify(nb::module_&);
 void bind_tile_products(nb::module_&);
 void bind_tiling(nb::module_&);
 
@@ -34,13 +38,17 @@ static nb::list instruction_sets() {
 GS_EXPANDED_MODULE(GS_MODULE, module) {
   using namespace gs;
   module.def("instruction_sets", instruction_sets);
+  bind_centre_sums(module);
   bind_cholesky(module);
   bind_dense_product(module);
+  bind_distances(module);
   bind_gaussian(module);
   bind_graph(module);
   bind_ragged(module);
   bind_reductions(module);
+  bind_sampling(module);
   bind_sparse_product(module);
+  bind_sparsify(module);
   bind_tile_products(module);
   bind_tiling(module);
 }

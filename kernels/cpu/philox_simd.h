@@ -37,9 +37,6 @@ inline void many_sketch_words(u64 seed, u32 stream, const u64* rows, const u64* 
                               u32* words) {
   using Word = VectorLanes::Word;
   constexpr int lanes = VectorLanes::count;
-  Word low_half, high_half;
-  for (int lane = 0; lane < lanes; ++lane) low_half[lane] = lane / 2 + lane % 2 * lanes;
-  high_half = low_half + lanes / 2;
   for (i64 group = 0; group < count; group += kCounterGroup)
     GS_UNROLL for (int half = 0; half < 2; ++half) {
       const i64 i = group + half * lanes;
@@ -48,13 +45,7 @@ inline void many_sketch_words(u64 seed, u32 stream, const u64* rows, const u64* 
       std::memcpy(&quad, quads + i, sizeof quad);
       const auto c = philox<VectorLanes>({row, row >> 32, quad, Word{} + stream}, seed);
       const Word xy = (c.x & 0xFFFFFFFFull) | c.y << 32, zw = (c.z & 0xFFFFFFFFull) | c.w << 32;
-#ifdef __clang__
-      Word ordered[2];
-      for (int lane = 0; lane < 2 * lanes; ++lane)
-        ordered[lane / lanes][lane % lanes] = (lane % 2 ? zw : xy)[lane / 2];
-#else
-      const Word ordered[] = {__builtin_shuffle(xy, zw, low_half), __builtin_shuffle(xy, zw, high_half)};
-#endif
+      const Word ordered[] = {interleave<0>(xy, zw), interleave<1>(xy, zw)};
       std::memcpy(words + 4 * i, ordered, sizeof ordered);
     }
 }

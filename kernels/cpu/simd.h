@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <cstring>
 #include <new>
+#include <utility>
 
 namespace gs {
 
@@ -28,6 +29,14 @@ template <class T, int Lanes> struct VectorOf {
 template <class T> struct VectorOf<T, 1> {
   using type = T;
 };
+
+// The first or the second halves of two vectors, lane by lane in turns.
+template <int Half, class Vector> Vector interleave(Vector a, Vector b) {
+  constexpr int lanes = sizeof(a) / sizeof(a[0]);
+  return [&]<std::size_t... L>(std::index_sequence<L...>) {
+    return __builtin_shufflevector(a, b, (Half * lanes / 2 + L / 2 + L % 2 * lanes)...);
+  }(std::make_index_sequence<lanes>());
+}
 
 // Count vectors of a row. The last may overlap its neighbour, which serves any width without
 // masks or padding; an update must therefore load the whole strip before it stores any of it.

@@ -43,7 +43,9 @@ def _on_disk(function):
     def cached(*arguments):
         import cupy
 
-        path = cached_path(".json", function.__name__, cupy.__version__, cupy.cuda.nvrtc.getVersion(), arguments)
+        path = cached_path(
+            ".json", function.__name__, cupy.__version__, cupy.cuda.nvrtc.getVersion(), arguments
+        )
         if not path.exists():
             fresh = path.with_suffix(f".{os.getpid()}")
             fresh.write_text(json.dumps(function(*arguments)))

@@ -92,8 +92,10 @@ template <class T> requires std::is_integral_v<T> T atomicAdd(T* address, T valu
   return std::exchange(*address, *address + value);
 }
 
-inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
-inline int __ffs(unsigned bits) { return __builtin_ffs(bits); }
+inline unsigned long long __umul64hi(unsigned long long a, unsigned long long b) { return __uint128_t(a) * b >> 64; }
+inline int __float_as_int(float value) { return __builtin_bit_cast(int, value); }
+inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
+inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 inline double __longlong_as_double(long long bits) { return simt::from_bits<double>(bits); }
 
 alignas(16) inline thread_local double dynamic_shared[simt::kDynamicSharedBytes / sizeof(double)];

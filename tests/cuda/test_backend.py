@@ -41,8 +41,12 @@ def test_device_input_gives_device_output(gpu, routine, where):
     expected = routine(CLEAN, random_state=0, device="numpy")
     cupy, on_device = gpu.cupy, runtime.to_device(sp.csr_array(CLEAN))
     forms = [
-        cupy.asarray(CLEAN), cupy.asarray(CLEAN.T.copy()).T, cupy.asarray(CLEAN.astype(np.int32)),
-        cupy.asarray(np.repeat(CLEAN, 2, axis=1))[:, ::2], on_device, on_device.tocoo(),
+        cupy.asarray(CLEAN),
+        cupy.asarray(CLEAN.T.copy()).T,
+        cupy.asarray(CLEAN.astype(np.int32)),
+        cupy.asarray(np.repeat(CLEAN, 2, axis=1))[:, ::2],
+        on_device,
+        on_device.tocoo(),
         runtime.to_device(sp.csc_array(CLEAN)),
     ]
     for A in forms:
@@ -159,7 +163,9 @@ def test_costs_do_not_grow_with_the_number_of_blocks(machine, symmetric):
         A = runtime.to_device((A + A.T).tocsr() if symmetric else A)
         machine.counts.clear()
         gs.clustered_svd(A, 2, labels=np.arange(60 * blocks) // 60, oversampling=2, random_state=0)
-        costs.append([machine.counts[k] for k in ("launches", "operations", "synchronisations", "uploads")])
+        costs.append(
+            [machine.counts[k] for k in ("launches", "operations", "synchronisations", "uploads")]
+        )
     assert costs[0] == costs[1]
     assert costs[0][0] <= 90
     assert costs[0][2] <= 40
@@ -180,7 +186,9 @@ def test_rank_200(gpu):
     """The widest the kernels must cover: its eigenproblems no longer fit in shared memory."""
     A = sp.block_diag([random_sparse(215, 215, 0.02, seed=b) for b in range(2)], "csr")
     options = {"labels": np.arange(430) // 215, "n_iter": 0, "refine": 0, "random_state": 0}
-    ours, expected = (gs.clustered_svd(A + A.T, 200, oversampling=15, device=where, **options)
-                      for where in ("cuda", "numpy"))
+    ours, expected = (
+        gs.clustered_svd(A + A.T, 200, oversampling=15, device=where, **options)
+        for where in ("cuda", "numpy")
+    )
     assert ours.relative_error == pytest.approx(expected.relative_error, rel=1e-6)
     assert_close(ours.toarray(), expected.toarray(), 1e-8)

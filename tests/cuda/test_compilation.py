@@ -14,7 +14,9 @@ FOLDER = ROOT / "kernels" / "cuda"
 
 def test_every_kernel_is_listed():
     found = {
-        path.name: set(re.findall(r"__global__ void (?:__launch_bounds__\(.*?\) )?(\w+)", path.read_text()))
+        path.name: set(
+            re.findall(r"__global__ void (?:__launch_bounds__\(.*?\) )?(\w+)", path.read_text())
+        )
         for path in FOLDER.glob("*.cu")
     }
     assert found == {file: set(names) for file, names in kernels.KERNELS.items()}

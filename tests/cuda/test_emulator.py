@@ -6,12 +6,23 @@ import pytest
 from .emulator import ORDERS, KernelError, compile_kernels
 
 FAULTS = [
-    "none", "no_barrier", "no_warp_barrier", "unset_shared", "unset_output", "read_past_end",
-    "read_before_start", "write_past_end", "shared_overrun", "dynamic_overrun", "divergent_barrier",
+    "none",
+    "no_barrier",
+    "no_warp_barrier",
+    "unset_shared",
+    "unset_output",
+    "read_past_end",
+    "read_before_start",
+    "write_past_end",
+    "shared_overrun",
+    "dynamic_overrun",
+    "divergent_barrier",
     "divergent_shuffle",
 ]
 # Reverses each block's values, swaps neighbours, adds each warp's first value, and counts blocks.
-CODE = f"enum Fault {{ {', '.join(FAULTS)} }};" + """
+CODE = (
+    f"enum Fault {{ {', '.join(FAULTS)} }};"
+    + """
 template <Fault F> __global__ void shuffle(const float* x, float* out, int* blocks) {
   __shared__ float staged[64], zero;
   extern __shared__ double dynamic_shared[];
@@ -28,6 +39,7 @@ template <Fault F> __global__ void shuffle(const float* x, float* out, int* bloc
   if (t == 0) atomicAdd(blocks, 1);
 }
 """
+)
 
 
 def kernel(fault):
@@ -54,19 +66,22 @@ def test_a_correct_kernel_passes_in_every_order():
     assert verdicts("none") == {"right"}
 
 
-@pytest.mark.parametrize(("fault", "verdict"), [
-    ("no_barrier", "wrong"),
-    ("no_warp_barrier", "wrong"),
-    ("unset_shared", "wrong"),
-    ("unset_output", "wrong"),
-    ("read_past_end", "an access out of bounds"),
-    ("read_before_start", "an access out of bounds"),
-    ("write_past_end", "an access out of bounds"),
-    ("shared_overrun", "an access out of bounds"),
-    ("dynamic_overrun", "a write past the end of dynamic shared memory"),
-    ("divergent_barrier", "some lanes missed a warp-wide operation"),
-    ("divergent_shuffle", "some lanes missed a warp-wide operation"),
-])
+@pytest.mark.parametrize(
+    ("fault", "verdict"),
+    [
+        ("no_barrier", "wrong"),
+        ("no_warp_barrier", "wrong"),
+        ("unset_shared", "wrong"),
+        ("unset_output", "wrong"),
+        ("read_past_end", "an access out of bounds"),
+        ("read_before_start", "an access out of bounds"),
+        ("write_past_end", "an access out of bounds"),
+        ("shared_overrun", "an access out of bounds"),
+        ("dynamic_overrun", "a write past the end of dynamic shared memory"),
+        ("divergent_barrier", "some lanes missed a warp-wide operation"),
+        ("divergent_shuffle", "some lanes missed a warp-wide operation"),
+    ],
+)
 def test_a_broken_kernel_is_caught(fault, verdict):
     found = verdicts(fault)
     assert verdict in found
@@ -75,7 +90,12 @@ def test_a_broken_kernel_is_caught(fault, verdict):
 
 def test_wrong_arguments_are_caught():
     x, blocks = np.zeros(128, np.float32), np.zeros(1, np.int32)
-    for arguments in ((x, x), (x, x.astype(float), blocks), (x, x, np.int64(0)), (x[::2], x, blocks)):
+    for arguments in (
+        (x, x),
+        (x, x.astype(float), blocks),
+        (x, x, np.int64(0)),
+        (x[::2], x, blocks),
+    ):
         with pytest.raises(KernelError, match="argument"):
             kernel("none")(2, 64, arguments, shared=512)
 

@@ -9,8 +9,14 @@ from .stand_in import cupy, cupyx, sparse_on_device
 
 def test_no_mixing_with_numpy(machine):
     x = cupy.ones(3)
-    for mistake in (lambda: np.asarray(x), lambda: x + np.ones(3), lambda: np.ones(3) * x,
-                    lambda: x + [1, 2, 3], lambda: cupy.sqrt(np.ones(3)), lambda: cupy.diff([1, 2])):  # noqa: RUF005
+    for mistake in (
+        lambda: np.asarray(x),
+        lambda: x + np.ones(3),
+        lambda: np.ones(3) * x,
+        lambda: x + [1, 2, 3],
+        lambda: cupy.sqrt(np.ones(3)),
+        lambda: cupy.diff([1, 2]),
+    ):  # noqa: RUF005
         with pytest.raises(TypeError):
             mistake()
 
@@ -32,7 +38,9 @@ def test_reductions_stay_on_the_device_until_read(machine):
 
 def test_fresh_memory_is_poisoned_and_products_are_fortran_ordered(machine):
     assert np.isnan(cupy.empty(3).get()).all()
-    assert not (sparse_on_device(sp.eye_array(3, format="csr")) @ cupy.ones((3, 2))).flags.c_contiguous
+    assert not (
+        sparse_on_device(sp.eye_array(3, format="csr")) @ cupy.ones((3, 2))
+    ).flags.c_contiguous
 
 
 def test_solvers_fail_silently_unless_asked(machine):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -26,6 +26,16 @@ def tiles_across(size: int) -> int:
     return -(-size // TILE)
 
 
+def flat(values: Array) -> Array:
+    """In memory order."""
+    return (values.T if values.flags.f_contiguous else values).ravel()
+
+
+def strides(matrix: Array) -> tuple[int, int]:
+    """In entries, within `flat(matrix)`."""
+    return (1, matrix.shape[0]) if matrix.flags.f_contiguous else (matrix.shape[1], 1)
+
+
 class DensePrimitives:
     def __init__(self, gpu: int) -> None:
         self.name = f"cuda:{gpu}"
@@ -34,6 +44,7 @@ class DensePrimitives:
         self._launch = Launcher(self.xp, gpu)
         self._plans: WeakKeyDictionary[Batch, dict[int, tuple[Array, Array, int]]]
         self._plans = WeakKeyDictionary()
+        self._latest: tuple[Any, Any] = None, None
 
     @contextmanager
     def running(self, *, calls_user_code: bool = False) -> Iterator[None]:
@@ -41,6 +52,12 @@ class DensePrimitives:
         # unless told otherwise.
         with self.xp.cuda.Device(self.gpu), self._cupyx.errstate(linalg="raise"):
             yield
+
+    def _derived(self, matrix: Array | Sparse, derive: Callable[[Any], Any]) -> Array | Sparse:
+        """Another layout of the matrix, kept until a different matrix needs one."""
+        if self._latest[0] is not matrix:
+            self._latest = matrix, derive(matrix)
+        return self._latest[1]
 
     def free_bytes(self) -> int:
         cached = self.xp.get_default_memory_pool()
@@ -54,8 +71,7 @@ class DensePrimitives:
         return runtime.to_host(array)
 
     def sum_squares(self, values: Array) -> float:
-        flat = (values.T if values.flags.f_contiguous else values).ravel()
-        return float(self._run_sums(flat, None, _SUM_RUN, None, squared=True).sum())
+        return float(self._run_sums(flat(values), None, _SUM_RUN, None, squared=True).sum())
 
     def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
         m = matrix.shape[0]
@@ -124,10 +140,29 @@ class DensePrimitives:
         ]
         return bool(same[0] & same[1] & same[2])
 
-    def gaussian(self, rows: int, width: int, dtype: DTypeLike, seed: int, stream: int) -> Array:
+    def gaussian(
+        self,
+        rows: int,
+        width: int,
+        dtype: DTypeLike,
+        seed: int,
+        stream: int,
+        corner: tuple[int, int] = (0, 0),
+    ) -> Array:
         out = self.xp.empty((rows, width), dtype)
         counters = rows * -(-width // 4)
-        self._launch("gaussian", (out.dtype,), counters, np.uint64(seed), stream, rows, width, out)
+        self._launch(
+            "gaussian",
+            (out.dtype,),
+            counters,
+            np.uint64(seed),
+            stream,
+            corner[0],
+            corner[1] // 4,
+            rows,
+            width,
+            out,
+        )
         return out
 
     def transpose(self, matrix: Array | Sparse) -> Array | Sparse:

@@ -21,10 +21,24 @@ _PLAIN, _DENSE, _SPARSE = (), (_FLOATS,), (_FLOATS, _INDICES)
 
 # Each file's kernels, with the choices for each of their template parameters.
 KERNELS: dict[str, dict[str, tuple[tuple[str, ...], ...]]] = {
+    "centres.cu": {
+        "sparse_distances": _SPARSE,
+        "band_centre_sums": _DENSE,
+        "sparse_centre_sums": _SPARSE,
+    },
     "cholesky.cu": {"cholesky": _PLAIN},
+    "distances.cu": {"distances": _DENSE, "nearest_centres": _DENSE, "nearest_neighbours": _DENSE},
     "gaussian.cu": {"gaussian": _DENSE},
     "jacobi.cu": {"jacobi": (("true", "false"),)},
     "ragged.cu": {"gram_pieces": _DENSE, "sum_pieces": _PLAIN, "rotate": _DENSE},
+    "sampling.cu": {
+        "column_weights": _DENSE,
+        "entry_weights": _SPARSE,
+        "weighted_draws": _PLAIN,
+        "gather_dense": _DENSE,
+        "gather_csr": _SPARSE,
+    },
+    "sparsify.cu": {"magnitude_histogram": _DENSE, "sparsify": _SPARSE},
     "sparse_product.cu": {"chunk_products": _SPARSE, "row_products": _SPARSE},
     "sums.cu": {"run_sums": _SPARSE, "band_sums": _DENSE},
 }

@@ -1,8 +1,8 @@
-"""The `numpy` back end: each primitive in plain NumPy and SciPy. See protocol.py for meanings."""
+"""The reference primitives on matrices, panels and tiles."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
@@ -10,18 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
+from ..cuda.runtime import to_host
+from ..structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, chunks, offsets_of
 from . import philox
-from .cuda.runtime import to_host
-from .structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, offsets_of
 
 
-def chunks(rows: int, width: int = 1) -> Iterator[slice]:
-    """Row ranges small enough that float64 temporaries of them cost nothing."""
-    step = max(1, 2**17 // max(width, 1))
-    return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
-
-
-class NumpyBackend:
+class NumpyLinear:
     name = "numpy"
     gpu: int | None = None
     xp: Any = np
@@ -63,10 +57,19 @@ class NumpyBackend:
         parts = ("indptr", "indices", "data")
         return all(np.array_equal(getattr(matrix, part), getattr(other, part)) for part in parts)
 
-    def gaussian(self, rows: int, width: int, dtype: DTypeLike, seed: int, stream: int) -> Array:
+    def gaussian(
+        self,
+        rows: int,
+        width: int,
+        dtype: DTypeLike,
+        seed: int,
+        stream: int,
+        corner: tuple[int, int] = (0, 0),
+    ) -> Array:
         panel = np.empty((rows, width), dtype)
         for part in chunks(rows, width):
-            panel[part] = philox.gaussians(seed, stream, np.arange(part.start, part.stop), width)
+            numbers = corner[0] + np.arange(part.start, part.stop)
+            panel[part] = philox.gaussians(seed, stream, numbers, corner[1], width)
         return panel
 
     def transpose(self, matrix: Array | Sparse) -> Array | Sparse:

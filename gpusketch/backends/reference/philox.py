@@ -28,9 +28,13 @@ def sketch_words(
     return philox((rows & _LOW, rows >> _HALF, quads, stream), seed)
 
 
-def gaussians(seed: int, stream: int, rows: ArrayLike, width: int) -> NDArray[np.float32]:
-    """These rows of a standard normal sketch, by Box-Muller."""
-    words = sketch_words(seed, stream, np.asarray(rows)[:, None], np.arange(-(-width // 4)))
+def gaussians(
+    seed: int, stream: int, rows: ArrayLike, first: int, width: int
+) -> NDArray[np.float32]:
+    """These rows of a standard normal sketch, from column `first`, by Box-Muller."""
+    words = sketch_words(
+        seed, stream, np.asarray(rows)[:, None], first // 4 + np.arange(-(-width // 4))
+    )
     normals = []
     for radial, angular in (words[:2], words[2:]):
         radius = np.sqrt(-2 * np.log(((radial >> 8) | 1).astype(np.float32) * 2.0**-24))

@@ -1,55 +1,26 @@
-"""The `cpu` back end: the threaded SIMD kernels of kernels/cpu. See protocol.py for meanings."""
+"""The CPU primitives on matrices, panels and tiles."""
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from .buffers import BufferPool
-from .reference import NumpyBackend
-from .structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, offsets_of
-from .threads import single_threaded_blas, thread_count
+from ..structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, offsets_of
+from .native import Native, aligned, csr_arrays, in_memory_order
 
 
-@cache
-def instruction_sets() -> tuple[str, ...]:
-    """Those that are built and that this machine can run, best last; none without the kernels."""
-    try:
-        return tuple(load_kernels("baseline").instruction_sets())
-    except ImportError:
-        return ()
-
-
-@cache
-def load_kernels(instruction_set: str) -> ModuleType:
-    return importlib.import_module(f"{__package__}._kernels_{instruction_set}")
-
-
-class CpuBackend(NumpyBackend):
-    name = "cpu"
-
-    def __init__(self, instruction_set: str | None = None) -> None:
-        self._kernels = load_kernels(instruction_set or instruction_sets()[-1])
-        self._threads = thread_count()
-        self._empty = BufferPool().empty
-
-    def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
-        return nullcontext() if calls_user_code else single_threaded_blas()
-
+class CpuLinear(Native):
     def sum_squares(self, values: Array) -> float:
-        matrix = values.reshape(1, -1, order="A") if values.flags.forc else np.atleast_2d(values)
-        if len(matrix) > 1 and abs(matrix.strides[0]) < abs(matrix.strides[1]):
-            matrix = matrix.T
-        return self._kernels.sum_squares(matrix, self._threads) if matrix.size else 0.0
+        return (
+            self._kernels.sum_squares(in_memory_order(values), self._threads)
+            if values.size
+            else 0.0
+        )
 
     def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
         if sp.issparse(matrix):
@@ -65,9 +36,17 @@ class CpuBackend(NumpyBackend):
         self._kernels.column_range(panel, out, self._threads)
         return out
 
-    def gaussian(self, rows: int, width: int, dtype: DTypeLike, seed: int, stream: int) -> Array:
+    def gaussian(
+        self,
+        rows: int,
+        width: int,
+        dtype: DTypeLike,
+        seed: int,
+        stream: int,
+        corner: tuple[int, int] = (0, 0),
+    ) -> Array:
         out = self._empty((rows, width), dtype)
-        self._kernels.gaussian(seed, stream, out, self._threads)
+        self._kernels.gaussian(seed, stream, corner[0], corner[1] // 4, out, self._threads)
         return out
 
     def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
@@ -76,7 +55,7 @@ class CpuBackend(NumpyBackend):
     def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
         out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)
         if sp.issparse(matrix):
-            self._kernels.sparse_product(*_csr(matrix), panel, scale, out, self._threads)
+            self._kernels.sparse_product(*csr_arrays(matrix), panel, scale, out, self._threads)
         else:
             self._kernels.dense_product(matrix, panel, scale, out, self._threads)
         return out
@@ -98,7 +77,7 @@ class CpuBackend(NumpyBackend):
         first, shape, out = panels[0], (batch.rows, matrices[0].shape[2]), add_to
         if out is None:
             out = first if overwrite and first.shape == shape else self._empty(shape, first.dtype)
-        stacks = [_aligned(stack, first.dtype) for stack in matrices]
+        stacks = [aligned(stack, first.dtype) for stack in matrices]
         self._kernels.rotate(
             batch.offsets, list(panels), stacks, add_to is not None, out, self._threads
         )
@@ -125,7 +104,7 @@ class CpuBackend(NumpyBackend):
             return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
     def tile(self, matrix: Sparse, rows: Partition, columns: Partition, scale: float) -> Tiles:
-        indptr, indices, values = _csr(matrix)
+        indptr, indices, values = csr_arrays(matrix)
         layout = rows.order, rows.blocks.offsets, columns.labels.astype(np.int32, copy=False)
         counts = np.zeros((len(rows.blocks), len(columns.blocks), 2), np.int64)
         self._kernels.count_tiles(indptr, indices, *layout, counts, self._threads)
@@ -177,13 +156,9 @@ class CpuBackend(NumpyBackend):
         target = tiles.column_blocks if transposed else tiles.row_blocks
         out = self._empty((target.rows, weights.shape[3]), panel.dtype)
         self._kernels.weighted_tile_sum(
-            _arrays(tiles), transposed, panel, _aligned(weights, panel.dtype), out, self._threads
+            _arrays(tiles), transposed, panel, aligned(weights, panel.dtype), out, self._threads
         )
         return out
-
-
-def _csr(matrix: Sparse) -> tuple[Array, Array, Array]:
-    return matrix.indptr, matrix.indices, matrix.data
 
 
 def _arrays(tiles: Tiles) -> tuple[Array, ...]:
@@ -196,12 +171,3 @@ def _arrays(tiles: Tiles) -> tuple[Array, ...]:
         tiles.row_blocks.offsets,
         tiles.column_blocks.offsets,
     )
-
-
-def _aligned(small: Array, dtype: np.dtype[Any]) -> Array:
-    """A C-ordered copy on a cache-line boundary: the kernels load it over and over."""
-    buffer = np.empty(small.size + 16, dtype)
-    start = -buffer.ctypes.data % 64 // dtype.itemsize
-    copy = buffer[start : start + small.size].reshape(small.shape)
-    copy[...] = small
-    return copy

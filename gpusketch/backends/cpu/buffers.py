@@ -8,7 +8,7 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .structures import Array
+from ..structures import Array
 
 _CACHE_LINE = 64
 _WORTH_KEEPING = 1 << 18

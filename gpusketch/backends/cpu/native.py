@@ -1,0 +1,65 @@
+"""Loading the C++ kernels, and what all groups of CPU primitives share."""
+
+from __future__ import annotations
+
+import importlib
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from ..reference import NumpyBackend
+from ..structures import Array, Sparse
+from .buffers import BufferPool
+from .threads import single_threaded_blas, thread_count
+
+
+@cache
+def instruction_sets() -> tuple[str, ...]:
+    """Those that are built and that this machine can run, best last; none without the kernels."""
+    try:
+        return tuple(load_kernels("baseline").instruction_sets())
+    except ImportError:
+        return ()
+
+
+@cache
+def load_kernels(instruction_set: str) -> ModuleType:
+    return importlib.import_module(f"gpusketch.backends._kernels_{instruction_set}")
+
+
+class Native(NumpyBackend):
+    """What NumPy and SciPy already do at full speed is inherited from the reference."""
+
+    name = "cpu"
+
+    def __init__(self, instruction_set: str | None = None) -> None:
+        self._kernels = load_kernels(instruction_set or instruction_sets()[-1])
+        self._threads = thread_count()
+        self._empty = BufferPool().empty
+
+    def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
+        return nullcontext() if calls_user_code else single_threaded_blas()
+
+
+def csr_arrays(matrix: Sparse) -> tuple[Array, Array, Array]:
+    return matrix.indptr, matrix.indices, matrix.data
+
+
+def in_memory_order(values: Array) -> Array:
+    """A two-dimensional view whose rows run along memory, for sums whose order is free."""
+    matrix = values.reshape(1, -1, order="A") if values.flags.forc else np.atleast_2d(values)
+    return (
+        matrix.T if len(matrix) > 1 and abs(matrix.strides[0]) < abs(matrix.strides[1]) else matrix
+    )
+
+
+def aligned(small: Array, dtype: np.dtype[Any]) -> Array:
+    """A C-ordered copy on a cache-line boundary: the kernels load it over and over."""
+    buffer = np.empty(small.size + 16, dtype)
+    start = -buffer.ctypes.data % 64 // dtype.itemsize
+    copy = buffer[start : start + small.size].reshape(small.shape)
+    copy[...] = small
+    return copy

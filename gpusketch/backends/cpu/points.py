@@ -1,0 +1,74 @@
+"""The CPU primitives on points: distances, neighbours and cluster sums."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..structures import Array, Sparse
+from .native import Native, aligned, csr_arrays
+
+_NO_WEIGHTS, _NO_LABELS = np.empty(0), np.empty((0, 0), np.int32)
+
+
+class CpuPoints(Native):
+    def squared_distances(self, points: Array | Sparse, targets: Array) -> Array:
+        out = self._empty((len(targets), points.shape[0]), points.dtype)
+        self._kernels.squared_distances(*_operands(points, targets), out, self._threads)
+        return out
+
+    def nearest_centres(self, points: Array | Sparse, centres: Array) -> tuple[Array, Array]:
+        shape = len(centres), points.shape[0]
+        labels, distances = np.empty(shape, np.int32), np.empty(shape, points.dtype)
+        operands = _operands(points, centres.reshape(-1, centres.shape[2]))
+        self._kernels.nearest_centres(*operands, labels, distances, self._threads)
+        return labels, distances
+
+    def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
+        shape = len(points), k
+        indices, distances = np.empty(shape, np.int64), np.empty(shape, points.dtype)
+        self._kernels.nearest_neighbours(
+            *_operands(points, points), indices, distances, self._threads
+        )
+        return indices, distances
+
+    def centre_sums(
+        self,
+        points: Array | Sparse,
+        weights: Array | None,
+        labels: Array,
+        k: int,
+        previous: Array | None = None,
+    ) -> tuple[Array, Array]:
+        sums, masses = np.zeros((len(labels), k, points.shape[1])), np.zeros((len(labels), k, 2))
+        rest = (
+            _NO_WEIGHTS if weights is None else weights,
+            labels,
+            _NO_LABELS if previous is None else previous,
+            sums,
+            masses,
+            self._threads,
+        )
+        if sp.issparse(points):
+            self._kernels.sparse_centre_sums(*csr_arrays(points), *rest)
+        else:
+            self._kernels.dense_centre_sums(points, *rest)
+        return sums, masses
+
+
+def _operands(points: Array | Sparse, targets: Array) -> tuple[object, tuple[Array, ...]]:
+    """The points and the Targets of distances.h."""
+    targets = np.ascontiguousarray(targets)
+    if sp.issparse(points):
+        norms = np.einsum("ij,ij->i", targets, targets, dtype=np.float64)
+        return csr_arrays(points), (
+            targets,
+            aligned(-2 * targets.T, targets.dtype),
+            norms,
+            targets[0],
+        )
+    origin = targets.mean(axis=0)
+    shifted = targets - origin
+    norms = np.einsum("ij,ij->i", shifted, shifted).astype(np.float64)
+    shifted *= -2
+    return points, (targets, shifted, norms, origin)

@@ -1,0 +1,59 @@
+"""The CPU primitives that sparsify and sample."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..structures import BINS, Array, HostInts, KeepRule, Sparse
+from .native import Native, csr_arrays, in_memory_order
+
+
+class CpuSketches(Native):
+    def magnitude_histogram(self, values: Array) -> HostInts:
+        histogram = np.zeros((2, BINS), np.int64)
+        self._kernels.magnitude_histogram(in_memory_order(values), histogram, self._threads)
+        return histogram
+
+    def sparsify(
+        self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+    ) -> Sparse:
+        is_csr = sp.issparse(matrix)
+        kernel = self._kernels.sparsify_csr if is_csr else self._kernels.sparsify_dense
+        source = csr_arrays(matrix) if is_csr else (matrix,)
+        room = min(int(rule.expected + 8 * math.sqrt(rule.expected)) + 64, matrix.size)
+        while True:
+            wide = matrix.indices.itemsize == 8 if is_csr else max(room, *matrix.shape) >= 2**31
+            index = np.int64 if wide else np.int32
+            indptr, indices = np.empty(matrix.shape[0] + 1, index), np.empty(room, index)
+            values, shape = np.empty(room, matrix.dtype), np.array(rule[:3], np.float32)
+            kept = kernel(
+                *source, shape, seed, stream, first_row, indptr, indices, values, self._threads
+            )
+            if kept <= room:
+                return sp.csr_array((values[:kept], indices[:kept], indptr), matrix.shape)
+            room = kept
+
+    def squared_norms(self, matrix: Array | Sparse, axis: int, unit: float) -> Array:
+        if sp.issparse(matrix):
+            return super().squared_norms(matrix, axis, unit)
+        norms = np.empty(matrix.shape[axis], np.int64)
+        self._kernels.column_weights(matrix if axis else matrix.T, unit, norms, self._threads)
+        return norms
+
+    def gather(
+        self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
+    ) -> Array | Sparse:
+        if sp.issparse(matrix):
+            return super().gather(matrix, axis, chosen, scales)
+        if abs(matrix.strides[0]) < abs(matrix.strides[1]) and axis:
+            return np.ascontiguousarray(self.gather(matrix.T, 0, chosen, scales).T)
+        shape = (len(matrix), len(chosen)) if axis else (len(chosen), matrix.shape[1])
+        out, scales = self._empty(shape, matrix.dtype), scales.astype(matrix.dtype)
+        if out.size:
+            self._kernels.gather(
+                matrix, not axis, np.ascontiguousarray(chosen), scales, out, self._threads
+            )
+        return out

@@ -1,0 +1,77 @@
+"""The reference primitives that sparsify and sample; kernels/common/sampling.h in NumPy."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..structures import BIN_SHIFT, BINS, Array, HostInts, KeepRule, Sparse, chunks
+from . import philox
+
+
+class NumpySketches:
+    def magnitude_histogram(self, values: Array) -> HostInts:
+        histogram = np.zeros((2, BINS), np.int64)
+        for rows in chunks(len(values), values[:1].size):
+            bins, rests = np.divmod(
+                _magnitudes(values[rows]).view(np.uint32).ravel(), 1 << BIN_SHIFT
+            )
+            histogram[0] += np.bincount(bins, minlength=BINS)
+            histogram[1] += np.bincount(bins, rests, BINS).astype(np.int64)
+        return histogram
+
+    def sparsify(
+        self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+    ) -> Sparse:
+        parts, m = [], matrix.shape[0]
+        for rows in chunks(m, matrix.size // m):
+            part = sp.coo_array(matrix[rows])
+            row = part.row.astype(np.int64) + rows.start + first_row
+            draws = np.choose(part.col % 4, philox.sketch_words(seed, stream, row, part.col // 4))
+            with np.errstate(over="ignore", under="ignore"):
+                x = np.minimum(_magnitudes(part.data) * np.float32(rule.linear), 1)
+                p = np.maximum(
+                    np.maximum(x, x * x * np.float32(rule.quadratic)), np.float32(rule.constant)
+                )
+            last = np.minimum(np.floor(p.astype(np.float64) * 2**31), 2**31 - 1)
+            kept = draws >> 1 <= last
+            values = (part.data[kept] * (2**31 / (last[kept] + 1))).astype(matrix.dtype)
+            parts.append(sp.csr_array((values, (part.row[kept], part.col[kept])), part.shape))
+        return sp.vstack(parts, "csr")
+
+    def squared_norms(self, matrix: Array | Sparse, axis: int, unit: float) -> Array:
+        norms, m = np.zeros(matrix.shape[axis], np.int64), matrix.shape[0]
+        for rows in chunks(m, matrix.size // m):
+            part = matrix[rows]
+            values = part.data if sp.issparse(part) else part
+            squares = np.rint(np.square(values, dtype=np.float64) * unit).astype(np.int64)
+            if sp.issparse(part):
+                squares = sp.csr_array((squares, part.indices, part.indptr), part.shape)
+            norms[slice(None) if axis else rows] += squares.sum(axis=1 - axis)
+        return norms
+
+    def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
+        running = np.cumsum(weights)
+        low, high, _, _ = (
+            words.astype(object) for words in philox.sketch_words(seed, stream, np.arange(count), 0)
+        )
+        points = ((high << 32 | low) * int(running[-1])) >> 64
+        return np.searchsorted(running, points.astype(np.int64), "right")
+
+    def gather(
+        self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
+    ) -> Array | Sparse:
+        scales = scales.astype(matrix.dtype)
+        if not sp.issparse(matrix):
+            taken = matrix[:, chosen] * scales if axis else matrix[chosen] * scales[:, None]
+            return np.ascontiguousarray(taken)
+        taken = matrix[:, chosen] if axis else matrix[chosen]
+        taken.data *= scales[taken.indices] if axis else np.repeat(scales, np.diff(taken.indptr))
+        taken.sort_indices()
+        return taken
+
+
+def _magnitudes(values: Array) -> Array:
+    with np.errstate(over="ignore", under="ignore"):
+        floored = np.maximum(np.abs(values).astype(np.float32), np.finfo(np.float32).tiny)
+    return np.ascontiguousarray(np.abs(np.where(values == 0, 0, floored)))

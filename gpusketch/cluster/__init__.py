@@ -1,0 +1,1 @@
+"""k-means, affinities and spectral clustering."""

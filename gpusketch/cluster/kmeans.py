@@ -1,0 +1,247 @@
+"""k-means as a scikit-learn estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ..backends.structures import Array
+from ..inputs.matrix import Matrix, times_power_of_two
+from ..inputs.options import check_choice, check_int, check_real, check_share, warn
+from ..jobs import Job, run_job
+from ..randomness import RandomState
+from .lloyd import Fit, Stop, seed_centres
+from .points import Points
+from .sketched import Search
+
+SKETCHES = ("auto", None, "sparsify", "svd", "projection")
+
+
+class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    """k-means on dense or sparse data, found on a sketch where that is faster.
+
+    Centres, labels and inertia always refer to the original data.
+
+    Parameters
+    ----------
+    n_clusters, init, n_init, max_iter, tol, verbose, copy_x, algorithm
+        As in scikit-learn. X is never modified, and both algorithms are Lloyd's.
+    sketch : "auto", None, "sparsify", "svd" or "projection"
+        None runs Lloyd's iteration on all of X. "auto" aims at an inertia within 1% of that: it
+        searches on a sample of the points, in their leading subspace, as far as the shape makes
+        either pay. "sparsify" is Sinha's Algorithm 1, "svd" clusters in the top singular
+        subspace (Drineas et al.), and "projection" after a Gaussian projection.
+    density : float
+        The share of the entries that "sparsify" keeps.
+    n_components : int, optional
+        The dimension for "svd" (by default n_clusters) or "projection" (4 n_clusters, at least 64).
+    polish : int, optional
+        Lloyd steps on the original data after a sketch; by default until they gain little. With
+        0 the labels are the sketch's own, as in the papers, and may differ from `predict`'s.
+
+    Attributes
+    ----------
+    cluster_centers_, labels_, inertia_, n_iter_
+        As in scikit-learn.
+    sketch_ : str or None
+        What was used; "auto" gives "sample", "svd", "sample+svd" or None.
+    device_ : str
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "k-means++",
+        n_init: int | str = "auto",
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        sketch: str | None = "auto",
+        density: float = 0.3,
+        n_components: int | None = None,
+        polish: int | None = None,
+        verbose: int = 0,
+        copy_x: bool = True,
+        algorithm: str = "lloyd",
+        random_state: RandomState = None,
+        device: str = "auto",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.sketch = sketch
+        self.density = density
+        self.n_components = n_components
+        self.polish = polish
+        self.verbose = verbose
+        self.copy_x = copy_x
+        self.algorithm = algorithm
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        check_int("n_clusters", self.n_clusters, 1)
+        check_int("max_iter", self.max_iter, 1)
+        check_real("tol", self.tol, 0)
+        check_share("density", self.density)
+        check_choice("sketch", self.sketch, SKETCHES)
+        check_choice("algorithm", self.algorithm, ["lloyd", "elkan"])
+        for name, least in (("n_components", 1), ("polish", 0)):
+            if getattr(self, name) is not None:
+                check_int(name, getattr(self, name), least)
+        run_job(partial(self._fit, X, sample_weight), X, self.device, self.random_state)
+        return self
+
+    def _fit(self, X: Any, sample_weight: Any, job: Job) -> None:
+        matrix, k = job.matrix(X, "X"), self.n_clusters
+        if k > matrix.shape[0]:
+            raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
+        points = Points(job.backend, matrix.rows, job.weights(sample_weight, matrix.shape[0]))
+        stop = Stop(self.max_iter, self.tol * _mean_variance(points) if self.tol else 0.0)
+        search = Search(job.streams, k, self._initializer(job, matrix, points), stop, self.polish)
+        sketch = self.sketch
+        if sketch is None or (sketch == "auto" and not isinstance(self.init, str)):
+            fit, sketch = search.exact(points), None
+        elif sketch == "auto":
+            fit, sketch = search.automatic(points)
+        else:
+            fit = search.through(
+                points, search.sketch(points, sketch, self.density, self.n_components)
+            )
+        _warn_if_fewer(points, fit, k)
+        validate_data(self, X, skip_check_array=True)
+        self.cluster_centers_ = job.export(matrix.unscale(fit.centres[0], 1.0, "centres"))
+        self.labels_ = job.export(fit.assignment.labels[0])
+        self.inertia_ = times_power_of_two(fit.inertia, 2 * matrix.exponent)
+        self.n_iter_, self.sketch_, self.device_ = fit.n_iter, sketch, job.backend.name
+        if self.verbose:
+            print(f"Inertia {self.inertia_} after {fit.n_iter} iterations, with sketch {sketch}.")
+
+    def _initializer(self, job: Job, matrix: Matrix, original: Points) -> Callable[[Points], Array]:
+        xp, k, init, rng = job.backend.xp, self.n_clusters, self.init, job.streams.host_generator()
+        named = isinstance(init, str)
+        if self.n_init == "auto":
+            starts = 10 if callable(init) or (named and init == "random") else 1
+        else:
+            starts = check_int("n_init", self.n_init, 1)
+        if named:
+            choose = (
+                _random_centres
+                if check_choice("init", init, ["k-means++", "random"]) == "random"
+                else seed_centres
+            )
+            return lambda points: choose(points, k, starts, rng)
+        given = [init]
+        if callable(init):
+            X, state = (
+                job.export(matrix.unscale_entries(matrix.rows)),
+                np.random.RandomState(rng.bit_generator),
+            )
+            given = [init(X, k, random_state=state) for _ in range(starts)]
+        centres = xp.stack([_checked_centres(job, one, matrix, k) for one in given])
+
+        def carried_over(points: Points) -> Array:
+            if points is original:
+                return centres
+            sums, masses = points.sums(original.assign(centres).labels, k)
+            return (sums / xp.maximum(masses[..., :1], 1e-300)).astype(points.dtype)
+
+        return carried_over
+
+    def _measure(self, X: Any, compute: Callable[[Job, Matrix, Array], Any]) -> Any:
+        """Calls `compute` with X and the centres, in one dtype and at one scale."""
+        check_is_fitted(self)
+
+        def prepared(job: Job) -> Any:
+            matrix = job.matrix(X, "X")
+            validate_data(self, X, reset=False, skip_check_array=True)
+            centres = job.matrix(self.cluster_centers_, "cluster_centers_")
+            # The larger sets the scale, so that nothing overflows.
+            exponent = max(matrix, centres, key=Matrix.log_norm).exponent
+            matrix.rescale_to(exponent)
+            centres.rescale_to(exponent)
+            return compute(job, matrix, centres.data.astype(matrix.dtype))
+
+        return run_job(prepared, X, self.device, iterative=False)
+
+    def predict(self, X: Any) -> Array:
+        """The nearest centre of each row."""
+        return self._measure(
+            X,
+            lambda job, matrix, centres: job.export(
+                job.backend.nearest_centres(matrix.rows, centres[None])[0][0]
+            ),
+        )
+
+    def transform(self, X: Any) -> Array:
+        """The distance from each row to each centre."""
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
+            distances = job.backend.xp.sqrt(job.backend.squared_distances(matrix.rows, centres))
+            return job.export(matrix.unscale(distances.T, 1.0, "distances"))
+
+        return self._measure(X, compute)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The negative of X's inertia."""
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> float:
+            points = Points(job.backend, matrix.rows, job.weights(sample_weight, matrix.shape[0]))
+            inertia = job.backend.to_host(points.assign(centres[None]).inertia)[0]
+            return -times_power_of_two(inertia, 2 * matrix.exponent)
+
+        return self._measure(X, compute)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _mean_variance(points: Points) -> float:
+    """The scale of `tol`. A thousand evenly spaced points give it well enough."""
+    sample = points.subset(points.backend.xp.arange(0, points.count, -(-points.count // 1000)))
+    squares = points.backend.column_moments(sample.data)[1]
+    return float(points.backend.to_host(squares.mean())) / sample.count
+
+
+def _random_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
+    # A point drawn twice leaves a cluster empty, which the first step refills.
+    return points.rows(points.draw(None, points.backend.xp.asarray(rng.random((starts, k)))))
+
+
+def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
+    centres = job.matrix(init, "init")
+    if centres.shape != (k, matrix.shape[1]):
+        raise ValueError(
+            f"init must have shape (n_clusters, n_features) = {(k, matrix.shape[1])}; got {centres.shape}."
+        )
+    centres.rescale_to(matrix.exponent)
+    return (centres.data.toarray() if centres.sparse else centres.data).astype(matrix.dtype)
+
+
+def _warn_if_fewer(points: Points, fit: Fit, k: int) -> None:
+    if (found := points.occupied(fit.assignment.labels, k)) < k:
+        warn(
+            f"Number of distinct clusters ({found}) found smaller than n_clusters ({k}): "
+            "X has too few distinct points.",
+            ConvergenceWarning,
+        )

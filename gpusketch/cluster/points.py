@@ -1,0 +1,120 @@
+"""Weighted points, with every operation of k-means that touches all of them.
+
+Several starts run side by side, so per-point arrays have one row per start.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends.protocol import Backend
+from ..backends.structures import Array, Sparse
+from ..inputs.convert import is_sparse
+from ..inputs.matrix import Matrix
+
+
+class Assignment(NamedTuple):
+    labels: Array
+    distances: Array
+    """Squared, to the nearest centre."""
+    inertia: Array
+
+    def of_starts(self, starts: Array | slice) -> Assignment:
+        return Assignment(*(part[starts] for part in self))
+
+
+class Points:
+    def __init__(
+        self, backend: Backend, data: Array | Sparse, weights: Array | None = None
+    ) -> None:
+        self.backend, self.data, self.weights = backend, data, weights
+        self.count, self.dims = data.shape
+        self.dtype = data.dtype
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return Matrix(self.backend, self.data, "X")
+
+    @cached_property
+    def total_weight(self) -> float:
+        return (
+            self.count if self.weights is None else float(self.backend.to_host(self.weights.sum()))
+        )
+
+    def sketched(self, data: Array | Sparse) -> Points:
+        """The same points, with other coordinates."""
+        return Points(self.backend, data, self.weights)
+
+    def subset(self, indices: Array, weights: Array | None = None) -> Points:
+        ones = self.backend.xp.ones(len(indices), self.dtype)
+        return Points(self.backend, self.backend.gather(self.data, 0, indices, ones), weights)
+
+    def rows(self, indices: Array) -> Array:
+        """Dense, with the shape of `indices` plus one axis."""
+        rows = self.subset(indices.ravel()).data
+        return (rows.toarray() if is_sparse(rows) else rows).reshape(*indices.shape, self.dims)
+
+    def total(self, costs: Array) -> Array:
+        """Weighted sums over the last axis, in float64."""
+        return (costs if self.weights is None else costs * self.weights).sum(
+            axis=-1, dtype=np.float64
+        )
+
+    def assign(self, centres: Array) -> Assignment:
+        labels, distances = self.backend.nearest_centres(self.data, centres)
+        return Assignment(labels, distances, self.total(distances))
+
+    def sums(self, labels: Array, k: int, previous: Array | None = None) -> tuple[Array, Array]:
+        return self.backend.centre_sums(self.data, self.weights, labels, k, previous)
+
+    def occupied(self, labels: Array, k: int) -> int:
+        xp = self.backend.xp
+        used = xp.zeros(k, bool)
+        used[labels.ravel()] = True
+        return int(self.backend.to_host(used.sum()))
+
+    def draw(self, costs: Array | None, uniforms: Array) -> Array:
+        """Points drawn in proportion to weight times cost: a row of `uniforms` per row of costs."""
+        xp = self.backend.xp
+        if costs is None and self.weights is None:
+            return (uniforms * self.count).astype(np.int64)
+        if costs is None:
+            return self.draw(xp.ones((1, self.count), self.dtype), uniforms.reshape(1, -1)).reshape(
+                uniforms.shape
+            )
+        running = (costs if self.weights is None else costs * self.weights).cumsum(
+            axis=1, dtype=np.float64
+        )
+        totals, rows = running[:, -1:].copy(), xp.arange(len(costs))[:, None]
+        # Row s is moved to [s, s + 1], so that one search serves all.
+        running /= xp.where(totals > 0, totals, 1.0)
+        running += rows
+        found = xp.searchsorted(running.ravel(), uniforms * (1 - 1e-12) + rows, "right")
+        return xp.minimum(found - rows * self.count, self.count - 1)
+
+    def best_candidates(self, costs: Array | None, candidates: Array) -> tuple[Array, Array]:
+        """For each start, the candidate centre that lowers the costs most, and the new costs."""
+        xp, (starts, trials, dims) = self.backend.xp, candidates.shape
+        after = self.backend.squared_distances(self.data, candidates.reshape(-1, dims))
+        after = after.reshape(starts, trials, -1)
+        if costs is not None:
+            xp.minimum(after, costs[:, None], out=after)
+        each, best = xp.arange(starts), self.total(after).argmin(axis=1)
+        return candidates[each, best], after[each, best]
+
+    def farthest(self, costs: Array, count: int) -> tuple[Array, Array]:
+        """The coordinates and costs of the costliest points that have any weight."""
+        costs = costs if self.weights is None else costs * (self.weights > 0)
+        indices = self.backend.xp.argsort(-costs, kind="stable")[:count]
+        return self.rows(indices), costs[indices]
+
+    def total_above(self, costs: Array, level: float) -> float:
+        return float(self.backend.to_host(self.total(costs * (costs > level)).sum()))
+
+    def importance_sample(self, costs: Array, floor: float, uniforms: Array) -> Points:
+        """Points drawn in proportion to cost plus `floor`, and weighted to undo that."""
+        indices = self.draw(costs + floor, uniforms[None])[0]
+        return self.subset(indices, floor / (costs[0][indices].astype(np.float64) + floor))

@@ -1,0 +1,1 @@
+"""Sketches of a matrix: sparsification, sampling and random projection."""

@@ -1,0 +1,93 @@
+"""Entrywise sparsification."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..backends.structures import BIN_SHIFT, BINS, Array, HostInts, KeepRule, Sparse
+from ..inputs.matrix import Matrix
+from ..inputs.options import check_choice, check_share
+from ..jobs import Job, run_job
+from ..randomness import RandomState, Streams
+
+SCHEMES = ("magnitude", "uniform", "achlioptas-mcsherry")
+_BINS_PER_OCTAVE = 1 << (23 - BIN_SHIFT)
+# The largest entry must lie between 2^-64 and 2^64 for float32 to hold the probabilities.
+_SAFE_BINS = range((127 - 64) * _BINS_PER_OCTAVE, (127 + 64) * _BINS_PER_OCTAVE)
+
+
+def sparsify(
+    A: Any,
+    density: float,
+    *,
+    scheme: str = "magnitude",
+    random_state: RandomState = None,
+    device: str = "auto",
+) -> Sparse:
+    """A random sparse matrix whose expectation is A, as canonical CSR.
+
+    Entry a is kept with a probability p and becomes a / p. One seed gives one pattern on every
+    back end, for dense or sparse A.
+
+    Parameters
+    ----------
+    density : float
+        The expected share of A's non-zeros that is kept.
+    scheme : str
+        "magnitude": p = min(1, c |a|), with c chosen to meet `density`. "uniform": p = density.
+        "achlioptas-mcsherry": p = min(1, max(t, sqrt(t L))) with t = c a^2 and L = (8 ln n)^4 / n
+        for the longer side n. Unclamped that exceeds 1; and as L > 1 for n below 8.7e8, it is
+        then the same as "magnitude".
+
+    Notes
+    -----
+    Sinha, "K-means clustering using random matrix sparsification" (2018), equations 3 and 4.
+    Two passes over A, and no memory beyond the result.
+    """
+    density = check_share("density", density)
+    check_choice("scheme", scheme, SCHEMES)
+
+    def compute(job: Job) -> Sparse:
+        matrix = job.matrix(A, measure=False, streamable=True)
+        sketch = sparsified(job.streams, matrix, density, scheme)
+        return job.export(matrix.unscale_entries(sketch))
+
+    return run_job(compute, A, device, random_state, iterative=False)
+
+
+def sparsified(streams: Streams, matrix: Matrix, density: float, scheme: str) -> Sparse:
+    """The sketch of `matrix.data`."""
+    backend = matrix.backend
+    histogram = backend.magnitude_histogram(matrix.values)
+    top = int(np.flatnonzero(histogram[0]).max(initial=0))
+    if top and top not in _SAFE_BINS:
+        matrix.rescale()  # Which also refuses NaN and infinity, both in the last bins.
+        histogram = backend.magnitude_histogram(matrix.values)
+    rule = keep_rule(histogram, density, scheme, max(matrix.shape))
+    return backend.sparsify(matrix.rows, rule, streams.seed, streams.next_stream())
+
+
+def keep_rule(histogram: HostInts, density: float, scheme: str, n: int) -> KeepRule:
+    """The rule that keeps this share in expectation. The histogram is exact, so all agree on it."""
+    bins = np.flatnonzero(histogram[0, 1:]) + 1
+    counts, rests = histogram[:, bins]
+    expected = density * float(counts.sum())
+    if scheme == "uniform" or density == 1 or not len(bins):
+        return KeepRule(density, 0.0, 0.0, expected)
+    edges = (np.arange(BINS, dtype=np.uint32) << BIN_SHIFT).view(np.float32)
+    low, high = edges[bins].astype(np.float64), edges[bins + 1].astype(np.float64)
+    means = low + (high - low) * (rests / counts / 2**BIN_SHIFT)
+    quadratic = n / (8 * math.log(max(n, 2))) ** 4 if scheme == "achlioptas-mcsherry" else 0.0
+
+    def kept(linear: float) -> float:
+        x: Array = np.minimum(means * linear, 1)
+        return float(counts @ np.minimum(np.maximum(x, quadratic * x * x), 1))
+
+    below, above = -126.0, 127.0
+    for _ in range(32):
+        middle = (below + above) / 2
+        below, above = (middle, above) if kept(2**middle) < expected else (below, middle)
+    return KeepRule(0.0, 2**above, quadratic, expected)

@@ -1,0 +1,65 @@
+// Weighted sums of the points of each cluster, in double. After the first Lloyd steps few points
+// move, so only those are read. A task owns whole clusters, and adds their points in order.
+#include "binding.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+// Calls add(point, factor, sum) for each point that joined a cluster or, negated, left one.
+// masses[start, cluster] gets the same sums of the weights and of the points that have any.
+template <class Add>
+void for_each_move(const In<double>& point_weights, const In<i32>& labels, const In<i32>& previous,
+                   const Out<double>& sums, const Out<double>& masses, int threads, Add add) {
+  const i64 starts = labels.shape(0), n = labels.shape(1), k = sums.shape(1), dims = sums.shape(2);
+  const i64 shares = std::min(k, n * dims < (1 << 16) ? 1 : ceil_div(threads, starts));
+  const double* weights = point_weights.size() ? point_weights.data() : nullptr;
+  parallel_for(n * starts < 2048 ? 1 : threads, starts * shares, [&](i64 task, int) {
+    const i64 s = task / shares, low = task % shares * k / shares, high = (task % shares + 1) * k / shares;
+    const i32 *now = labels.data() + s * n, *before = previous.size() ? previous.data() + s * n : nullptr;
+    const auto move = [&](i64 point, i64 cluster, double sign) {
+      const double weight = weights ? weights[point] : 1;
+      if (cluster < low || cluster >= high || weight == 0) return;
+      double* mass = masses.data() + 2 * (s * k + cluster);
+      mass[0] += sign * weight, mass[1] += sign;
+      add(point, sign * weight, sums.data() + (s * k + cluster) * dims);
+    };
+    for (i64 point = 0; point < n; ++point) {
+      if (before && before[point] == now[point]) continue;
+      move(point, now[point], 1);
+      if (before) move(point, before[point], -1);
+    }
+  });
+}
+
+template <class T>
+void dense_centre_sums(const Strided<T>& points, const In<double>& weights, const In<i32>& labels,
+                       const In<i32>& previous, const Out<double>& sums, const Out<double>& masses, int threads) {
+  const i64 dims = points.shape(1), down = points.stride(0), across = points.stride(1);
+  const T* data = points.data();
+  for_each_move(weights, labels, previous, sums, masses, threads, [=](i64 point, double factor, double* __restrict sum) {
+    const T* x = data + point * down;
+    if (across == 1)
+      for (i64 d = 0; d < dims; ++d) sum[d] += factor * x[d];
+    else
+      for (i64 d = 0; d < dims; ++d) sum[d] += factor * x[d * across];
+  });
+}
+
+template <class T, class I>
+void sparse_centre_sums(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<double>& weights,
+                        const In<i32>& labels, const In<i32>& previous, const Out<double>& sums,
+                        const Out<double>& masses, int threads) {
+  for_each_move(weights, labels, previous, sums, masses, threads, [&](i64 point, double factor, double* sum) {
+    for (i64 e = indptr.data()[point]; e < indptr.data()[point + 1]; ++e) sum[indices.data()[e]] += factor * values.data()[e];
+  });
+}
+
+}  // namespace
+
+void bind_centre_sums(nb::module_& module) {
+  GS_DEF_FLOATS(module, dense_centre_sums);
+  GS_DEF_SPARSE(module, sparse_centre_sums);
+}
+
+}  // namespace gs

@@ -1,0 +1,158 @@
+// Distances in full, and fused with the search for the nearest centre or the nearest neighbours.
+#include "distances.h"
+
+#include <limits>
+
+#include "common/philox.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+constexpr i64 kTargetRun = 16 * kTileRows;
+
+// Calls visit(block, first point, points, scratch) on every block of points.
+template <class Block, class T, class Visit>
+void for_each_block(const typename Block::Arrays& points, const Targets<T>& targets, i64 scratch_rows,
+                    int threads, Visit visit) {
+  const i64 blocks = std::clamp<i64>((1 << 17) / (targets.count * targets.dims + 1024), 8, 64);
+  parallel_ranges(threads, Block::rows(points), blocks * Block::P, [&](i64 begin, i64 end) {
+    Block block(points, targets);
+    const Scratch<T> scratch(scratch_rows * Block::P);
+    for (i64 first = begin; first < end; first += Block::P) {
+      const i64 count = std::min(Block::P, end - first);
+      block.load(first, count);
+      visit(block, first, count, scratch.data());
+    }
+  });
+}
+
+// out[j, i] = |x_i - y_j|^2
+template <class Block, class T = typename Block::Value>
+void squared_distances(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
+                       const Out<T>& out, int threads) {
+  const Targets<T> targets(arrays);
+  const i64 n = out.shape(1);
+  for_each_block<Block>(points, targets, kTargetRun, threads, [&](const Block& block, i64 first, i64 count, T* rows) {
+    for (i64 top = 0; top < targets.count; top += kTargetRun) {
+      const i64 run = std::min(kTargetRun, targets.count - top);
+      block.products(top, run, rows);
+      for (i64 j = 0; j < run; ++j) {
+        finish_distances(block, count, targets, top + j, rows + j * Block::P);
+        std::copy_n(rows + j * Block::P, count, out.data() + (top + j) * n + first);
+      }
+    }
+  });
+}
+
+// The targets are several starts' centres, one start after another. All share one pass over x.
+template <class Block, class T = typename Block::Value>
+void nearest_centres(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
+                     const Out<i32>& labels, const Out<T>& distances, int threads) {
+  constexpr i64 P = Block::P, lanes = kVectorBytes / sizeof(T), vectors = P / lanes;
+  using Vector = typename VectorOf<T, lanes>::type;
+  using Index = std::conditional_t<sizeof(T) == 4, i32, i64>;
+  using Indices = typename VectorOf<Index, lanes>::type;
+  const Targets<T> targets(arrays);
+  const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
+  const std::vector<T> norms(targets.norms, targets.norms + targets.count);
+  for_each_block<Block>(points, targets, targets.count, threads, [&](const Block& block, i64 first, i64 count, T* products) {
+    block.products(0, targets.count, products);
+    for (i64 s = 0; s < starts; ++s, products += k * P) {
+      const T* norm = norms.data() + s * k;
+      Vector least[vectors];
+      Indices which[vectors] = {};
+      GS_UNROLL for (int v = 0; v < vectors; ++v) least[v] = Vector{} + std::numeric_limits<T>::infinity();
+      for (i64 j = 0; j < k; ++j)
+        GS_UNROLL for (int v = 0; v < vectors; ++v) {
+          const Vector score = reinterpret_cast<const Vector*>(products + j * P)[v] + norm[j];
+          which[v] = score < least[v] ? Indices{} + Index(j) : which[v];
+          least[v] = score < least[v] ? score : least[v];
+        }
+      T best[P];
+      Index chosen[P];
+      std::memcpy(best, least, sizeof best), std::memcpy(chosen, which, sizeof chosen);
+      int doubts = 0;
+      for (i64 p = 0; p < P; ++p) best[p] += block.norms[p], doubts += best[p] < kDoubtful<T> * block.norms[p];
+      for (i64 p = 0; doubts && p < count; ++p) {
+        if (!(best[p] < kDoubtful<T> * block.norms[p])) continue;
+        const T margin = best[p] - block.norms[p] + 256 * std::numeric_limits<T>::epsilon() * block.norms[p];
+        best[p] = std::numeric_limits<T>::infinity();
+        for (i64 j = 0; j < k; ++j)
+          if (products[j * P + p] + norm[j] <= margin)
+            if (const T distance = block.exact(p, s * k + j); distance < best[p]) best[p] = distance, chosen[p] = Index(j);
+      }
+      std::copy_n(chosen, count, labels.data() + s * n + first);
+      std::copy_n(best, count, distances.data() + s * n + first);
+    }
+  });
+}
+
+// Each point's k nearest so far, ordered by distance and then by index.
+template <class T> struct Shortlists {
+  i64 k = 0;
+  std::vector<std::pair<T, i64>> entries;
+  std::vector<T> worst;
+
+  void reset(i64 points, i64 length) {
+    k = length;
+    entries.assign(points * k, {std::numeric_limits<T>::infinity(), 0});
+    worst.assign(points + kPoints<T>, std::numeric_limits<T>::infinity());
+  }
+  void offer(i64 point, std::pair<T, i64> candidate) {
+    auto *list = &entries[point * k], *place = list + k - 1;
+    if (!(candidate < *place)) return;
+    for (; place > list && candidate < place[-1]; --place) *place = place[-1];
+    *place = candidate;
+    worst[point] = list[k - 1].first;
+  }
+};
+
+// Each point's nearest other points; the targets are the points themselves. A pair's distance is
+// computed once and offered to both ends, so every worker keeps shortlists of its own.
+template <class T>
+void nearest_neighbours(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
+                        const Out<i64>& indices, const Out<T>& distances, int threads) {
+  constexpr i64 P = kPoints<T>;
+  const Targets<T> targets(arrays);
+  const i64 n = indices.shape(0), k = indices.shape(1);
+  std::vector<Shortlists<T>> shortlists(threads);
+  parallel_for(threads, ceil_div(n, P), [&](i64 task, int worker) {
+    Shortlists<T>& lists = shortlists[worker];
+    if (!lists.k) lists.reset(n, k);
+    const i64 first = task * P, count = std::min(P, n - first);
+    DenseBlock<T> block(points, targets);
+    const Scratch<T> rows(kTargetRun * P);
+    block.load(first, count);
+    for (i64 top = first; top < n; top += kTargetRun) {
+      block.products(top, std::min(kTargetRun, n - top), rows.data());
+      for (i64 j = top; j < std::min(top + kTargetRun, n); ++j) {
+        T* row = &rows[(j - top) * P];
+        finish_distances(block, count, targets, j, row);
+        const T *worst = &lists.worst[first], own = lists.worst[j];
+        u64 close = 0;
+        for (i64 p = 0; p < P; ++p) close |= u64(row[p] <= std::max(worst[p], own)) << p;
+        for (; close; close &= close - 1)
+          if (const i64 p = __builtin_ctzll(close); first + p < j)
+            lists.offer(first + p, {row[p], j}), lists.offer(j, {row[p], first + p});
+      }
+    }
+  });
+  std::erase_if(shortlists, [](const Shortlists<T>& lists) { return !lists.k; });
+  parallel_ranges(threads, n, 1024, [&](i64 begin, i64 end) {
+    for (std::size_t worker = 1; worker < shortlists.size(); ++worker)
+      for (i64 e = begin * k; e < end * k; ++e) shortlists[0].offer(e / k, shortlists[worker].entries[e]);
+    for (i64 e = begin * k; e < end * k; ++e)
+      std::tie(distances.data()[e], indices.data()[e]) = shortlists[0].entries[e];
+  });
+}
+
+}  // namespace
+
+void bind_distances(nb::module_& module) {
+  GS_DEF_POINTS(module, squared_distances);
+  GS_DEF_POINTS(module, nearest_centres);
+  GS_DEF_FLOATS(module, nearest_neighbours);
+}
+
+}  // namespace gs

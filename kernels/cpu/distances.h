@@ -1,0 +1,169 @@
+// Squared distances from a block of points to many targets, as |x|^2 + |y|^2 - 2 x.y.
+//
+// Points lie along the vector lanes, so any number of targets fills them, and a minimum over the
+// targets needs no shuffles. The formula cancels when a distance is small beside the norms: dense
+// points are therefore moved to the targets' mean, and doubtful distances are taken again exactly.
+#pragma once
+
+#include <nanobind/stl/tuple.h>
+
+#include "binding.h"
+#include "csr.h"
+#include "multiply.h"
+
+namespace gs {
+
+template <class T> constexpr i64 kPoints = 256 / sizeof(T);  // Per block.
+// Below this share of the norms a distance has lost too many digits.
+template <class T> constexpr T kDoubtful = sizeof(T) == 4 ? 0x1p-8 : 0x1p-16;
+
+template <class T> struct Targets {
+  // The targets; -2 (targets - origin), transposed for sparse points; |targets - origin|^2; origin.
+  using Arrays = std::tuple<In<T>, In<T>, In<double>, In<T>>;
+  const T *exact, *shifted;
+  const double* norms;
+  const T* origin;
+  i64 count, dims;
+
+  explicit Targets(const Arrays& t)
+      : exact(get<0>(t).data()), shifted(get<1>(t).data()), norms(get<2>(t).data()),
+        origin(get<3>(t).data()), count(get<0>(t).shape(0)), dims(get<0>(t).shape(1)) {}
+};
+
+template <class T> class DenseBlock {
+ public:
+  using Value = T;
+  using Arrays = Strided<T>;
+  static constexpr i64 P = kPoints<T>, lanes = kVectorBytes / sizeof(T);
+  using Vector = typename VectorOf<T, lanes>::type;
+  alignas(kCacheLine) T norms[P];
+
+  static i64 rows(const Arrays& a) { return a.shape(0); }
+  DenseBlock(const Arrays& a, const Targets<T>& targets)
+      : x_{a.data(), a.stride(0), a.stride(1)}, y_(targets), flipped_(targets.dims * P) {}
+
+  void load(i64 first, i64 count) {
+    first_ = x_.data + first * x_.row_stride;
+    const i64 dims = y_.dims, fast = x_.column_stride == 1 && count == P && dims >= lanes ? dims : 0;
+    for (i64 p = 0; fast && p < P; p += lanes)
+      for (i64 d = 0; d < dims; d += lanes) flip_square(p, std::min(d, dims - lanes));
+    for (i64 d = fast; d < dims; ++d)
+      for (i64 p = 0; p < P; ++p)
+        flipped_[d * P + p] = p < count ? first_[p * x_.row_stride + d * x_.column_stride] - y_.origin[d] : 0;
+    T sums[P] = {};
+    for (const T* row = flipped_.data(); row < flipped_.data() + dims * P; row += P)
+      for (i64 p = 0; p < P; ++p) sums[p] += row[p] * row[p];
+    std::copy_n(sums, P, norms);
+  }
+
+  // out[j - first, p] = -2 x_p . y_j
+  void products(i64 first, i64 count, T* out) const {
+    const View<T> next = x_.column_stride == 1 && x_.row_stride == y_.dims && first == 0
+                             ? View<T>{first_ + P * y_.dims, y_.dims, 1} : View<T>{};
+    multiply<T>({{y_.shifted + first * y_.dims, y_.dims, 1}, flipped_.data(), out, count, y_.dims, P,
+                 1, false, false, next});
+  }
+
+  T exact(i64 p, i64 target) const {
+    const T *x = first_ + p * x_.row_stride, *y = y_.exact + target * y_.dims;
+    Vector sums = {}, a, b;
+    i64 d = 0;
+    for (; x_.column_stride == 1 && d + lanes <= y_.dims; d += lanes) {
+      std::memcpy(&a, x + d, sizeof a), std::memcpy(&b, y + d, sizeof b);
+      sums += (a - b) * (a - b);
+    }
+    T sum = 0;
+    for (int lane = 0; d && lane < lanes; ++lane) sum += sums[lane];
+    for (; d < y_.dims; ++d) sum += (x[d * x_.column_stride] - y[d]) * (x[d * x_.column_stride] - y[d]);
+    return sum;
+  }
+
+ private:
+  // Transposes lanes x lanes entries in registers, by log2(lanes) rounds of interleaving.
+  void flip_square(i64 p, i64 d) {
+    Vector v[lanes], w[lanes], origin;
+    std::memcpy(&origin, y_.origin + d, sizeof origin);
+    GS_UNROLL for (int r = 0; r < lanes; ++r) {
+      std::memcpy(&v[r], first_ + (p + r) * x_.row_stride + d, sizeof origin);
+      v[r] -= origin;
+    }
+    GS_UNROLL for (int round = 1; round < lanes; round *= 2) {
+      GS_UNROLL for (int r = 0; r < lanes / 2; ++r) {
+        w[2 * r] = interleave<0>(v[r], v[r + lanes / 2]);
+        w[2 * r + 1] = interleave<1>(v[r], v[r + lanes / 2]);
+      }
+      GS_UNROLL for (int r = 0; r < lanes; ++r) v[r] = w[r];
+    }
+    T* out = &flipped_[d * P + p];
+    GS_UNROLL for (int r = 0; r < lanes; ++r) std::memcpy(out + r * P, &v[r], sizeof origin);
+  }
+
+  View<T> x_;
+  const Targets<T>& y_;
+  const T* first_ = nullptr;
+  Scratch<T> flipped_;
+};
+
+template <class T, class I> class SparseBlock {
+ public:
+  using Value = T;
+  using Arrays = std::tuple<In<I>, In<I>, In<T>>;
+  static constexpr i64 P = kPoints<T>;
+  alignas(kCacheLine) T norms[P];
+
+  static i64 rows(const Arrays& a) { return get<0>(a).size() - 1; }
+  SparseBlock(const Arrays& a, const Targets<T>& targets)
+      : x_{get<0>(a).data(), get<1>(a).data(), get<2>(a).data()}, y_(targets), products_(P * targets.count) {}
+
+  void load(i64 first, i64 count) {
+    first_ = first, count_ = count;
+    std::fill_n(norms, P, T(0));
+    for (i64 p = 0; p < count; ++p)
+      for (i64 e = x_.indptr[first + p]; e < x_.indptr[first + p + 1]; ++e) norms[p] += x_.values[e] * x_.values[e];
+    x_.gather(first, first + count, y_.shifted, y_.count, T(1),
+              [this](i64 row) { return &products_[(row - first_) * y_.count]; });
+  }
+
+  void products(i64 first, i64 count, T* out) const {
+    for (i64 j = 0; j < count; ++j)
+      for (i64 p = 0; p < P; ++p) out[j * P + p] = p < count_ ? products_[p * y_.count + first + j] : 0;
+  }
+
+  T exact(i64 p, i64 target) const {
+    double stored = 0, elsewhere = y_.norms[target];
+    for (i64 e = x_.indptr[first_ + p]; e < x_.indptr[first_ + p + 1]; ++e) {
+      const double y = y_.exact[target * y_.dims + x_.indices[e]];
+      stored += (x_.values[e] - y) * (x_.values[e] - y), elsewhere -= y * y;
+    }
+    return T(stored + (elsewhere > 0x1p-48 * y_.norms[target] ? elsewhere : 0));
+  }
+
+ private:
+  Csr<T, I> x_;
+  const Targets<T>& y_;
+  i64 first_ = 0, count_ = 0;
+  Scratch<T> products_;
+};
+
+// Turns one target's row of products into distances, exact where the formula is doubtful.
+template <class Block, class T>
+void finish_distances(const Block& block, i64 points, const Targets<T>& targets, i64 target, T* __restrict row) {
+  const T norm = T(targets.norms[target]);
+  int doubts = 0;
+  for (i64 p = 0; p < Block::P; ++p) {
+    row[p] += norm + block.norms[p];
+    doubts += row[p] < kDoubtful<T> * block.norms[p];
+  }
+  for (i64 p = 0; doubts && p < points; ++p)
+    if (row[p] < kDoubtful<T> * block.norms[p]) row[p] = block.exact(p, target);
+}
+
+#define GS_DEF_POINTS(module, kernel)                     \
+  def(module, #kernel, kernel<DenseBlock<float>>);        \
+  def(module, #kernel, kernel<DenseBlock<double>>);       \
+  def(module, #kernel, kernel<SparseBlock<float, i32>>);  \
+  def(module, #kernel, kernel<SparseBlock<float, i64>>);  \
+  def(module, #kernel, kernel<SparseBlock<double, i32>>); \
+  def(module, #kernel, kernel<SparseBlock<double, i64>>)
+
+}  // namespace gs

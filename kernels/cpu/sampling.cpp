@@ -1,0 +1,70 @@
+// Squared-norm sampling of dense matrices: exact norms, and the scaled gather.
+#include <mutex>
+
+#include "binding.h"
+#include "common/sampling.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+// out[j] = the sum over i of square_in_units(a[i, j]).
+template <class T>
+void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int threads) {
+  const i64 rows = a.shape(0), width = a.shape(1), down = a.stride(0), across = a.stride(1);
+  if (down == 1)
+    return parallel_ranges(threads, width, ceil_div(1 << 16, rows), [&](i64 begin, i64 end) {
+      for (i64 c = begin; c < end; ++c) {
+        const T* x = a.data() + c * across;
+        i64 sum = 0;
+        for (i64 r = 0; r < rows; ++r) sum += square_in_units(x[r], unit);
+        out.data()[c] = sum;
+      }
+    });
+  std::mutex merging;
+  std::fill_n(out.data(), width, 0);
+  parallel_ranges(threads, rows, std::max<i64>(256, (1 << 18) / width), [&](i64 r, i64 end) {
+    std::vector<i64> sums(width);
+    i64* __restrict sum = sums.data();
+    // Four rows at once: more streams for the prefetcher, and fewer trips through the sums.
+    for (; across == 1 && r + 4 <= end; r += 4) {
+      const T* x = a.data() + r * down;
+      for (i64 c = 0; c < width; ++c)
+        sum[c] += square_in_units(x[c], unit) + square_in_units(x[down + c], unit) +
+                  square_in_units(x[2 * down + c], unit) + square_in_units(x[3 * down + c], unit);
+    }
+    for (; r < end; ++r)
+      for (i64 c = 0; c < width; ++c) sum[c] += square_in_units(a.data()[r * down + c * across], unit);
+    const std::lock_guard lock(merging);
+    for (i64 c = 0; c < width; ++c) out.data()[c] += sum[c];
+  });
+}
+
+// out[i, t] = a[i, chosen[t]] * scales[t]; by_rows, out[t, j] = a[chosen[t], j] * scales[t].
+template <class T>
+void gather(const Strided<T>& a, bool by_rows, const In<i64>& chosen, const In<T>& scales,
+            const Out<T>& out, int threads) {
+  const i64 width = out.shape(1), across = a.stride(1), *pick = chosen.data();
+  const T* scale = scales.data();
+  parallel_ranges(threads, out.shape(0), ceil_div(1 << 16, width), [&](i64 begin, i64 end) {
+    for (i64 r = begin; r < end; ++r) {
+      const T* x = a.data() + (by_rows ? pick[r] : r) * a.stride(0);
+      T* __restrict row = out.data() + r * width;
+      if (!by_rows)
+        for (i64 c = 0; c < width; ++c) row[c] = x[pick[c] * across] * scale[c];
+      else if (across == 1)
+        for (i64 c = 0; c < width; ++c) row[c] = x[c] * scale[r];
+      else
+        for (i64 c = 0; c < width; ++c) row[c] = x[c * across] * scale[r];
+    }
+  });
+}
+
+}  // namespace
+
+void bind_sampling(nb::module_& module) {
+  GS_DEF_FLOATS(module, column_weights);
+  GS_DEF_FLOATS(module, gather);
+}
+
+}  // namespace gs

@@ -1,0 +1,61 @@
+// Squared-norm sampling: exact integer norms, weighted draws, and the scaled gather.
+#include "common/sampling.h"
+#include "cuda/common.cuh"
+
+constexpr int kBandRows = 64;
+
+// out[column] += the squares of a C-ordered matrix; a thread takes one column of one band of rows.
+template <class T>
+__global__ void column_weights(const T* __restrict__ matrix, i64 rows, i64 width, double unit, u64* __restrict__ out) {
+  const i64 column = thread_index() % width, top = thread_index() / width * kBandRows;
+  i64 sum = 0;
+  for (i64 row = top; row < least(rows, top + kBandRows); ++row) sum += gs::square_in_units(matrix[row * width + column], unit);
+  if (sum) atomicAdd(&out[column], u64(sum));
+}
+
+// out[owner] += an entry's square, a thread for each. The owner is indices[entry] if given, else
+// the row by `indptr` if given, else entry / width. A warp with one owner adds once.
+template <class T, class I>
+__global__ void entry_weights(const T* __restrict__ values, i64 size, const I* __restrict__ indices,
+                              const I* __restrict__ indptr, i64 rows, i64 width, double unit,
+                              u64* __restrict__ out) {
+  const i64 entry = least(thread_index(), size - 1);
+  const i64 owner = indices ? indices[entry] : indptr ? run_of(indptr, rows, entry) : entry / width;
+  i64 square = thread_index() < size ? gs::square_in_units(values[entry], unit) : 0;
+  if (__ballot_sync(kAllLanes, owner == __shfl_sync(kAllLanes, owner, 0)) == kAllLanes)
+    square = warp_sum(square) * (lane_index() == 0);
+  if (square) atomicAdd(&out[owner], u64(square));
+}
+
+// out[t] = the item whose stretch of the running sums holds draw t.
+__global__ void weighted_draws(const i64* __restrict__ running, i64 items, i64 count, u64 seed,
+                               i64 stream, i64* __restrict__ out) {
+  if (thread_index() >= count) return;
+  const auto words = gs::sketch_words(seed, gs::u32(stream), thread_index(), 0);
+  const i64 point = i64(__umul64hi(u64(words.y) << 32 | words.x, u64(running[items - 1])));
+  out[thread_index()] = running[0] > point ? 0 : run_of(running, items, point) + 1;
+}
+
+// out[i, t] = a[i, chosen[t]] * scales[t]; by_rows, out[t, j] = a[chosen[t], j] * scales[t].
+template <class T>
+__global__ void gather_dense(const T* __restrict__ a, i64 down, i64 across, i64 by_rows,
+                             const i64* __restrict__ chosen, const T* __restrict__ scales, i64 rows,
+                             i64 width, T* __restrict__ out) {
+  const i64 row = thread_index() / width, column = thread_index() % width;
+  if (row >= rows) return;
+  out[thread_index()] = by_rows ? a[chosen[row] * down + column * across] * scales[row]
+                                : a[row * down + chosen[column] * across] * scales[column];
+}
+
+// Copies the chosen rows of a CSR matrix, scaled; a thread for each entry of the result.
+template <class T, class I>
+__global__ void gather_csr(const I* __restrict__ indptr, const I* __restrict__ indices,
+                           const T* __restrict__ values, const i64* __restrict__ chosen,
+                           const T* __restrict__ scales, const I* __restrict__ out_indptr, i64 rows,
+                           I* __restrict__ out_indices, T* __restrict__ out_values) {
+  const i64 slot = thread_index();
+  if (slot >= out_indptr[rows]) return;
+  const i64 row = run_of(out_indptr, rows, slot), entry = indptr[chosen[row]] + slot - out_indptr[row];
+  out_indices[slot] = indices[entry];
+  out_values[slot] = values[entry] * scales[row];
+}
