@@ -21,6 +21,9 @@ function(add_kernels isa)
   target_compile_definitions(${target} PRIVATE GS_MODULE=${target})
   target_compile_options(${target} PRIVATE
     -Wall -ffp-contract=fast -fno-math-errno -fno-trapping-math ${ARGN})
+  # As fast as -O3 on these kernels, in a fraction of the compile time.
+  target_compile_options(${target} PRIVATE -O2 $<$<CXX_COMPILER_ID:GNU>:-fvect-cost-model=dynamic>
+    $<$<CXX_COMPILER_ID:GNU>:-funswitch-loops> $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>)
   target_include_directories(${target} PRIVATE kernels)
   target_link_libraries(${target} PRIVATE Threads::Threads)
   install(TARGETS ${target} LIBRARY DESTINATION gpusketch/backends)

@@ -14,15 +14,19 @@ def device(request):
 
 
 @pytest.fixture
-def contest(benchmark, request):
+def contest(benchmark, request, device):
     ROWS[request.node.name.removeprefix("test_")] = benchmark.extra_info
-    return Contest(benchmark, lambda: None)
+    return Contest(benchmark, device)
 
 
 @pytest.fixture
 def report():
     """Takes a measured figure that is not a ratio of times."""
     return FIGURES.append
+
+
+def qualified(peers):
+    return [item for item in peers.items() if "short of" not in item[0]] or peers.items()
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -33,7 +37,7 @@ def pytest_terminal_summary(terminalreporter):
         write("| job | ours | fastest peer | ratio | floor | quality |")
         write("|---|---|---|---|---|---|")
     for name, row in rows.items():
-        peer, seconds = min(row["peers"].items(), key=lambda item: item[1])
+        peer, seconds = min(qualified(row["peers"]), key=lambda item: item[1])
         ratio = seconds / row["seconds"]
         floor = f"{row['floor']}{' MISSED' * (ratio < row['floor'])}" if row["floor"] else ""
         write(

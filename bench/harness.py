@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-ROUNDS = 5
+from gpusketch.backends.cuda import runtime
+
+ROUNDS, FAR_BEHIND = 5, 2.0
 Job = Callable[[], Any]
 
 
@@ -31,34 +33,48 @@ def cheapest(
 
 
 class Contest:
-    """pytest-benchmark times our job; the peers run as its set-up, which interleaves the two."""
+    """pytest-benchmark times our job; the peers run as its set-up, which interleaves the two.
 
-    def __init__(self, benchmark: Any, synchronize: Callable[[], None]) -> None:
-        self.benchmark, self.synchronize = benchmark, synchronize
-        self.row = benchmark.extra_info
+    A peer that took over FAR_BEHIND times the fastest cannot decide the ratio, and runs only once.
+    """
+
+    def __init__(self, benchmark: Any, device: str) -> None:
+        self.benchmark, self.device, self.row = benchmark, device, benchmark.extra_info
+        self.on_gpu = device.startswith("cuda")
+
+    def place(self, A: Any) -> Any:
+        """The input where the contenders expect it: transfers are not part of a GPU's time."""
+        return runtime.to_device(A) if self.on_gpu else A
+
+    def finished(self, job: Job) -> Any:
+        result = job()
+        if self.on_gpu:
+            runtime.libraries().cupy.cuda.Device().synchronize()
+        return result
 
     def run(self, ours: Job, peers: dict[str, Job], *, floor: float | None = None) -> Any:
         times: dict[str, list[float]] = {name: [] for name in peers}
 
-        def finished(job: Job) -> Any:
-            result = job()
-            self.synchronize()
-            return result
-
         def run_peers() -> None:
+            fastest = min((min(seconds) for seconds in times.values() if seconds), default=np.inf)
             for name, peer in peers.items():
-                settle()
-                start = time.perf_counter()
-                finished(peer)
-                times[name].append(time.perf_counter() - start)
+                if min(times[name], default=0) <= FAR_BEHIND * fastest:
+                    settle()
+                    start = time.perf_counter()
+                    self.finished(peer)
+                    times[name].append(time.perf_counter() - start)
             settle()
 
-        finished(ours)  # Lazy imports and kernel compilation happen once per process.
-        result = self.benchmark.pedantic(partial(finished, ours), setup=run_peers, rounds=ROUNDS)
+        # Lazy imports and kernel compilation happen once per process.
+        for job in (ours, *peers.values()) if self.on_gpu else (ours,):
+            self.finished(job)
+        result = self.benchmark.pedantic(
+            partial(self.finished, ours), setup=run_peers, rounds=ROUNDS
+        )
         self.row.update(
             seconds=self.benchmark.stats.stats.median,
             peers={name: statistics.median(seconds) for name, seconds in times.items()},
-            floor=floor,
+            floor=None if self.on_gpu else floor,
         )
         return result
 

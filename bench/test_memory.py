@@ -1,5 +1,7 @@
 """The memory rule: beyond the input, one copy of a sparse matrix and O((m + n) w) floats."""
 
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -51,3 +53,40 @@ def test_clustered_svd_memory_with_labels(report):
     A = heavy()
     job = partial(gs.clustered_svd, A, 6, labels=np.arange(A.shape[0]) % 10, device="cpu")
     check(report, "clustered_svd, heavy, labels given", A, 20, job)
+
+
+def test_sparsify_and_kmeans_memory(report):
+    A = dense()
+    used = peak_growth(partial(gs.sparsify, A, 0.1, device="cpu"))
+    report(f"sparsify, dense: result 64 MB, peak +{used / 1e6:.0f} MB")
+    assert used <= 64e6 + SLACK
+    X, model = A.reshape(-1, 200), gs.KMeans(200, sketch=None, max_iter=2, init="random", n_init=1)
+    used = peak_growth(partial(model.fit, X))
+    report(f"KMeans, 400000 x 200, k=200: distances would be 320 MB, peak +{used / 1e6:.0f} MB")
+    assert used <= 40 * len(X) + SLACK
+
+
+OUT_OF_CORE = """
+import resource, sys, time, numpy as np, gpusketch as gs
+resource.setrlimit(resource.RLIMIT_DATA, (500_000_000,) * 2)  # Counts private memory only.
+A, start = np.load(sys.argv[1], mmap_mode="r"), time.perf_counter()
+print(getattr(gs, sys.argv[2])(A, 10, random_state=0).relative_error, time.perf_counter() - start)
+"""
+
+
+def test_a_4_gb_file_in_500_mb(report, tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "big.npy"
+    A = np.lib.format.open_memmap(path, "w+", np.float32, (250_000, 4000))
+    basis, noise = (
+        rng.standard_normal((10, 4000), np.float32),
+        rng.standard_normal((5000, 4000), np.float32),
+    )
+    for top in range(0, len(A), 5000):
+        A[top : top + 5000] = rng.standard_normal((5000, 10), np.float32) @ basis + noise
+    del A
+    for routine in ("sampled_svd", "randomized_svd"):
+        output = subprocess.check_output([sys.executable, "-c", OUT_OF_CORE, path, routine])
+        error, seconds = map(float, output.split())
+        report(f"{routine}, 4 GB file under a 500 MB limit: error {error:.4f}, {seconds:.1f} s")
+        assert error < 1.05 * 11**-0.5
+    path.unlink()

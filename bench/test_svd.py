@@ -9,18 +9,20 @@ from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd as sklearn_svd
 
 import gpusketch as gs
+from gpusketch.backends.cuda.runtime import to_host
 from tests.datasets import actors, condmat, tdt2
 
+from . import gpu_peers
 from .harness import cheapest
 from .inputs import dense
 
 RANK = 50
-ITERATIONS = range(5, 13)
+ITERATIONS = range(6, 13)
 TOLERANCES = [0.5, 0.3, 0.2, 0.15, 0.1, 0.05, 0.02, 0.01, 0]
 
 
 def captured_energy(A, U):
-    basis = np.linalg.qr(np.asarray(U, np.float64))[0].astype(A.dtype)
+    basis = np.linalg.qr(np.asarray(to_host(U), np.float64))[0].astype(A.dtype)
     return np.square(A.T @ basis, dtype=np.float64).sum()
 
 
@@ -57,8 +59,12 @@ def svd_peers(A, good):
 def test_randomized_svd(contest, device, load, floor):
     A = load()
     target = captured_energy(A, sklearn_svd(A, RANK, random_state=0)[0])
-    peers = svd_peers(A, lambda result: captured_energy(A, result[0]) >= target)
-    ours = partial(gs.randomized_svd, A, RANK, random_state=0, device=device)
+    placed = contest.place(A)
+    make_peers = (
+        partial(gpu_peers.svd, RANK, ITERATIONS, TOLERANCES) if contest.on_gpu else svd_peers
+    )
+    peers = make_peers(placed, lambda result: captured_energy(A, result[0]) >= target)
+    ours = partial(gs.randomized_svd, placed, RANK, random_state=0, device=device)
     ratio = captured_energy(A, contest.run(ours, peers, floor=floor).U) / target
     contest.quality(f"energy {ratio:.4f} x scikit-learn's", met=ratio >= 1)
 
@@ -88,11 +94,25 @@ def metis_and_sklearn(A, symmetric):
 def test_clustered_svd(contest, device, load, floor, most_error):
     A = load()
     symmetric = load is condmat
-    ours = partial(gs.clustered_svd, A, RANK, n_clusters=10, random_state=0, device=device)
+    ours = partial(
+        gs.clustered_svd, contest.place(A), RANK, n_clusters=10, random_state=0, device=device
+    )
     k = ours().n_floats // (1 + (A.shape[0] if symmetric else sum(A.shape)))
     peers = {
         "METIS + scikit-learn": partial(metis_and_sklearn, A, symmetric),
         **{f"svds {s} k={k}": partial(svds, A, k, solver=s, rng=0) for s in ("arpack", "propack")},
     }
+    if contest.on_gpu:
+        peers = gpu_peers.svd(k, (), [0], contest.place(A), lambda _: True)
     error = contest.run(ours, peers, floor=floor).relative_error
     contest.quality(f"error {error:.4f} (at most {most_error})", met=error <= most_error)
+
+
+def test_sampled_svd(contest, device):
+    A = dense()
+    placed, peer = contest.place(A), partial(sklearn_svd, A, 20, random_state=0)
+    ours = partial(gs.sampled_svd, placed, 20, n_samples=400, random_state=0, device=device)
+    error = contest.run(ours, {"scikit-learn": peer}, floor=10).relative_error
+    squares = 1 / np.arange(1, 4001)
+    excess = error**2 - squares[20:].sum() / squares.sum()
+    contest.quality(f"excess {excess:.4f} of the squared norm", met=excess >= 0)

@@ -5,13 +5,17 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from . import bounds
+from .cluster.generalized import GeneralizedClusters, generalized_clusters
 from .cluster.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bound
 from .clustered.approximation import ClusteredApproximation
 from .clustered.svd import clustered_svd
 from .inputs.options import ConvergenceWarning
 from .lowrank.randomized import randomized_svd, range_finder
 from .lowrank.result import SVDResult
+from .lowrank.sampled import sampled_svd
 from .sketch.projection import random_projection
+from .sketch.sampling import Sample, sample_columns, sample_rows
 from .sketch.sparsify import sparsify
 
 if TYPE_CHECKING:
@@ -24,15 +28,22 @@ __all__ = [
     "ClusteredApproximation",
     "ConvergenceWarning",
     "ExactKMeansResult",
+    "GeneralizedClusters",
     "KMeans",
     "SVDResult",
+    "Sample",
     "TruncatedSVD",
+    "bounds",
     "clustered_svd",
     "exact_kmeans",
+    "generalized_clusters",
     "kmeans_lower_bound",
     "random_projection",
     "randomized_svd",
     "range_finder",
+    "sample_columns",
+    "sample_rows",
+    "sampled_svd",
     "sparsify",
 ]
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from .backends import choose_backend, host_backend, requested_device
+from .backends.chunked import ChunkedBackend
 from .backends.cuda import runtime
 from .backends.protocol import Backend
 from .backends.structures import Array, Sparse
 from .inputs.convert import as_csr, as_floats, as_matrix, is_operator, is_sparse, unwrap
+from .inputs.mapped import MappedRows
 from .inputs.matrix import Matrix
 from .inputs.options import warn
 from .randomness import RandomState, Streams
@@ -42,10 +44,15 @@ class Job:
         measure: bool = True,
         streamable: bool = False,
     ) -> Matrix:
+        """A `streamable` job reads a memory-mapped array in chunks; that changes `self.backend`."""
         if is_operator(A):
             raise TypeError(
                 f"{name} is a LinearOperator, but this routine needs the matrix's entries."
             )
+        if streamable and isinstance(A, np.memmap):
+            chunks = MappedRows(self.backend, A, name)
+            self.backend = cast(Backend, ChunkedBackend(self.backend))
+            return Matrix(self.backend, chunks, name, measure=measure)
         A = self.unwrap(A, name)
         return Matrix(self.backend, (as_csr if csr else as_matrix)(A, name), name, measure=measure)
 
@@ -67,7 +74,7 @@ class Job:
 
     def export(self, array: Array | Sparse) -> Array | Sparse:
         """The array where the input came from."""
-        if self.home is None:
+        if self.home is None or array is None:
             return runtime.to_host(array)
         with runtime.libraries().cupy.cuda.Device(self.home):
             return runtime.to_device(array)
@@ -114,7 +121,8 @@ def _entries(A: Any) -> int:
 
 def _is_large(A: Any) -> bool:
     least = SPARSE_ENTRIES_FOR_GPU if is_sparse(A) else DENSE_ENTRIES_FOR_GPU
-    return not is_operator(A) and _entries(A) >= least
+    # A memory-mapped array would cross to the GPU again on every pass.
+    return not (is_operator(A) or isinstance(A, np.memmap)) and _entries(A) >= least
 
 
 def _describe(A: Any) -> str:

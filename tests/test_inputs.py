@@ -12,6 +12,10 @@ import gpusketch as gs
 from .checks import assert_close, with_index
 
 ROUTINES = {
+    "sampled_svd": lambda A, **o: gs.sampled_svd(A, 2, **o).U,
+    "sparsify": lambda A, **o: gs.sparsify(A, 0.5, **o).toarray(),
+    "random_projection": lambda A, **o: gs.random_projection(A, 3, **o),
+    "KMeans": lambda A, **o: gs.KMeans(2, **o).fit(A).cluster_centers_,
     "randomized_svd": lambda A, **o: gs.randomized_svd(A, 2, **o).U,
     "range_finder": lambda A, **o: gs.range_finder(A, 2, **o),
     "TruncatedSVD": lambda A, **o: gs.TruncatedSVD(2, center=True, **o).fit_transform(A),

@@ -59,7 +59,7 @@ def exact_kmeans(
 
     That is the optimum if A has at most k columns, and within a factor of two of it otherwise
     (Drineas et al. 2004, section 3.2). Only for tiny inputs: with d = min(k, columns), at most 64
-    rows for k = 2, 30 for k = 3 and d = 2, 15 for k = d = 3, and 11 for any k. Larger ones are
+    rows for k = 2, 30 for k = 3 and d = 2, 14 for k = d = 3, and 11 for any k. Larger ones are
     refused at once.
     """
     check_int("k", k, 1)
@@ -96,7 +96,7 @@ def exact_kmeans(
 def _leading(job: Job, matrix: Matrix, k: int) -> SVDResult:
     operator, rank = matrix_operator(matrix), min(k, *matrix.shape)
     svd = truncated_svd(
-        job.backend, job.streams, operator, matrix, rank, None, svd_schedule(_TOL, None)
+        job.backend, job.streams, operator, matrix.unscale, rank, None, svd_schedule(_TOL, None)
     )
     warn_if_unconverged(svd, _TOL, None)
     return svd

@@ -21,10 +21,11 @@ from ..inputs.matrix import Matrix, times_power_of_two
 from ..inputs.options import check_choice, check_int, check_real, check_share, warn
 from ..jobs import Job, run_job
 from ..randomness import RandomState
-from .lloyd import Fit, Stop, seed_centres
+from .lloyd import Fit, Stop, random_centres, seed_centres
 from .points import Points
 from .sketched import Search
 
+_INITS = {"k-means++": seed_centres, "random": random_centres}
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
 
 
@@ -111,7 +112,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
         points = Points(job.backend, matrix.rows, job.weights(sample_weight, matrix.shape[0]))
         stop = Stop(self.max_iter, self.tol * _mean_variance(points) if self.tol else 0.0)
-        search = Search(job.streams, k, self._initializer(job, matrix, points), stop, self.polish)
+        search = Search(job.streams, k, *self._initializer(job, matrix, points), stop, self.polish)
         sketch = self.sketch
         if sketch is None or (sketch == "auto" and not isinstance(self.init, str)):
             fit, sketch = search.exact(points), None
@@ -130,7 +131,10 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         if self.verbose:
             print(f"Inertia {self.inertia_} after {fit.n_iter} iterations, with sketch {sketch}.")
 
-    def _initializer(self, job: Job, matrix: Matrix, original: Points) -> Callable[[Points], Array]:
+    def _initializer(
+        self, job: Job, matrix: Matrix, original: Points
+    ) -> tuple[Callable[[Points, int], Array], int]:
+        """What makes the initial centres of some starts, and the number of starts."""
         xp, k, init, rng = job.backend.xp, self.n_clusters, self.init, job.streams.host_generator()
         named = isinstance(init, str)
         if self.n_init == "auto":
@@ -138,28 +142,22 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         else:
             starts = check_int("n_init", self.n_init, 1)
         if named:
-            choose = (
-                _random_centres
-                if check_choice("init", init, ["k-means++", "random"]) == "random"
-                else seed_centres
-            )
-            return lambda points: choose(points, k, starts, rng)
+            choose = _INITS[check_choice("init", init, _INITS)]
+            return lambda points, count: choose(points, k, count, rng), starts
         given = [init]
         if callable(init):
-            X, state = (
-                job.export(matrix.unscale_entries(matrix.rows)),
-                np.random.RandomState(rng.bit_generator),
-            )
+            X = job.export(matrix.unscale_entries(matrix.rows))
+            state = np.random.RandomState(rng.bit_generator)
             given = [init(X, k, random_state=state) for _ in range(starts)]
         centres = xp.stack([_checked_centres(job, one, matrix, k) for one in given])
 
-        def carried_over(points: Points) -> Array:
+        def carried_over(points: Points, _: int) -> Array:
             if points is original:
                 return centres
             sums, masses = points.sums(original.assign(centres).labels, k)
             return (sums / xp.maximum(masses[..., :1], 1e-300)).astype(points.dtype)
 
-        return carried_over
+        return carried_over, len(given)
 
     def _measure(self, X: Any, compute: Callable[[Job, Matrix, Array], Any]) -> Any:
         """Calls `compute` with X and the centres, in one dtype and at one scale."""
@@ -221,11 +219,6 @@ def _mean_variance(points: Points) -> float:
     sample = points.subset(points.backend.xp.arange(0, points.count, -(-points.count // 1000)))
     squares = points.backend.column_moments(sample.data)[1]
     return float(points.backend.to_host(squares.mean())) / sample.count
-
-
-def _random_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
-    # A point drawn twice leaves a cluster empty, which the first step refills.
-    return points.rows(points.draw(None, points.backend.xp.asarray(rng.random((starts, k)))))
 
 
 def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:

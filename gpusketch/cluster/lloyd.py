@@ -40,6 +40,11 @@ def seed_centres(points: Points, k: int, starts: int, rng: np.random.Generator) 
     return xp.stack(centres, axis=1)
 
 
+def random_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
+    """A point drawn twice leaves a cluster empty, which the first step refills."""
+    return points.rows(points.draw(None, points.backend.xp.asarray(rng.random((starts, k)))))
+
+
 def cluster_means(points: Points, sums: Array, masses: Array, fallback: Array) -> Array:
     xp, occupied = points.backend.xp, masses[..., 1:] > 0
     means = (sums / xp.where(occupied, masses[..., :1], 1.0)).astype(points.dtype)
@@ -59,6 +64,9 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
     # Steps past max_iter only refill clusters that the last one emptied.
     for step in range(stop.max_iter + k + 1):
         found = points.assign(centres)
+        if step >= stop.max_iter and len(centres) == 1 and points.occupied(found.labels, k) == k:
+            fits.append(Fit(centres, found, float(backend.to_host(found.inertia)[0]), max(step, 1)))
+            break
         changes = points.sums(found.labels, k, labels)
         sums, masses = changes if sums is None else (sums + changes[0], masses + changes[1])
         assert masses is not None

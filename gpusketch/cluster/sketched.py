@@ -22,8 +22,9 @@ from .points import Assignment, Points
 # Below this many multiplications per step, a sketch saves less than it costs.
 _LEAST_WORK = 4_000_000
 # Centres fitted to s points each have an inertia about 1 / s above that of the true means.
-_POINTS_TO_SEARCH, _POINTS_TO_SETTLE, _LEAST_SAMPLE = 96, 512, 3000
-_SEARCH_GAIN, _POLISH_GAIN = 2e-4, 5e-4
+_POINTS_TO_SEARCH, _POINTS_TO_SETTLE, _LEAST_SAMPLE = 64, 512, 3000
+_SEARCH_GAIN, _POLISH_GAIN = 3e-4, 5e-4
+_CHEAP_CENTRES = 120
 # Points beyond _FAR times the mean cost that carry over _FAR_SHARE of it may be a missed cluster.
 _FAR, _FAR_SHARE = 8.0, 0.004
 
@@ -32,12 +33,13 @@ _FAR, _FAR_SHARE = 8.0, 0.004
 class Search:
     streams: Streams
     k: int
-    initial_centres: Callable[[Points], Array]
+    initial_centres: Callable[[Points, int], Array]
+    starts: int
     stop: Stop
     polish: int | None
 
     def exact(self, points: Points) -> Fit:
-        return lloyd(points, self.initial_centres(points), self.stop)
+        return lloyd(points, self.initial_centres(points, self.starts), self.stop)
 
     def through(self, points: Points, sketch: Array | Sparse) -> Fit:
         """Clusters the sketch, and carries the partition over to the original points."""
@@ -65,7 +67,13 @@ class Search:
             )
         rank, operator = min(dims or self.k, *matrix.shape), matrix_operator(matrix)
         svd = truncated_svd(
-            points.backend, self.streams, operator, matrix, rank, None, svd_schedule(None, None)
+            points.backend,
+            self.streams,
+            operator,
+            matrix.unscale,
+            rank,
+            None,
+            svd_schedule(None, None),
         )
         return matrix.times(svd.Vt.T)
 
@@ -92,13 +100,15 @@ class Search:
 
     def _search(self, points: Points) -> Fit:
         dims, stop = self._reduced_dims(points), self.stop._replace(gain=_SEARCH_GAIN)
+        # Judged on a sketch, the best start is less often the right one; few centres are cheap.
+        starts = min(max(self.starts, _CHEAP_CENTRES // self.k), 2 * self.starts + 1)
         if dims is None:
-            return lloyd(points, self.initial_centres(points), stop)
+            return lloyd(points, self.initial_centres(points, starts), stop)
         basis = power_iteration(
             points.backend, self.streams, matrix_operator(points.matrix), dims, 1
         )
         reduced = points.sketched(points.matrix.times(basis))
-        rough = lloyd(reduced, self.initial_centres(reduced), stop)
+        rough = lloyd(reduced, self.initial_centres(reduced, starts), stop)
         return lloyd(points, self._lift(points, rough)[0], self._polishing())
 
     def _settle(self, points: Points, fit: Fit, stop: Stop, size: int) -> Fit:

@@ -81,7 +81,9 @@ def _metis(graph: Graph, parts: int, seed: int) -> Array:
         vweights=graph.sizes.astype(index),
         eweights=links.data.astype(index) if links.nnz else None,
         recursive=True,
-        options=pymetis.Options(seed=seed, ufactor=_METIS_SLACK),
+        options=pymetis.Options(
+            seed=seed, ufactor=_METIS_SLACK, ncuts=8 if links.nnz < 5000 else 1
+        ),
     )
     return np.asarray(found.vertex_part, dtype=graph.indices.dtype)
 

@@ -11,7 +11,10 @@ from ..backends.structures import Array, Batch, Partition
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_int
 from ..randomness import Streams
+from ..sketch.sparsify import sparsified
 from .metis import bipartite_graph_of, graph_of, partition_graph
+
+_EDGES_PER_NODE = 12
 
 
 class Clustering(NamedTuple):
@@ -37,7 +40,11 @@ def find_clusters(
         raise ValueError(
             f"n_clusters={n_clusters} is more than a matrix of shape {(m, n)} has rows or columns."
         )
-    host = backend.to_host(matrix.rows)
+    host, most = matrix.rows, max(_EDGES_PER_NODE * (m + n), 1_000_000)
+    if host.nnz > most:
+        # The partitioner needs several copies of its graph, so a dense one is sketched first.
+        host, symmetric = sparsified(streams, matrix, most / host.nnz, "magnitude"), False
+    host = backend.to_host(host)
     if m == n and not pair:
         labels = partition_graph(graph_of(host, symmetric=symmetric), r, rng)
         both = partition_of(backend, labels, r)

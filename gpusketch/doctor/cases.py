@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends.chunked import stored
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch, Sparse, TileBatch, Tiles
+from ..backends.structures import Array, Batch, KeepRule, Sparse, TileBatch, Tiles
 from ..clustered.partition import partition_of
 from ..lowrank.small import transposed
 
@@ -92,7 +93,7 @@ def is_symmetric(b: Backend, s: Sample) -> tuple[Any, ...]:
 @case
 def gaussian(b: Backend, s: Sample) -> tuple[Any, ...]:
     # Drawn in single precision whatever the dtype.
-    return (b.gaussian(s.n, s.width, s.dtype, 2**63 + 5, 3).astype(np.float32),)
+    return (b.gaussian(s.n, s.width, s.dtype, 2**63 + 5, 3, (2**33, 8)).astype(np.float32),)
 
 
 @case
@@ -133,6 +134,77 @@ def eigh(b: Backend, s: Sample) -> tuple[Any, ...]:
 def svd(b: Backend, s: Sample) -> tuple[Any, ...]:
     solved = [b.svd(x) for x in (s.small(b, 1), s.small(b, 3))]
     return tuple(u * values[:, None] ** 2 @ transposed(v) for u, values, v in solved)
+
+
+@case
+def magnitude_histogram(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.magnitude_histogram(stored(A)) for A in s.matrices(b))
+
+
+@case
+def sparsify(b: Backend, s: Sample) -> tuple[Any, ...]:
+    # No expected counts, so that outputs must grow.
+    rules = KeepRule(0.2, 0, 0, 0), KeepRule(0, 0.3, 0, 0), KeepRule(0, 0.1, 7, 0)
+    return tuple(b.sparsify(A, rule, 2**63 + 5, 3, 2**33) for A in s.matrices(b) for rule in rules)
+
+
+@case
+def squared_norms(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.squared_norms(A, axis, 2.0**30) for A in s.matrices(b) for axis in (0, 1))
+
+
+@case
+def weighted_draws(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return (b.weighted_draws(b.load(np.arange(s.n) % 7 << 48), 300, 2**63 + 5, 3),)
+
+
+@case
+def gather(b: Backend, s: Sample) -> tuple[Any, ...]:
+    chosen, scales = b.load(np.array([0, 2, 3, 4])), b.load(s.normal(4))
+    return tuple(b.gather(A, axis, chosen, scales) for A in s.matrices(b) for axis in (0, 1))
+
+
+@case
+def squared_distances(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.squared_distances(A, b.load(s.normal(s.width, s.n))) for A in s.matrices(b))
+
+
+@case
+def affinities(b: Backend, s: Sample) -> tuple[Any, ...]:
+    scales, target_scales = (b.load(np.abs(s.normal(size)) / s.n**0.5) for size in (s.m, s.width))
+    return tuple(
+        b.affinities(A, scales, b.load(s.normal(s.width, s.n)), target_scales)
+        for A in s.matrices(b)
+    )
+
+
+@case
+def nearest_centres(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(
+        part
+        for A in s.matrices(b)
+        for part in b.nearest_centres(A, b.load(s.normal(3, s.width, s.n)))
+    )
+
+
+@case
+def nearest_neighbours(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return b.nearest_neighbours(b.load(s.normal(s.m, s.width)), 4)
+
+
+@case
+def centre_sums(b: Backend, s: Sample) -> tuple[Any, ...]:
+    now, before = (
+        b.load(labels)
+        for labels in np.random.default_rng(0).integers(37, size=(2, 2, s.m), dtype=np.int32)
+    )
+    variants = (None, None), (b.load(np.arange(s.m) % 3 / 2), before)
+    return tuple(
+        part
+        for A in s.matrices(b)
+        for weights, previous in variants
+        for part in b.centre_sums(A, weights, now, 37, previous)
+    )
 
 
 @case

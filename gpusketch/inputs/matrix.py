@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..backends.chunked import RowChunks, stored
+from ..backends.cuda.runtime import to_host
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Sparse
-from .convert import is_sparse
+from .convert import is_sparse, libraries_of
 
 # Iterations square the matrix, and Gram matrices square it again. At this norm float32 holds
 # those fourth powers with room for the rounding errors of the smallest singular values.
@@ -58,7 +59,7 @@ class Matrix:
 
     @property
     def values(self) -> Array:
-        return self.data.data if self.sparse else self.data
+        return stored(self.data)
 
     @cached_property
     def rows(self) -> Array | Sparse:
@@ -78,25 +79,22 @@ class Matrix:
         panel = self.backend.xp.ascontiguousarray(self.backend.load(other), self.dtype)
         return self.backend.product(self.rows, panel)
 
-    def unscale(self, values: Array, scale: float, what: str) -> Array:
+    def unscale(self, values: Array | Sparse, scale: float, what: str) -> Array | Sparse:
         """Results computed from `scale * data`, in the caller's units and dtype."""
-        xp, shift = self.backend.xp, self.exponent - (math.frexp(scale)[1] - 1)
-        if self.exponent > 0 and values.size:
-            peak = float(self.backend.to_host(xp.abs(values).max()))
+        shift = self.exponent - (math.frexp(scale)[1] - 1)
+        if self.exponent > 0 and stored(values).size:
+            peak = np.abs(_extremes(values)).max()
             if peak and math.frexp(peak)[1] + shift > np.finfo(self.dtype).maxexp:
                 raise ValueError(f"The {what} of {self.name} overflow {self.dtype}; scale it down.")
-        return (xp.ldexp(values, shift) if shift else values).astype(self.dtype, copy=False)
+        values = _ldexp(values, shift) if shift else values
+        return values if values.dtype == self.dtype else values.astype(self.dtype)
 
     def unscale_entries(self, matrix: Array | Sparse) -> Array | Sparse:
-        """`unscale` for a dense or sparse matrix made of entries of `data`."""
-        if not self.exponent:
-            return matrix
-        return _with_values(matrix, lambda values: self.unscale(values, 1.0, "scaled entries"))
+        return self.unscale(matrix, 1.0, "scaled entries")
 
     def rescale(self) -> None:
         """Brings the largest entry near one, or refuses it if it is not finite."""
-        backend, values = self.backend, self.values
-        extremes = backend.to_host(backend.xp.stack([values.min(), values.max()]))
+        extremes = _extremes(self.data)
         if not np.isfinite(extremes).all():
             fault = "NaN" if np.isnan(extremes).any() else "infinity"
             raise ValueError(f"{self.name} contains {fault}; fill in or drop those entries.")
@@ -105,14 +103,28 @@ class Matrix:
     def rescale_to(self, exponent: int) -> None:
         shift, self.exponent = self.exponent - exponent, exponent
         if shift:
-            self.data = _with_values(self.data, lambda values: self.backend.xp.ldexp(values, shift))
+            self.data = _ldexp(self.data, shift)
             for stale in ("norm", "rows", "transposed", "column_moments"):
                 vars(self).pop(stale, None)
 
 
-def _with_values(matrix: Array | Sparse, change: Callable[[Array], Array]) -> Array | Sparse:
+def _extremes(matrix: Array | Sparse) -> Array:
+    if isinstance(matrix, RowChunks):
+        return matrix.extremes()
+    values = stored(matrix)
+    return to_host(libraries_of(values)[0].stack([values.min(), values.max()]))
+
+
+def _ldexp(matrix: Array | Sparse, shift: int) -> Array | Sparse:
+    if isinstance(matrix, RowChunks):
+        return matrix.ldexp(shift)
+    return scaled_by_power_of_two(matrix, shift)
+
+
+def scaled_by_power_of_two(matrix: Array | Sparse, shift: int) -> Array | Sparse:
+    values = libraries_of(matrix)[0].ldexp(stored(matrix), shift)
     if not is_sparse(matrix):
-        return change(matrix)
-    changed = type(matrix)((change(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-    changed.has_canonical_format = True
-    return changed
+        return values
+    scaled = type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
+    scaled.has_canonical_format = True
+    return scaled

@@ -16,13 +16,24 @@ from ..jobs import Job, run_job
 from ..randomness import RandomState
 from .operators import matrix_operator
 from .randomized import svd_schedule, truncated_svd, warn_if_unconverged
+from .result import SVDResult
+from .sampled import sampled_svd_of, sampling_plan
 
 
 class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Projection onto the leading right singular vectors; with `center=True`, PCA.
 
-    `tol`, `n_iter` and `center` are those of `randomized_svd`, and `n_oversamples` is its
-    `oversampling`.
+    Parameters
+    ----------
+    algorithm : "randomized", "sampled" or "arpack"
+        `randomized_svd`; `sampled_svd` of `n_samples` rows; or, as scikit-learn's name for an
+        exact answer, `randomized_svd` run to `tol` or else to rounding.
+    n_iter, tol, center, n_samples
+        As in those functions, except that with "randomized" a `tol` of 0 means the default.
+    n_oversamples : int, optional
+        `randomized_svd`'s `oversampling`.
+    power_iteration_normalizer : str
+        Accepted as in scikit-learn; iterations are always normalised.
 
     Attributes
     ----------
@@ -42,6 +53,8 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         n_oversamples: int | None = None,
         tol: float | None = None,
         center: bool = False,
+        n_samples: int | None = None,
+        power_iteration_normalizer: str = "auto",
         random_state: RandomState = None,
         device: str = "auto",
     ) -> None:
@@ -51,6 +64,8 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.n_oversamples = n_oversamples
         self.tol = tol
         self.center = center
+        self.n_samples = n_samples
+        self.power_iteration_normalizer = power_iteration_normalizer
         self.random_state = random_state
         self.device = device
 
@@ -59,18 +74,19 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
-        check_choice("algorithm", self.algorithm, ["randomized"])
+        check_choice("algorithm", self.algorithm, ["randomized", "sampled", "arpack"])
+        check_choice(
+            "power_iteration_normalizer",
+            self.power_iteration_normalizer,
+            ["auto", "QR", "LU", "none"],
+        )
         if self.n_oversamples is not None:
             check_int("n_oversamples", self.n_oversamples, 0)
         return run_job(partial(self._fit, X), X, self.device, self.random_state)
 
     def _fit(self, X: Any, job: Job) -> Array:
-        backend, xp, schedule = job.backend, job.backend.xp, svd_schedule(self.tol, self.n_iter)
-        matrix = job.matrix(X, "X")
-        k = check_rank("n_components", self.n_components, matrix.shape)
-        operator = matrix_operator(matrix, center=self.center)
-        svd = truncated_svd(backend, job.streams, operator, matrix, k, self.n_oversamples, schedule)
-        warn_if_unconverged(svd, self.tol, self.n_iter)
+        matrix = job.matrix(X, "X", streamable=True)
+        backend, xp, svd = job.backend, job.backend.xp, self._factor(job, matrix)
         mean, squares = matrix.column_moments
         mean = matrix.unscale(mean, 1.0, "means") if self.center else None
         # Not U s, which equals this only once the iteration has converged.
@@ -88,11 +104,39 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
         self.relative_error_, self.n_iter_ = svd.relative_error, svd.n_iter
         return job.export(matrix.unscale(scores, 1.0, "scores"))
 
+    def _factor(self, job: Job, matrix: Matrix) -> SVDResult:
+        k = check_rank("n_components", self.n_components, matrix.shape)
+        if self.algorithm == "sampled":
+            if self.center:
+                raise ValueError("center=True needs algorithm='randomized'.")
+            passes = 3 + 2 * check_int("n_iter", self.n_iter or 0, 0)
+            return sampled_svd_of(
+                job, matrix, sampling_plan(k, self.n_samples, self.tol, "rows", passes)
+            )
+        # In scikit-learn, tol=0 is a default that only "arpack" reads, as machine precision.
+        tol, n_iter = (
+            (self.tol or 0.0, None)
+            if self.algorithm == "arpack"
+            else (self.tol or None, self.n_iter)
+        )
+        operator = matrix_operator(matrix, center=self.center)
+        svd = truncated_svd(
+            job.backend,
+            job.streams,
+            operator,
+            matrix.unscale,
+            k,
+            self.n_oversamples,
+            svd_schedule(tol, n_iter),
+        )
+        warn_if_unconverged(svd, tol, n_iter)
+        return svd
+
     def transform(self, X: Any) -> Array:
         check_is_fitted(self)
 
         def compute(job: Job) -> Array:
-            matrix = job.matrix(X, "X")
+            matrix = job.matrix(X, "X", streamable=True)
             validate_data(self, X, reset=False, skip_check_array=True)
             scores = _project(matrix, self.components_, self.mean_)
             return job.export(matrix.unscale(scores, 1.0, "scores"))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +11,14 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.structures import Array
 from ..inputs.convert import is_operator
-from ..inputs.matrix import Matrix
 from ..inputs.options import ConvergenceWarning, check_int, check_rank, check_real, warn
 from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
 from .operators import Operator, matrix_operator, user_operator
 from .orthonormal import orthonormalize
-from .result import SVDResult, export_svd, fix_signs, relative_error
+from .result import SVDResult, export_svd, flipped, relative_error, with_fixed_signs
 from .small import sorted_svd
-from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sketch_width
+from .subspace import Schedule, dominant_subspace, power_iteration, sketch_width
 
 # Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
 _POWER_STEPS, _LANCZOS_STEPS = 2, 2
@@ -85,8 +86,8 @@ def randomized_svd(
         check_int("oversampling", oversampling, 0)
 
     def compute(job: Job) -> SVDResult:
-        operator, matrix = _operator(job, A, center=center)
-        svd = truncated_svd(job.backend, job.streams, operator, matrix, k, oversampling, schedule)
+        operator, unscale = _operator(job, A, center=center)
+        svd = truncated_svd(job.backend, job.streams, operator, unscale, k, oversampling, schedule)
         return export_svd(job, svd)
 
     result = run_job(compute, A, device, random_state)
@@ -112,40 +113,62 @@ def warn_if_unconverged(result: SVDResult, tol: float | None, n_iter: int | None
         )
 
 
+Unscale = Callable[[Array, float, str], Array]
+"""Turns results of a scaled operator into the caller's units, as `Matrix.unscale` does."""
+
+
 def truncated_svd(
     backend: Backend,
     streams: Streams,
     A: Operator,
-    matrix: Matrix | None,
+    unscale: Unscale,
     k: int,
     oversampling: int | None,
     schedule: Schedule,
 ) -> SVDResult:
-    xp, (m, n) = backend.xp, (A.rows.rows, A.columns.rows)
+    m, n = A.rows.rows, A.columns.rows
     k = check_rank("k", k, (m, n))
     tall, width = A if m >= n else A.T, sketch_width(k, oversampling)
     if min(m, n) <= min(schedule.least + 1, 3) * width:
-        # The Krylov space would be the whole space. Cholesky's own triangle is exact to rounding
-        # only for nearly orthogonal columns, which these are not.
-        subspace = Subspace(xp.eye(min(m, n), dtype=A.dtype), 0, True)
-        image = tall.times(subspace.basis)
-        q, _ = orthonormalize(backend, streams, tall.rows, image.copy())
-        triangle = backend.gram(tall.rows, q, image)
+        # The Krylov space would be the whole space.
+        whole = backend.xp.eye(min(m, n), dtype=A.dtype)
+        result = svd_in_subspace(backend, streams, tall, unscale, whole, k, aligned=False)
     else:
-        subspace = dominant_subspace(backend, streams, tall, np.array([k]), width, schedule)
-        q, triangle = orthonormalize(backend, streams, tall.rows, tall.times(subspace.basis))
-    left, s, right = sorted_svd(backend, triangle, xp.ones(triangle.shape[:2], bool))
-    u = backend.rotate(tall.rows, [q], [left[:, :, :k]], overwrite=True)
-    v = backend.rotate(tall.columns, [subspace.basis], [right[:, :, :k]], overwrite=True)
-    fix_signs(backend, u, v)
-    u, s, v = (u, s[0, :k], v) if m >= n else (v, s[0, :k], u)
+        found = dominant_subspace(backend, streams, tall, np.array([k]), width, schedule)
+        result = svd_in_subspace(backend, streams, tall, unscale, found.basis, k)
+        result = replace(result, n_iter=found.n_iter, converged=found.converged)
+    return result if m >= n else flipped(result)
+
+
+def svd_in_subspace(
+    backend: Backend,
+    streams: Streams,
+    A: Operator,
+    unscale: Unscale,
+    basis: Array,
+    k: int,
+    *,
+    aligned: bool = True,
+) -> SVDResult:
+    """The rank-k SVD of A V V' for an orthonormal panel V, which is used up.
+
+    Cholesky's own triangle is exact to rounding only if V is `aligned` with singular vectors.
+    """
+    image = A.times(basis)
+    q, triangle = orthonormalize(backend, streams, A.rows, image if aligned else image.copy())
+    if not aligned:
+        triangle = backend.gram(A.rows, q, image)
+    left, s, right = sorted_svd(backend, triangle, backend.xp.ones(triangle.shape[:2], bool))
+    u = backend.rotate(A.rows, [q], [left[:, :, :k]], overwrite=True)
+    v = backend.rotate(A.columns, [basis], [right[:, :, :k]], overwrite=True)
+    (u, v), s = with_fixed_signs(backend, u, v), s[0, :k]
     error = None if A.norm is None else relative_error(backend.sum_squares(s), A.norm)
-    s = matrix.unscale(s, A.scale, "singular values") if matrix else (s / A.scale).astype(A.dtype)
-    return SVDResult(u, s, v.T, error, subspace.n_iter, subspace.converged, backend.name)
+    return SVDResult(u, unscale(s, A.scale, "singular values"), v.T, error, 0, True, backend.name)
 
 
-def _operator(job: Job, A: Any, *, center: bool) -> tuple[Operator, Matrix | None]:
+def _operator(job: Job, A: Any, *, center: bool) -> tuple[Operator, Unscale]:
     if is_operator(A):
-        return user_operator(job, A, center=center), None
-    matrix = job.matrix(A)
-    return matrix_operator(matrix, center=center), matrix
+        operator = user_operator(job, A, center=center)
+        return operator, lambda values, scale, _: (values / scale).astype(operator.dtype)
+    matrix = job.matrix(A, streamable=True)
+    return matrix_operator(matrix, center=center), matrix.unscale

@@ -20,7 +20,7 @@ class SVDResult:
     relative_error : float or None
         The error's Frobenius norm over the matrix's. It is taken from the captured energy, so a
         value under about 1e-3 in float32, or 1e-7 in float64, only means "at most about that".
-        None for a LinearOperator, whose norm is unknown.
+        None where it is unknown, as for a LinearOperator.
     n_iter : int
         Iterations run, each a product with the matrix and one with its transpose.
     converged : bool
@@ -47,11 +47,22 @@ class SVDResult:
         return (self.U, self.s, self.Vt)[index]
 
     def __repr__(self) -> str:
+        shape = (
+            None if self.U is None else len(self.U),
+            None if self.Vt is None else self.Vt.shape[1],
+        )
         return (
-            f"SVDResult(shape={(len(self.U), self.Vt.shape[1])}, rank={len(self.s)}, "
+            f"SVDResult(shape={shape}, rank={len(self.s)}, "
             f"relative_error={self.relative_error}, n_iter={self.n_iter}, "
             f"converged={self.converged}, device={self.device!r})"
         )
+
+
+def flipped(svd: SVDResult) -> SVDResult:
+    """The SVD of the transpose."""
+    return replace(
+        svd, U=None if svd.Vt is None else svd.Vt.T, Vt=None if svd.U is None else svd.U.T
+    )
 
 
 def export_svd(job: Job, svd: SVDResult) -> SVDResult:
@@ -63,7 +74,7 @@ def relative_error(captured_energy: float, norm: float) -> float:
     return math.sqrt(max(0.0, 1 - captured_energy / norm**2)) if norm else 0.0
 
 
-def fix_signs(backend: Backend, u: Array, v: Array) -> None:
+def with_fixed_signs(backend: Backend, u: Array, v: Array) -> tuple[Array, Array]:
     """Makes the entry of largest magnitude in each pair (u_i, v_i) positive, in place.
 
     The rule treats u and v alike, so a matrix and its transpose get the same vectors.
@@ -73,3 +84,4 @@ def fix_signs(backend: Backend, u: Array, v: Array) -> None:
     signs = xp.where(ranges.max(axis=0) + ranges.min(axis=0) < 0, -1, 1).astype(u.dtype)
     u *= signs
     v *= signs
+    return u, v

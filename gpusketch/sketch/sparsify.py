@@ -39,7 +39,7 @@ def sparsify(
     scheme : str
         "magnitude": p = min(1, c |a|), with c chosen to meet `density`. "uniform": p = density.
         "achlioptas-mcsherry": p = min(1, max(t, sqrt(t L))) with t = c a^2 and L = (8 ln n)^4 / n
-        for the longer side n. Unclamped that exceeds 1; and as L > 1 for n below 8.7e8, it is
+        for the longer side n. Unclamped that exceeds 1; and as L > 1 for n below 7.1e8, it is
         then the same as "magnitude".
 
     Notes

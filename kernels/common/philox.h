@@ -21,6 +21,7 @@ template <class Word> struct Words {
 struct ScalarLanes {
   using Word = u64;
   static GS_INLINE u64 widening_multiply(u64 word, u32 factor) { return u64(u32(word)) * factor; }
+  static GS_INLINE u64 high_half(u64 product) { return product >> 32; }
 };
 
 // Each word is the low half of a 64-bit lane, and the high halves are junk: that is the layout
@@ -36,7 +37,7 @@ GS_INLINE Words<typename Lanes::Word> philox(Words<typename Lanes::Word> c, u64 
   for (int round = 0; round < 10; ++round) {
     const auto p0 = Lanes::widening_multiply(c.x, 0xD2511F53u);
     const auto p1 = Lanes::widening_multiply(c.z, 0xCD9E8D57u);
-    c = {(p1 >> 32) ^ c.y ^ u64(k0), p1, (p0 >> 32) ^ c.w ^ u64(k1), p0};
+    c = {Lanes::high_half(p1) ^ c.y ^ u64(k0), p1, Lanes::high_half(p0) ^ c.w ^ u64(k1), p0};
     k0 += 0x9E3779B9u;
     k1 += 0xBB67AE85u;
   }

@@ -15,9 +15,12 @@ template <class T, class I> struct Csr {
   const I* indices;
   const T* values;
 
-  // destination(r) = scale * (row r) x, for r in [begin, end).
-  template <class Destination>
-  void gather(i64 begin, i64 end, const T* x, i64 width, T scale, Destination destination) const {
+  // Row r meets row local_rows[r] of the dense panel or, if that is null, row r - begin.
+  static i64 place(i64 r, i64 begin, const I* local_rows) { return local_rows ? local_rows[r] : r - begin; }
+
+  // out[place(r)] = scale * (row r) x, for r in [begin, end).
+  __attribute__((noinline)) void gather(i64 begin, i64 end, const T* x, i64 width, T scale,
+                                        const I* local_rows, T* out) const {
     const i64 final_entry = i64(indptr[end]) - 1;
     for_each_strip<T, kStripVectors>(0, width, [=, *this]<class S>(S strip) {
       for (i64 r = begin; r < end; ++r) {
@@ -27,20 +30,21 @@ template <class T, class I> struct Csr {
           const T* row = x + indices[e] * width;
           GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] += values[e] * strip.load(row, v);
         }
-        T* out = destination(r);
-        GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(out, v, scale * sum[v]);
+        T* result = out + place(r, begin, local_rows) * width;
+        GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(result, v, scale * sum[v]);
       }
     });
   }
 
-  // out += scale * (row r)' source(r), for r in [begin, end).
-  template <class Source>
-  void scatter(i64 begin, i64 end, Source source, i64 width, T scale, T* out) const {
+  // out += (row r)' x[place(r)], for r in [begin, end).
+  __attribute__((noinline)) void scatter(i64 begin, i64 end, const T* x, i64 width, const I* local_rows,
+                                         T* out) const {
     const i64 final_entry = i64(indptr[end]) - 1;
-    for_each_strip<T, kStripVectors>(0, width, [=, *this]<class S>(S strip) {
+    for_each_strip<T, 4>(0, width, [=, *this]<class S>(S strip) {
       for (i64 r = begin; r < end; ++r) {
         typename S::Vector y[S::count], sum[S::count];
-        GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = scale * strip.load(source(r), v);
+        const T* source = x + place(r, begin, local_rows) * width;
+        GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = strip.load(source, v);
         for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
           strip.prefetch(out + indices[std::min(e + kLookAhead, final_entry)] * width);
           T* row = out + indices[e] * width;

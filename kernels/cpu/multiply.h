@@ -60,7 +60,7 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
   }
 }
 
-template <class T> void multiply(const Product<T>& p) {
+template <class T> __attribute__((noinline)) void multiply(const Product<T>& p) {
   constexpr i64 lanes = kVectorBytes / sizeof(T);
   for (i64 top = 0; top < p.rows; top += kTileRows) {
     const T* upcoming = p.upcoming.data ? p.upcoming.data + top * p.upcoming.row_stride : p.b;

@@ -27,13 +27,21 @@ struct VectorLanes {
     return (word & 0xFFFFFFFFull) * factors;
 #endif
   }
+
+  // A shuffle, since shifts compete with the multiplies for one port.
+  static GS_INLINE Word high_half(Word product) {
+    using Halves = VectorOf<u32, 2 * count>::type;
+    return [&]<std::size_t... L>(std::index_sequence<L...>) {
+      return Word(__builtin_shufflevector(Halves(product), Halves(product), (L ^ 1)...));
+    }(std::make_index_sequence<2 * count>());
+  }
 };
 
 // Counters come in multiples of this: two vectors, to hide the multiplier's latency.
 constexpr int kCounterGroup = 2 * VectorLanes::count;
 
 // words[4 * i] to words[4 * i + 3] = sketch_words(seed, stream, rows[i], quads[i]), for i < count.
-inline void many_sketch_words(u64 seed, u32 stream, const u64* rows, const u64* quads, i64 count,
+GS_INLINE void many_sketch_words(u64 seed, u32 stream, const u64* rows, const u64* quads, i64 count,
                               u32* words) {
   using Word = VectorLanes::Word;
   constexpr int lanes = VectorLanes::count;

@@ -19,8 +19,8 @@ void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& valu
                                 [&](const I& start) { return start + (&start - a.indptr) < work; }) - a.indptr;
   };
   parallel_ranges(threads, a.indptr[rows] + rows, 16384, [&](i64 begin, i64 end) {
-    a.gather(row_at(begin), row_at(end), x.data(), width, T(scale),
-             [=](i64 row) { return result + row * width; });
+    const i64 first = row_at(begin);
+    a.gather(first, row_at(end), x.data(), width, T(scale), nullptr, result + first * width);
   });
 }
 

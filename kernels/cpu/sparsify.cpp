@@ -35,8 +35,12 @@ void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) 
         }
       };
       stride == 1 ? classify(std::integral_constant<i64, 1>()) : classify(stride);
-      for (i64 i = 0; i < size; i += kCacheLine / sizeof(T)) __builtin_prefetch(x + (size + i) * stride);
-      GS_UNROLL for (i64 i = 0; i < size; ++i) bins[places[i]] += terms[i];
+      i64 i = 0;
+      for (constexpr i64 line = kCacheLine / sizeof(T); i + line <= size; i += line) {
+        __builtin_prefetch(x + (2 * kSpan + i) * stride, 0, 2);
+        GS_UNROLL for (i64 j = 0; j < line; ++j) bins[places[i + j]] += terms[i + j];
+      }
+      for (; i < size; ++i) bins[places[i]] += terms[i];
     }
     const std::lock_guard lock(merging);
     for (int b = 0; b < copies * kBins; ++b) {
@@ -55,15 +59,16 @@ template <class T, class I> struct Kept {
   void make_room(i64 size) {
     if (i64(values.size()) < count + size) columns.resize(2 * (count + size)), values.resize(2 * (count + size));
   }
-  template <class Column>
-  void add(KeepRule rule, const T* x, const u32* words, i64 size, Column column) {
+  // Entry i lies in column given[i] or, if that is null, in column left + i.
+  void add(KeepRule rule, const T* x, const u32* words, i64 size, const I* given, i64 left) {
+    make_room(size + 16);
+    const i64 first = count, done = given ? 0 : compress(rule, x, words, size, left);
     alignas(kCacheLine) unsigned char flags[kSpan + 64];
-    for (i64 i = 0; i < size; ++i) flags[i] = rule.keeps(x[i], words[i]);
+    for (i64 i = done; i < size; ++i) flags[i] = rule.keeps(x[i], words[i]);
     std::memset(flags + size, 0, 64);
-    make_room(size);
     I* column_out = columns.data() + count;
-    T *const first = values.data() + count, *value_out = first;
-    for (i64 at = 0; at < size; at += 64) {
+    T* value_out = values.data() + count;
+    for (i64 at = done; at < size; at += 64) {
       u64 mask = 0, bytes;
       for (int part = 0; part < 8; ++part) {
         std::memcpy(&bytes, flags + at + 8 * part, 8);
@@ -71,11 +76,40 @@ template <class T, class I> struct Kept {
       }
       for (; mask; mask &= mask - 1) {
         const i64 i = at + __builtin_ctzll(mask);
-        *column_out++ = I(column(i)), *value_out++ = x[i];
+        *column_out++ = given ? given[i] : I(left + i), *value_out++ = x[i];
       }
     }
-    for (T* value = first; value < value_out; ++value) *value = rule.rescaled(*value);
-    count += value_out - first;
+    for (T* value = values.data() + first; value < value_out; ++value) *value = rule.rescaled(*value);
+    count = value_out - values.data();
+  }
+
+  // The commonest case of `add` by AVX-512's compress instruction; returns how far it got.
+  i64 compress(KeepRule rule, const T* x, const u32* words, i64 size, i64 left) {
+    i64 i = 0;
+#ifdef __AVX512F__
+    if constexpr (sizeof(T) == 4 && sizeof(I) == 4) {
+      using Floats = VectorOf<float, 16>::type;
+      using Ints = VectorOf<u32, 16>::type;
+      Ints column = Ints{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + u32(left);
+      I* column_out = columns.data();
+      T* value_out = values.data();
+      i64 kept = count;
+      for (; rule.quadratic <= 1 && i + 16 <= size; i += 16, column += 16) {
+        const Floats value = _mm512_loadu_ps(x + i);
+        const Ints bits = Ints(value) & 0x7FFFFFFF, draws = Ints(_mm512_loadu_si512(words + i)) >> 1;
+        const Floats linear = Floats(bits < 0x00800000 ? 0x00800000 : bits) * rule.linear;
+        const __mmask16 nonzero = _mm512_test_epi32_mask(__m512i(bits), __m512i(bits));
+        // The conversion saturates, which keeps whatever has probability one or more.
+        const auto last = _mm512_maskz_cvttps_epu32(nonzero, (linear > rule.constant ? linear : rule.constant) * 0x1p31f);
+        const __mmask16 keep = _mm512_mask_cmple_epu32_mask(nonzero, __m512i(draws), last);
+        _mm512_storeu_ps(value_out + kept, _mm512_maskz_compress_ps(keep, value));
+        _mm512_storeu_si512(column_out + kept, _mm512_maskz_compress_epi32(keep, __m512i(column)));
+        kept += __builtin_popcount(keep);
+      }
+      count = kept;
+    }
+#endif
+    return i;
   }
 };
 
@@ -128,11 +162,15 @@ i64 sparsify_dense(const Strided<T>& a, const In<float>& rule, u64 seed, u32 str
     for (i64 left = 0; left < width; left += kSpan) {
       const i64 size = std::min(kSpan, width - left), count = ceil_div(size, 4 * kCounterGroup) * kCounterGroup;
       const T* x = a.data() + row * a.stride(0) + left * stride;
-      for (i64 i = 0; i < size; i += kCacheLine / sizeof(T)) __builtin_prefetch(x + (size + i) * stride, 0, 2);
       for (i64 i = 0; i < count; ++i) rows[i] = first_row + row, quads[i] = left / 4 + i;
-      many_sketch_words(seed, stream, rows, quads, count, words);
+      // The next span is fetched a little at a time, behind the arithmetic.
+      for (i64 i = 0; i < count; i += kCounterGroup) {
+        for (i64 j = 4 * i; j < 4 * (i + kCounterGroup); j += kCacheLine / sizeof(T))
+          __builtin_prefetch(x + (size + j) * stride, 0, 2);
+        many_sketch_words(seed, stream, rows + i, quads + i, kCounterGroup, words + 4 * i);
+      }
       for (i64 i = 0; stride != 1 && i < size; ++i) copy[i] = x[i * stride];
-      kept.add(keep, stride == 1 ? x : copy, words, size, [=](i64 i) { return left + i; });
+      kept.add(keep, stride == 1 ? x : copy, words, size, nullptr, left);
     }
   });
 }
@@ -152,7 +190,7 @@ i64 sparsify_csr(const In<I>& starts, const In<I>& columns, const In<T>& entries
       for (i64 i = 0; i < count; ++i) rows[i] = first_row + row, quads[i] = i < size ? column[i] / 4 : 0;
       many_sketch_words(seed, stream, rows, quads, count, words);
       for (i64 i = 0; i < size; ++i) words[i] = words[4 * i + column[i] % 4];
-      kept.add(keep, entries.data() + at, words, size, [=](i64 i) { return column[i]; });
+      kept.add(keep, entries.data() + at, words, size, column, 0);
     }
   });
 }

@@ -34,8 +34,7 @@ template <class T, class I> struct Tiles {
 
   // out = the given segments times their block of the panel v.
   void times(i64 tile, i64 begin, i64 end, const T* v, i64 width, T* out) const {
-    segments.gather(begin, end, v + column_offsets[tile % column_blocks] * width, width, T(1),
-                    [=](i64 s) { return out + (s - begin) * width; });
+    segments.gather(begin, end, v + column_offsets[tile % column_blocks] * width, width, T(1), nullptr, out);
   }
 
   // out = the rows of the panel u that the given segments lie in.
@@ -59,16 +58,14 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
     const i64 tile = chosen.data()[block], top = out_offsets.data()[block];
     const T* source = x.data() + x_offsets.data()[block] * width;
     T* result = out.data() + top * width;
-    const I* rows = a.rows;
     const auto clear = [&] { std::fill(out.data() + begin * width, out.data() + end * width, T(0)); };
     if (transposed) {
       clear();
-      return a.segments.scatter(a.starts[tile], a.starts[tile + 1],
-                                [=](i64 s) { return source + rows[s] * width; }, width, T(1), result);
+      return a.segments.scatter(a.starts[tile], a.starts[tile + 1], source, width, a.rows, result);
     }
     const i64 first = a.segment_at(tile, begin - top), last = a.segment_at(tile, end - top);
     if (last - first < end - begin) clear();
-    a.segments.gather(first, last, source, width, T(1), [=](i64 s) { return result + rows[s] * width; });
+    a.segments.gather(first, last, source, width, T(1), a.rows, result);
   });
 }
 
@@ -118,13 +115,12 @@ void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In
           a.times(tile, s, stop, x.data(), depth, inner.data());
         multiply<T>({{inner.data(), depth, 1}, weights.data() + (block * terms + term) * depth * width,
                      weighted.data(), stop - s, depth, width});
-        const auto source = [rows = weighted.data(), s, width](i64 t) { return rows + (t - s) * width; };
         if (transposed)
-          a.segments.scatter(s, stop, source, width, T(1), result);
+          a.segments.scatter(s, stop, weighted.data(), width, nullptr, result);
         else
           for (i64 t = s; t < stop; ++t) {
             T* __restrict row = result + a.rows[t] * width;
-            for (i64 c = 0; c < width; ++c) row[c] += source(t)[c];
+            for (i64 c = 0; c < width; ++c) row[c] += weighted[(t - s) * width + c];
           }
       }
     }

@@ -55,8 +55,7 @@ __global__ void sparsify(const I* __restrict__ indptr, const I* __restrict__ ind
   } else if (item < indptr[rows]) {
     row = run_of(indptr, rows, item), quad = indices[item] / 4;
 #pragma unroll
-    for (int c = 0; c < 4; ++c)
-      if (indices[item] % 4 == c) x[c] = values[item];
+    for (int c = 0; c < 4; ++c) x[c] = values[item] * T(indices[item] % 4 == c);
   }
   const auto words = gs::sketch_words(seed, gs::u32(stream), first_row + row, gs::u32(quad));
   const bool kept[4] = {keep.keeps(x[0], words.x), keep.keeps(x[1], words.y),

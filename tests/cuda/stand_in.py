@@ -231,7 +231,8 @@ class _Sparse:
         return self._converted(self._host().copy())
 
     def toarray(self):
-        return wrap(self._host().toarray())
+        with Device(self.data.gpu):
+            return wrap(in_fortran_order(self._host().toarray()))
 
     def get(self):
         machine.count("synchronisations")

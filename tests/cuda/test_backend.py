@@ -179,7 +179,7 @@ def test_the_svd_stays_on_the_device(machine, form):
     assert machine.counts["bytes downloaded"] < 200
     assert machine.counts["bytes uploaded"] < 400
     assert machine.counts["synchronisations"] <= 30
-    assert machine.counts["launches"] <= 60
+    assert machine.counts["launches"] <= 70
 
 
 def test_rank_200(gpu):

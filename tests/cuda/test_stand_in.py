@@ -16,7 +16,7 @@ def test_no_mixing_with_numpy(machine):
         lambda: x + [1, 2, 3],
         lambda: cupy.sqrt(np.ones(3)),
         lambda: cupy.diff([1, 2]),
-    ):  # noqa: RUF005
+    ):
         with pytest.raises(TypeError):
             mistake()
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -76,6 +77,12 @@ def gpu_of(matrix: Any) -> int | None:
     if type(matrix).__module__.startswith("cupyx."):  # A LinearOperator does not say.
         return int(libraries().cupy.cuda.Device().id)
     return None
+
+
+def near(array: Any) -> AbstractContextManager[Any]:
+    """Makes the array's GPU, if it has one, the current one."""
+    gpu = gpu_of(array)
+    return nullcontext() if gpu is None else libraries().cupy.cuda.Device(gpu)
 
 
 def to_host(matrix: Any) -> Any:

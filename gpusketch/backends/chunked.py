@@ -1,0 +1,181 @@
+"""Matrices that exist only as chunks of rows, and the back end that works through them.
+
+Algorithms see an ordinary matrix. Each primitive here runs an inner back end's primitive on every
+chunk, wherever that lives, and combines the answers.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .protocol import Backend
+from .structures import Array, HostInts, KeepRule, Sparse
+
+ChunkFunction = Callable[..., Any]
+"""Called with a back end, the chunk's slice of rows, the chunk, and the same rows of others."""
+
+
+class RowChunks(ABC):
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    sparse: bool
+    ndim = 2
+
+    @abstractmethod
+    def map(self, function: ChunkFunction, *tall: Any) -> Iterable[Any]:
+        """Each chunk's small result, in order, as the function returned it from the host."""
+
+    @abstractmethod
+    def map_rows(self, function: ChunkFunction, *tall: Any) -> Any:
+        """The chunks' tall results, stacked."""
+
+    @abstractmethod
+    def ldexp(self, shift: int) -> RowChunks:
+        """This times 2**shift."""
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def extremes(self) -> Array:
+        def of_chunk(backend: Backend, _: slice, chunk: Any) -> Array:
+            values = stored(chunk)
+            return (
+                backend.to_host(backend.xp.stack([values.min(), values.max()]))
+                if values.size
+                else [0, 0]
+            )
+
+        return np.concatenate(list(self.map(of_chunk)))
+
+
+def stored(matrix: Array | Sparse) -> Array:
+    return matrix.data if hasattr(matrix, "tocsr") else matrix
+
+
+class _Transposed(NamedTuple):
+    chunks: RowChunks
+
+
+class ChunkedBackend:
+    """Whatever is not chunked goes straight to the inner back end."""
+
+    def __init__(self, inner: Backend) -> None:
+        self.inner = inner
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.inner, name)
+
+    def load(self, matrix: Any) -> Any:
+        return matrix if isinstance(matrix, RowChunks) else self.inner.load(matrix)
+
+    def sum_squares(self, values: Any) -> float:
+        if not isinstance(values, RowChunks):
+            return self.inner.sum_squares(values)
+        return float(sum(values.map(lambda backend, _, chunk: backend.sum_squares(stored(chunk)))))
+
+    def magnitude_histogram(self, values: Any) -> HostInts:
+        if not isinstance(values, RowChunks):
+            return self.inner.magnitude_histogram(values)
+        return total(
+            values.map(lambda backend, _, chunk: backend.magnitude_histogram(stored(chunk)))
+        )
+
+    def column_moments(self, matrix: Any) -> tuple[Array, Array]:
+        if not isinstance(matrix, RowChunks):
+            return self.inner.column_moments(matrix)
+        seen, mean, squares = 0, 0.0, 0.0
+        for count, part_mean, part_squares in matrix.map(
+            lambda backend, _, chunk: (
+                chunk.shape[0],
+                *map(backend.to_host, backend.column_moments(chunk)),
+            )
+        ):
+            step, share = part_mean - mean, count / (seen + count)
+            mean, squares = mean + step * share, squares + part_squares + step**2 * seen * share
+            seen += count
+        return self.load(mean), self.load(squares)
+
+    def transpose(self, matrix: Any) -> Any:
+        return (
+            _Transposed(matrix) if isinstance(matrix, RowChunks) else self.inner.transpose(matrix)
+        )
+
+    def product(self, matrix: Any, panel: Any, scale: float = 1.0) -> Any:
+        if isinstance(matrix, RowChunks):
+            shared = self.to_host(panel)
+            return matrix.map_rows(
+                lambda backend, _, chunk: backend.product(chunk, backend.load(shared), scale)
+            )
+        if not isinstance(matrix, _Transposed):
+            return self.inner.product(matrix, panel, scale)
+        parts = matrix.chunks.map(
+            lambda backend, _, chunk, rows: backend.to_host(
+                backend.product(backend.transpose(chunk), rows, scale)
+            ),
+            panel,
+        )
+        return self.load(total(parts).astype(panel.dtype))
+
+    def sparsify(
+        self, matrix: Any, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+    ) -> Any:
+        if not isinstance(matrix, RowChunks):
+            return self.inner.sparsify(matrix, rule, seed, stream, first_row)
+        per_row = rule.expected / len(matrix)
+        return matrix.map_rows(
+            lambda backend, rows, chunk: backend.sparsify(
+                chunk,
+                rule._replace(expected=1.25 * per_row * chunk.shape[0]),
+                seed,
+                stream,
+                rows.start,
+            )
+        )
+
+    def squared_norms(self, matrix: Any, axis: int, unit: float) -> Array:
+        if not isinstance(matrix, RowChunks):
+            return self.inner.squared_norms(matrix, axis, unit)
+        parts = matrix.map(
+            lambda backend, _, chunk: backend.to_host(backend.squared_norms(chunk, axis, unit))
+        )
+        return self.load(total(parts) if axis else np.concatenate(list(parts)))
+
+    def gather(self, matrix: Any, axis: int, chosen: Array, scales: Array) -> Any:
+        if not isinstance(matrix, RowChunks):
+            return self.inner.gather(matrix, axis, chosen, scales)
+        chosen, scales = self.to_host(chosen), self.to_host(scales)
+        if axis:
+            return matrix.map_rows(
+                lambda backend, _, chunk: backend.gather(
+                    chunk, 1, backend.load(chosen), backend.load(scales)
+                )
+            )
+
+        def own_rows(backend: Backend, rows: slice, chunk: Any) -> tuple[Array, Any]:
+            places = np.flatnonzero((rows.start <= chosen) & (chosen < rows.stop))
+            local, factors = backend.load(chosen[places] - rows.start), backend.load(scales[places])
+            return places, backend.to_host(backend.gather(chunk, 0, local, factors))
+
+        places, parts = zip(*matrix.map(own_rows), strict=True)
+        return self.load(stack_rows(parts)[np.argsort(np.concatenate(places))])
+
+
+def total(parts: Iterable[Array]) -> Array:
+    """The sum, one part at a time, in 64 bits."""
+    running: Array = 0
+    for part in parts:
+        running += part.astype(np.float64) if part.dtype.kind == "f" else part
+    return running
+
+
+def stack_rows(parts: Any) -> Array | Sparse:
+    return sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)

@@ -1,0 +1,59 @@
+"""Memory-mapped arrays, read a chunk of rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..backends.chunked import ChunkFunction, RowChunks, stack_rows
+from ..backends.protocol import Backend
+from ..backends.structures import Array
+from .convert import as_floats, check_shape, is_sparse, working_dtype
+
+CHUNK_BYTES = 1 << 26
+
+
+class MappedRows(RowChunks):
+    """Only the current chunk is converted or uploaded. Tall results are held in memory."""
+
+    sparse = False
+
+    def __init__(self, backend: Backend, array: Array, name: str, shift: int = 0) -> None:
+        check_shape(array.shape, name)
+        self.shape, self.dtype = array.shape, working_dtype(array.dtype, name)
+        self._backend, self._array, self._name, self._shift = (
+            backend,
+            np.asarray(array),
+            name,
+            shift,
+        )
+
+    def _results(
+        self, function: ChunkFunction, tall: tuple[Any, ...]
+    ) -> Iterator[tuple[slice, Any]]:
+        step = max(1, CHUNK_BYTES // (self.shape[1] * self.dtype.itemsize))
+        for start in range(0, len(self), step):
+            rows = slice(start, min(start + step, len(self)))
+            chunk = as_floats(self._array[rows], self._name)
+            chunk = self._backend.load(np.ldexp(chunk, self._shift) if self._shift else chunk)
+            yield rows, function(self._backend, rows, chunk, *(other[rows] for other in tall))
+
+    def map(self, function: ChunkFunction, *tall: Any) -> Iterator[Any]:
+        return (result for _, result in self._results(function, tall))
+
+    def map_rows(self, function: ChunkFunction, *tall: Any) -> Any:
+        backend, out, sparse_parts = self._backend, None, []
+        for rows, part in self._results(function, tall):
+            if is_sparse(part):
+                sparse_parts.append(backend.to_host(part))
+                continue
+            if out is None:
+                out = backend.xp.empty((len(self), part.shape[1]), part.dtype)
+            out[rows] = part
+        # Sparse results stay on the host: they are final, and may be too large for a GPU.
+        return stack_rows(sparse_parts) if sparse_parts else out
+
+    def ldexp(self, shift: int) -> MappedRows:
+        return MappedRows(self._backend, self._array, self._name, self._shift + shift)
