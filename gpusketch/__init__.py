@@ -5,53 +5,78 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import bounds
+from . import bounds, metrics
+from .cluster.embedding import spectral_embedding
 from .cluster.generalized import GeneralizedClusters, generalized_clusters
 from .cluster.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bound
 from .clustered.approximation import ClusteredApproximation
+from .clustered.matrix import ClusteredMatrix
 from .clustered.svd import clustered_svd
 from .inputs.options import ConvergenceWarning
+from .io.dataset import Dataset
+from .io.read import read_dataset, read_matrix
+from .io.saved import load, load_names
+from .io.stream import stream_matrix
 from .lowrank.randomized import randomized_svd, range_finder
 from .lowrank.result import SVDResult
 from .lowrank.sampled import sampled_svd
+from .progress import show_progress
 from .sketch.projection import random_projection
 from .sketch.sampling import Sample, sample_columns, sample_rows
 from .sketch.sparsify import sparsify
 
 if TYPE_CHECKING:
     from .cluster.kmeans import KMeans
+    from .cluster.spectral import SpectralClustering
     from .lowrank.estimator import TruncatedSVD
 
 __version__ = "0.1.0.dev0"
 
 __all__ = [
     "ClusteredApproximation",
+    "ClusteredMatrix",
     "ConvergenceWarning",
+    "Dataset",
     "ExactKMeansResult",
     "GeneralizedClusters",
     "KMeans",
     "SVDResult",
     "Sample",
+    "SpectralClustering",
     "TruncatedSVD",
     "bounds",
     "clustered_svd",
     "exact_kmeans",
     "generalized_clusters",
     "kmeans_lower_bound",
+    "load",
+    "load_names",
+    "metrics",
     "random_projection",
     "randomized_svd",
     "range_finder",
+    "read_dataset",
+    "read_matrix",
     "sample_columns",
     "sample_rows",
     "sampled_svd",
+    "show_progress",
     "sparsify",
+    "spectral_embedding",
+    "stream_matrix",
 ]
 
 # Importing scikit-learn takes about a second, so estimators load on first use.
-_ESTIMATORS = {"KMeans": ".cluster.kmeans", "TruncatedSVD": ".lowrank.estimator"}
+_ESTIMATORS = {
+    "SpectralClustering": ".cluster.spectral",
+    "KMeans": ".cluster.kmeans",
+    "TruncatedSVD": ".lowrank.estimator",
+}
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module(".plot", __name__)
     if name not in _ESTIMATORS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(_ESTIMATORS[name], __name__), name)

@@ -14,6 +14,7 @@ from .backends.cuda import runtime
 from .backends.protocol import Backend
 from .backends.structures import Array, Sparse
 from .inputs.convert import as_csr, as_floats, as_matrix, is_operator, is_sparse, unwrap
+from .inputs.limits import check_fits
 from .inputs.mapped import MappedRows
 from .inputs.matrix import Matrix
 from .inputs.options import warn
@@ -28,6 +29,7 @@ SPARSE_ENTRIES_FOR_GPU, DENSE_ENTRIES_FOR_GPU = 1_000_000, 8_000_000
 class Job:
     def __init__(self, backend: Backend, seed: int, home: int | None) -> None:
         self.backend, self.streams = backend, Streams(seed)
+        self.distributed = False
         self.home = home
         """The GPU that the input came from, or None for the host."""
 
@@ -43,6 +45,7 @@ class Job:
         csr: bool = False,
         measure: bool = True,
         streamable: bool = False,
+        distributed: bool = False,
     ) -> Matrix:
         """A `streamable` job reads a memory-mapped array in chunks; that changes `self.backend`."""
         if is_operator(A):
@@ -71,6 +74,13 @@ class Job:
         if not host.any():
             raise ValueError(f"{name} must not be all zero.")
         return self.backend.load(host)
+
+    def check_floats(self, what: str, count: float, dtype: Any) -> None:
+        """Refuses a job that cannot fit. A GPU says so itself, where the host may just kill us."""
+        if self.backend.gpu is None and not self.distributed:
+            check_fits(
+                what, count * np.dtype(dtype).itemsize, "Use a lower rank or fewer clusters."
+            )
 
     def export(self, array: Array | Sparse) -> Array | Sparse:
         """The array where the input came from."""

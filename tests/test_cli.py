@@ -1,12 +1,15 @@
-import gzip
+import json
 import re
+import signal
+import subprocess
+import sys
 
 import numpy as np
+import pandas as pd
 import pytest
-import scipy.io
-import scipy.sparse as sp
 from click.testing import CliRunner
 
+import gpusketch as gs
 from gpusketch.cli import main
 
 from .datasets import KARATE_FILE, data_file, karate
@@ -58,36 +61,137 @@ def test_approx_of_condmat():
     assert float(out["relative error"]) <= 0.833
 
 
-def test_every_format_gives_one_result(tmp_path):
-    A = karate()
-    edges = "".join(f"{10 * i},{10 * j},1.0\r\n" for i, j in zip(*A.nonzero(), strict=True))
-    (tmp_path / "a.csv").write_text("from,to,weight\r\n" + edges * 2, encoding="utf-16", newline="")
-    (tmp_path / "a.gz").write_bytes(gzip.compress(edges.encode("utf-8-sig")))
-    scipy.io.mmwrite(tmp_path / "a.mtx", A)
-    sp.save_npz(tmp_path / "a.npz", A)
-    np.save(tmp_path / "a.npy", A.toarray())
-    errors = {
-        fields("approx", path, "--clusters", "3x2", "--rank", 2)["relative error"]
-        for path in tmp_path.iterdir()
-    }
-    assert len(errors) == 1
+@pytest.fixture
+def points(tmp_path):
+    rows = (f"=p{n};{n % 2 * 9},{n};1,5;{n % 3},25;{'ab'[n % 2]}\n" for n in range(1, 25))
+    (tmp_path / "points.csv").write_text("name;x;y;z;class\n" + "".join(rows))
+    return tmp_path / "points.csv"
+
+
+def report(*arguments):
+    result = run(*arguments, "--json")
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
 
 
 @pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        (b"# edges\n1 2\n3 x\n", "line 3: expected two integer nodes"),
-        (b"1 2 0.5\n3 4\n", "line 2: expected two integer nodes and a weight"),
-        (b"1 2 0.5\n1 2 0.7\n", "line 2 repeats an edge"),
-        (b"1 2 nan\n", "contains NaN"),
-        (b"", "no edges"),
-        (b"\x1f\x8b\x08", "ended before"),
-        (b"\0\1\2", "not Matrix Market"),
-    ],
+    "command", [["kmeans", "--lower-bound"], ["spectral", "--neighbors", 6]], ids=lambda c: c[0]
 )
-def test_bad_files_get_one_line(tmp_path, content, message):
-    (tmp_path / "bad.txt").write_bytes(content)
-    result = run("approx", tmp_path / "bad.txt")
-    assert result.exit_code == 1
-    assert message in result.stderr
-    assert result.stderr.count("\n") == 1
+def test_clustering_commands(points, tmp_path, command):
+    facts = report(
+        *command, points, "-k", 2, "-o", tmp_path / "out.csv", "--plot", tmp_path / "out.png"
+    )
+    assert (facts["clustering_rate"], facts["cluster_sizes"], facts["shape"]) == (
+        1,
+        [12, 12],
+        [24, 3],
+    )
+    assert facts.get("lower_bound", 0) < facts.get("inertia", 1)
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    table = pd.read_csv(tmp_path / "out.csv")
+    assert table["name"][0] == "'=p1"
+    report(*command, points, "-k", 2, "-o", tmp_path / "model.npz")
+    np.testing.assert_array_equal(gs.load(tmp_path / "model.npz").labels_, table["cluster"])
+    assert gs.load_names(tmp_path / "model.npz")[1].tolist() == ["x", "y", "z"]
+
+
+def test_svd_and_sparsify(tmp_path):
+    expected = np.linalg.svd(karate().toarray())[1][:2]
+    np.save(tmp_path / "A.npy", karate().toarray())
+    for arguments in (
+        [KARATE_FILE, "--undirected", "--plot", tmp_path / "s.svg"],
+        [tmp_path / "A.npy", "--stream"],
+        [KARATE_FILE, "--undirected", "--stream", "--passes", 12],
+        [tmp_path / "A.npy", "--method", "sampled", "--passes", 12],
+    ):
+        facts = report("svd", *arguments, "-k", 2, "-o", tmp_path / "u.tsv")
+        np.testing.assert_allclose(facts["singular_values"], expected, rtol=1e-4)
+        np.testing.assert_allclose(
+            np.linalg.norm(gs.read_matrix(tmp_path / "u.tsv"), axis=0), expected, rtol=1e-4
+        )
+    sketch = gs.sparsify(karate(), 0.9, random_state=3).toarray()
+    for name in ("s.npz", "s.mtx", "s.csv"):
+        report("sparsify", tmp_path / "A.npy", "--density", 0.9, "--seed", 3, "-o", tmp_path / name)
+        np.testing.assert_allclose(gs.read_matrix(tmp_path / name).toarray(), sketch)
+
+
+def test_approx_outputs_carry_the_nodes_names(tmp_path):
+    graph = tmp_path / "graph.txt"
+    graph.write_text(
+        "source target\nlone pair\n"
+        + "".join(f"n{i} n{j}\n" for i, j in zip(*karate().nonzero(), strict=True))
+    )
+    common = [
+        "approx",
+        graph,
+        "--largest-component",
+        "--memory",
+        200,
+        "--clusters",
+        "auto",
+        "--partitioner",
+        "spectral",
+    ]
+    assert (
+        report(*common, "-o", tmp_path / "c.csv", "--plot", tmp_path / "p.pdf")["n_floats"] <= 200
+    )
+    assert set(pd.read_csv(tmp_path / "c.csv")["name"]) == {f"n{n}" for n in range(34)}
+    report(*common, "--links", 2, "--katz", 0.05, "-o", tmp_path / "links.csv")
+    links = pd.read_csv(tmp_path / "links.csv")
+    ends = [links[side].str[1:].astype(int).to_numpy() for side in ("source", "target")]
+    assert (len(links), karate()[ends[0], ends[1]].any()) == (68, False)
+
+
+def test_mistakes_get_one_line_and_touch_nothing(points, tmp_path):
+    before, alias, pairs = points.read_bytes(), tmp_path / "alias.csv", tmp_path / "pairs.txt"
+    alias.symlink_to(points)
+    pairs.write_text("1 2\n2 3\n")
+    for arguments, message in [
+        (["kmeans", points, "-k", 2, "-o", alias], "never overwritten"),
+        (["kmeans", points, "-k", 2, "-o", tmp_path / "out.xls"], "must end in"),
+        (["kmeans", points, "-k", 2, "-o", tmp_path / "no" / "out.csv"], "does not exist"),
+        (["kmeans", points, "-k", 99], "n_clusters=99"),
+        (["kmeans", points], "Missing option"),
+        (["kmeans", pairs, "-k", 2], "--format edges or --format table"),
+        (["spectral", pairs, "-k", 2, "--format", "edges"], "--undirected"),
+        (["svd", points, "-k", 1, "--samples", 9], "--samples does not apply"),
+        (["svd", points, "-k", 1, "--device", "tpu"], "is not a device"),
+    ]:
+        result = run(*arguments)
+        assert (result.exit_code != 0, result.stderr.count("\n")) == (True, 1), result.stderr
+        assert message in result.stderr
+    assert (points.read_bytes(), len(list(tmp_path.iterdir()))) == (before, 3)
+    assert "for an edge list" in fields("approx", pairs, "--clusters", 1)["note"]
+
+
+INTERRUPTED = """
+import os, signal, sys, numpy
+import gpusketch as gs
+from gpusketch.cli import main, sketches
+interrupt = lambda *_, **__: (os.kill(os.getpid(), signal.SIGINT), print("carried on"))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if sys.argv.pop() == "computing":
+    sketches.randomized_svd = interrupt
+else:
+    numpy.lib.format.write_array = interrupt
+main()
+"""
+
+
+@pytest.mark.parametrize(("stage", "status"), [("computing", -signal.SIGINT), ("writing", 1)])
+def test_ctrl_c_leaves_no_file(tmp_path, stage, status):
+    """While computing, the signal itself ends the process, so no kernel can delay it."""
+    arguments = ["svd", KARATE_FILE, "-o", tmp_path / "out.npz", stage]
+    done = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED, *arguments], capture_output=True, text=True
+    )
+    assert (done.returncode, list(tmp_path.iterdir())) == (status, [])
+    assert "Traceback" not in done.stderr
+
+
+def test_progress_is_shown_only_on_request(capsys):
+    gs.range_finder(karate(), 2)
+    assert not capsys.readouterr().err
+    with gs.show_progress(delay=0):
+        gs.range_finder(karate(), 2)
+    assert "power iterations" in capsys.readouterr().err

@@ -260,7 +260,7 @@ def test_components_are_kept_whole_despite_isolated_nodes(device):
     parts = [karate()] * 4 + [sp.csr_array((6, 6))]
     A = sp.block_diag(parts, format="csr")
     approx = gs.clustered_svd(A, 3, n_clusters=4, random_state=0, device=device)
-    assert approx.dense_share == 1
+    assert approx.dense_share == pytest.approx(1)
     assert_honest(A, approx)
 
 

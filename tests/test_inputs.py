@@ -12,6 +12,11 @@ import gpusketch as gs
 from .checks import assert_close, with_index
 
 ROUTINES = {
+    "SpectralClustering": lambda A, **o: (
+        gs.SpectralClustering(2, affinity="self_tuning", n_init=1, eigen_tol=1e-9, **o)
+        .fit(A)
+        .embedding_
+    ),
     "sampled_svd": lambda A, **o: gs.sampled_svd(A, 2, **o).U,
     "sparsify": lambda A, **o: gs.sparsify(A, 0.5, **o).toarray(),
     "random_projection": lambda A, **o: gs.random_projection(A, 3, **o),

@@ -35,8 +35,8 @@ class RowChunks(ABC):
         """The chunks' tall results, stacked."""
 
     @abstractmethod
-    def ldexp(self, shift: int) -> RowChunks:
-        """This times 2**shift."""
+    def transformed(self, change: Callable[[Any, int], Any]) -> RowChunks:
+        """With each chunk passed through `change`, along with the number of its first row."""
 
     @property
     def size(self) -> int:

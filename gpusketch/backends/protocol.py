@@ -32,6 +32,9 @@ class Backend(Protocol):
     def to_host(self, array: Array) -> Any:
         """A dense or sparse array as NumPy's or SciPy's."""
 
+    def collected(self, panel: Array) -> Array:
+        """The panel in this back end's own memory, should it be spread over other machines."""
+
     def sum_squares(self, values: Array) -> float:
         """The sum of squares of a vector or matrix, accumulated in float64."""
 
@@ -96,6 +99,9 @@ class Backend(Protocol):
 
     def tile_product(self, batch: TileBatch, panel: Array, *, transposed: bool = False) -> Array:
         """A_b x_b, or A_b' x_b, for each tile of the batch."""
+
+    def tile_energies(self, tiles: Tiles) -> Array:
+        """Each tile's sum of squares, as a float64 matrix."""
 
     def core(self, tiles: Tiles, u: Array, v: Array) -> Array:
         """u_i' A_ij v_j at [i, j], in float64."""

@@ -9,7 +9,9 @@ import click
 
 from .. import __version__
 from .approx import approx
+from .clusters import kmeans, spectral
 from .doctor import doctor
+from .sketches import sparsify, svd
 
 
 class _Commands(click.Group):
@@ -22,17 +24,28 @@ class _Commands(click.Group):
             )
             try:
                 return super().invoke(ctx)
+            except click.UsageError as error:
+                error.ctx = None  # One line, without the usage.
+                raise
             except BrokenPipeError:
                 raise
-            except (ValueError, TypeError, MemoryError, OSError) as error:
+            except (ValueError, TypeError, MemoryError, OSError, ImportError) as error:
                 raise click.ClickException(str(error) or type(error).__name__) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="gpusketch")
 def main() -> None:
-    """Low-rank approximations and clusterings of large matrices, by sketching."""
+    """Low-rank approximations and clusterings of large matrices, by sketching.
+
+    Every command reads .npy, .npz, MATLAB, Matrix Market, LIBSVM, edge lists and CSV or TSV
+    tables, compressed or not. For example:
+
+    \b
+      gpusketch approx graph.txt.gz --clusters 10 --rank 50 --compare
+      gpusketch kmeans points.csv -k 10 -o clusters.csv
+    """
 
 
-main.add_command(approx)
-main.add_command(doctor)
+for command in (approx, svd, sparsify, kmeans, spectral, doctor):
+    main.add_command(command)

@@ -2,132 +2,213 @@
 
 from __future__ import annotations
 
-import time
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.structures import Sparse
+from ..clustered.approximation import ClusteredApproximation
+from ..clustered.partition import PARTITIONERS
 from ..clustered.svd import clustered_svd
 from ..inputs.convert import as_csr
-from ..io.read import read_file
+from ..io.dataset import Dataset
+from ..io.names import write_table
 from ..lowrank.randomized import randomized_svd
-from . import options
-from .options import describe, show
+from .run import Run, computing_command, names_or_numbers
 
 
 def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> object:
-    if text is None:
-        return None
-    counts = text.lower().split("x")
+    if text in (None, "auto"):
+        return text
+    counts = str(text).lower().split("x")
     if len(counts) > 2 or not all(count.isdecimal() and int(count) > 0 for count in counts):
-        raise click.BadParameter(f"expected a count such as 10, or 10x6; got {text!r}")
-    return int(text) if len(counts) == 1 else tuple(map(int, counts))
+        raise click.BadParameter(f"expected a count such as 10, or 10x6, or auto; got {text!r}")
+    return int(counts[0]) if len(counts) == 1 else tuple(map(int, counts))
 
 
-@click.command()
-@options.input_file
+@computing_command(
+    "Save the approximation (.npz), or each node's cluster and links (.csv, .tsv).",
+    "the blocks, and error against memory",
+    expects_graph=True,
+)
 @click.option(
     "--clusters",
+    "n_clusters",
     callback=_cluster_counts,
-    metavar="C|RxC",
+    metavar="C|RxC|auto",
     help="Number of clusters, or of row and column clusters.  [default: 10]",
 )
+@click.option("--rank", type=click.IntRange(1), help="Rank of each dense block.  [default: 50]")
 @click.option(
-    "--rank",
-    type=click.IntRange(1),
-    default=50,
-    show_default=True,
-    help="Rank of each dense block.",
+    "--memory", type=click.IntRange(1), help="In place of --rank: the most floats to store."
 )
+@click.option("--partitioner", type=click.Choice(PARTITIONERS), default="metis")
 @click.option(
     "--threshold",
     type=click.FloatRange(0, 1),
-    help="Also factor every block with this share of the non-zeros.",
+    help="Factor every block with this share of the non-zeros.",
+)
+@click.option("--solver", type=click.Choice(["randomized", "exact"]), default="randomized")
+@click.option(
+    "--refine", type=click.IntRange(0), default=0, help="Sweeps that lower the error further."
 )
 @click.option(
-    "--solver",
-    type=click.Choice(["randomized", "exact"]),
-    default="randomized",
-    show_default=True,
-    help="How the blocks are factored.",
-)
-@click.option(
-    "--refine",
-    type=click.IntRange(0),
-    default=0,
-    show_default=True,
-    help="Refinement sweeps; 0 gives the paper's method.",
+    "--drop",
+    type=click.FloatRange(0, 1),
+    help="Leave out core blocks with at most this share of the energy.",
 )
 @click.option(
     "--largest-component", is_flag=True, help="Keep only the largest connected component."
 )
-@click.option("--undirected", is_flag=True, help="Read each edge of an edge list both ways.")
 @click.option("--compare", is_flag=True, help="Also run the truncated SVD at equal memory.")
-@options.seed
-@options.device
+@click.option(
+    "--links",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Write each row's N likeliest new links to the -o table.",
+)
+@click.option(
+    "--katz", type=click.FloatRange(0), metavar="BETA", help="Score those links by Katz's measure."
+)
 def approx(
-    file: Path,
-    clusters: object,
-    rank: int,
-    threshold: float | None,
-    solver: str,
-    refine: int,
+    run: Run,
     largest_component: bool,
-    undirected: bool,
     compare: bool,
-    seed: int,
-    device: str,
+    links: int | None,
+    katz: float | None,
+    **options: Any,
 ) -> None:
-    """Approximate a graph or sparse matrix by a clustered SVD.
-
-    FILE is an edge list or Matrix Market file, gzipped or not, an .npy, or SciPy's .npz.
-    """
-    loaded = read_file(file, undirected=undirected)
-    A = as_csr(loaded.matrix, file.name)
-    if largest_component:
-        A = _largest_component(A)
-    show("input", f"{describe(A)} ({loaded.understood_as})")
-    start = time.perf_counter()
-    result = clustered_svd(
-        A,
-        rank,
-        n_clusters=clusters,
-        threshold=threshold,
-        solver=solver,
-        refine=refine,
-        random_state=seed,
-        device=device,
+    """Approximate a graph or sparse matrix by a clustered SVD."""
+    if (links and not run.wants_table) or (katz is not None and not links):
+        raise ValueError("--katz needs --links, which needs -o with a .csv or .tsv file.")
+    if options["rank"] is None and options["memory"] is None:
+        options["rank"] = 50
+    data = run.read()
+    data.matrix = as_csr(data.matrix)
+    data = _largest_component(data) if largest_component else data
+    A = data.matrix
+    run.describe(data)
+    result = run.timed(
+        partial(clustered_svd, A, **options, **run.settings), lambda result: result.device
     )
-    seconds = time.perf_counter() - start
-    blocks = result.dense_blocks
-    show(
+    blocks, share = result.dense_blocks, result.dense_share
+    run.report(
         "blocks",
-        f"{blocks.sum()} of {blocks.shape[0]} x {blocks.shape[1]} factored, holding "
-        f"{result.dense_share:.1%} of the non-zeros",
+        f"{blocks.sum()} of {blocks.shape[0]} x {blocks.shape[1]} factored, holding {share:.1%} of the non-zeros",
+        clusters=blocks.shape,
+        dense_share=share,
     )
-    show("relative error", f"{result.relative_error:.4f}")
-    show("floats stored", f"{result.n_floats:,}")
-    show("time", f"{seconds:.3f} s")
-    show("device", result.device)
-    if compare:
+    run.report(
+        "relative error", f"{result.relative_error:.4f}", relative_error=result.relative_error
+    )
+    run.report("floats stored", f"{result.n_floats:,}", n_floats=result.n_floats)
+
+    @cache
+    def svd_curve() -> list[tuple[int, float]]:
         # A symmetric matrix's SVD needs only one basis too.
         per_rank = 1 + (A.shape[0] if result.symmetric else sum(A.shape))
         k = min(max(round(result.n_floats / per_rank), 1), *A.shape)
-        svd = randomized_svd(A, k, tol=1e-3, random_state=seed, device=device)
-        show(
-            "truncated SVD", f"error {svd.relative_error:.4f} at rank {k}, {k * per_rank:,} floats"
+        svd = randomized_svd(A, k, tol=1e-2, **run.settings)
+        shares = np.cumsum((svd.s / (svd.s[0] or 1)).astype(np.float64) ** 2)
+        errors = np.sqrt(1 - shares / (shares[-1] or 1) * (1 - (svd.relative_error or 0) ** 2))
+        return [(per_rank * rank, float(error)) for rank, error in enumerate(errors, 1)]
+
+    def curves() -> dict[str, Any]:
+        labels = (
+            result.row_labels
+            if np.array_equal(result.row_labels, result.col_labels)
+            else (result.row_labels, result.col_labels)
         )
+        rank = options["rank"] or int(result.row_ranks.max())
+        smaller = (
+            clustered_svd(
+                A,
+                max(rank // part, 1),
+                labels=labels,
+                threshold=options["threshold"],
+                **run.settings,
+            )
+            for part in (2, 4, 8)
+        )
+        return {
+            "clustered": [result, *smaller],
+            "truncated SVD": svd_curve()[:: -max(len(svd_curve()) // 8, 1)],
+        }
+
+    if compare:
+        (floats, error), k = svd_curve()[-1], len(svd_curve())
+        run.report(
+            "truncated SVD",
+            f"error {error:.4f} at rank {k}, {floats:,} floats",
+            svd_error=error,
+            svd_rank=k,
+            svd_floats=floats,
+        )
+    if links:
+        run.write(
+            partial(
+                _write_links,
+                (result if katz is None else result.katz(katz)).top_links(links, exclude=A),
+                data,
+            )
+        )
+    else:
+        run.write(
+            partial(_write_clusters, result, data)
+            if run.wants_table
+            else partial(result.save, row_names=data.row_names, col_names=data.col_names)
+        )
+    run.draw(
+        lambda plot, ax: plot.block_structure(A, result, ax),
+        lambda plot, ax: plot.error_against_memory(curves(), ax),
+    )
 
 
-def _largest_component(A: Sparse) -> Sparse:
-    """Of the graph, ignoring directions; of the bipartite graph if A is rectangular."""
+def _names(data: Dataset) -> list[Any]:
+    return list(map(names_or_numbers, (data.row_names, data.col_names), data.matrix.shape))
+
+
+def _write_clusters(result: ClusteredApproximation, data: Dataset, path: Path) -> None:
+    rows, columns = _names(data)
+    if np.array_equal(rows, columns) and np.array_equal(result.row_labels, result.col_labels):
+        return write_table(path, ["name", "cluster"], zip(rows, result.row_labels, strict=True))
+    sides = ("row", rows, result.row_labels), ("column", columns, result.col_labels)
+    lines = (
+        (name, side, label)
+        for side, names, labels in sides
+        for name, label in zip(names, labels, strict=True)
+    )
+    return write_table(path, ["name", "side", "cluster"], lines)
+
+
+def _write_links(found: tuple[Any, Any], data: Dataset, path: Path) -> None:
+    (rows, columns), (targets, scores) = _names(data), found
+    places = np.nonzero(targets >= 0)
+    write_table(
+        path,
+        ["source", "target", "score"],
+        zip(rows[places[0]], columns[targets[places]], scores[places], strict=True),
+        names=2,
+    )
+
+
+def _largest_component(data: Dataset) -> Dataset:
+    """Of the graph, ignoring directions; of the bipartite graph if rows and columns differ."""
     from scipy.sparse.csgraph import connected_components
 
-    m, n = A.shape
-    graph = A if m == n else sp.block_array([[None, A], [A.T, None]])
+    A, (m, n) = data.matrix, data.matrix.shape
+    graph = (
+        A if m == n and "bipartite" not in data.kind else sp.block_array([[None, A], [A.T, None]])
+    )
     components = connected_components(graph, directed=False)[1]
-    kept = components == np.bincount(components).argmax()
-    return A[kept[:m]][:, kept[-n:]]
+    kept, (rows, columns) = components == np.bincount(components).argmax(), _names(data)
+    return replace(
+        data,
+        matrix=A[kept[:m]][:, kept[-n:]],
+        row_names=rows[kept[:m]],
+        col_names=columns[kept[-n:]],
+    )

@@ -16,7 +16,7 @@ from ..backends.cuda import runtime
 from ..backends.protocol import Backend
 from ..doctor import faults
 from ..doctor.cases import CASES
-from .options import show
+from .run import show
 
 
 @click.command()

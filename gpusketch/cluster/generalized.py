@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from ..archive import Saveable
 from ..backends.cuda.runtime import near
 from ..backends.structures import Array
 from ..inputs.convert import libraries_of
@@ -15,7 +16,7 @@ from ..randomness import RandomState
 
 
 @dataclass(frozen=True, eq=False)
-class GeneralizedClusters:
+class GeneralizedClusters(Saveable):
     """Orthonormal clusters of A's rows, heaviest first.
 
     Attributes

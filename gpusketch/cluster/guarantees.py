@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..archive import Saveable
 from ..backends.structures import Array
 from ..inputs.matrix import Matrix, times_power_of_two
 from ..inputs.options import check_int
@@ -26,7 +27,7 @@ _MOST_POINTS, _MOST_WORK = 64, 10**8
 
 
 @dataclass(frozen=True, eq=False)
-class ExactKMeansResult:
+class ExactKMeansResult(Saveable):
     """`inertia` is at most twice the optimum, which is at least `lower_bound`."""
 
     labels: Array

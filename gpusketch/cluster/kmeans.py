@@ -16,6 +16,7 @@ from sklearn.base import (
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..archive import SaveableEstimator
 from ..backends.structures import Array
 from ..inputs.matrix import Matrix, times_power_of_two
 from ..inputs.options import check_choice, check_int, check_real, check_share, warn
@@ -29,7 +30,13 @@ _INITS = {"k-means++": seed_centres, "random": random_centres}
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
 
 
-class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+class KMeans(
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+    ClusterMixin,
+    SaveableEstimator,
+    BaseEstimator,
+):
     """k-means on dense or sparse data, found on a sketch where that is faster.
 
     Centres, labels and inertia always refer to the original data.
@@ -110,6 +117,7 @@ class KMeans(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Ba
         matrix, k = job.matrix(X, "X"), self.n_clusters
         if k > matrix.shape[0]:
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
+        job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
         points = Points(job.backend, matrix.rows, job.weights(sample_weight, matrix.shape[0]))
         stop = Stop(self.max_iter, self.tol * _mean_variance(points) if self.tol else 0.0)
         search = Search(job.streams, k, *self._initializer(job, matrix, points), stop, self.polish)

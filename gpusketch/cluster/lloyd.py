@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
+from ..progress import tracked
 from .points import Assignment, Points
 
 
@@ -33,7 +34,7 @@ def seed_centres(points: Points, k: int, starts: int, rng: np.random.Generator) 
     xp = points.backend.xp
     uniforms = xp.asarray(rng.random((k, starts, 2 + int(math.log(k)))))
     centres, costs = [], None
-    for step in range(k):
+    for step in tracked(range(k), "seeding"):
         draws = uniforms[step] if step else uniforms[0, :, :1]
         centre, costs = points.best_candidates(costs, points.rows(points.draw(costs, draws)))
         centres.append(centre)
@@ -62,7 +63,7 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
     sums = masses = labels = None
     settled = np.zeros(len(centres), bool)
     # Steps past max_iter only refill clusters that the last one emptied.
-    for step in range(stop.max_iter + k + 1):
+    for step in tracked(range(stop.max_iter + k + 1), "Lloyd steps", open_ended=True):
         found = points.assign(centres)
         if step >= stop.max_iter and len(centres) == 1 and points.occupied(found.labels, k) == k:
             fits.append(Fit(centres, found, float(backend.to_host(found.inertia)[0]), max(step, 1)))

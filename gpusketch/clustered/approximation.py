@@ -1,170 +1,140 @@
-"""The result of `clustered_svd`: a matrix that is used without being formed."""
+"""The result of `clustered_svd`: how good it is, and what follows from its core."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from importlib import import_module
-from typing import Any, ClassVar
+from functools import partial
+from typing import Self
 
 import numpy as np
 
-from ..backends import host_backend
-from ..backends.cuda.runtime import gpu_of
-from ..backends.structures import Array, HostInts
-from ..inputs.convert import unwrap
-from ..jobs import Job, run_job
-from .factors import Factors, Side
+from ..backends.structures import Array
+from ..inputs.matrix import Matrix
+from ..inputs.options import check_int, check_real
+from ..jobs import Job
+from ..lowrank.operators import matrix_operator
+from ..lowrank.randomized import svd_schedule, truncated_svd, warn_if_unconverged
+from ..lowrank.result import SVDResult, with_fixed_signs
+from . import functions
+from .factors import Factors, stored_core_entries
+from .matrix import ClusteredMatrix
 from .unpacked import Unpacked
 
-_OPERAND = "The other operand"
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class ClusteredApproximation:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ClusteredApproximation(ClusteredMatrix):
     """A ~ diag(U_1, ..., U_r) S diag(V_1, ..., V_c)', in the caller's row and column order.
 
     Attributes
     ----------
     relative_error : float
         The error's Frobenius norm over the matrix's, with the resolution of `SVDResult`'s.
-    dense_blocks : (r, c) bool array
-        The blocks that were factored.
-    dense_share : float
-        The share of the non-zeros that lie in those blocks.
-    device : str
-        The back end that did the work.
+    dense_blocks, block_shares, block_errors : (r, c) NumPy arrays
+        Whether each block was factored, its share of the non-zeros, and its own relative error.
     """
 
-    _factors: Factors
-    _transposed: bool
     relative_error: float
     dense_blocks: Array
-    dense_share: float
-    device: str
-
-    # Makes `array @ approximation` reach __rmatmul__.
-    __array_ufunc__: ClassVar[None] = None
+    block_shares: Array
+    block_errors: Array
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.row_labels), len(self.col_labels)
+    def dense_share(self) -> float:
+        """The share of the non-zeros that lie in the factored blocks."""
+        return float(self.block_shares[self.dense_blocks].sum())
 
     @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._factors.core_values.dtype
-
-    @property
-    def n_floats(self) -> int:
-        """How many floats the bases and the core hold."""
-        return self._factors.n_floats
-
-    @property
-    def symmetric(self) -> bool:
-        """Whether U is V, so that one basis and half the core are stored."""
-        return self._factors.symmetric
-
-    @property
-    def row_labels(self) -> Array:
-        return self._sides[0].partition.labels
-
-    @property
-    def col_labels(self) -> Array:
-        return self._sides[1].partition.labels
-
-    @property
-    def row_ranks(self) -> HostInts:
-        """The number of columns of each U_i."""
-        return self._sides[0].ranks.copy()
-
-    @property
-    def col_ranks(self) -> HostInts:
-        """The number of columns of each V_j."""
-        return self._sides[1].ranks.copy()
-
-    @property
-    def T(self) -> ClusteredApproximation:
-        return replace(self, _transposed=not self._transposed, dense_blocks=self.dense_blocks.T)
-
-    def __matmul__(self, other: Any) -> Array:
-        """The product with a vector or a dense or sparse matrix, in O((m + n) k) per column."""
-
-        def compute(job: Job, factors: Unpacked) -> Array:
-            x = job.unwrap(other, _OPERAND)
-            if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
-                raise ValueError(f"Cannot multiply shapes {self.shape} and {x.shape}.")
-            shape = self.shape[:1] + x.shape[1:]
-            if 0 in shape:
-                return job.backend.xp.zeros(shape, self.dtype)
-            matrix = job.matrix(x.reshape(-1, 1) if x.ndim == 1 else x, _OPERAND)
-            product = factors.times(matrix.data.toarray() if matrix.sparse else matrix.data)
-            return (
-                job.backend.xp.ldexp(product, matrix.exponent) if matrix.exponent else product
-            ).reshape(shape)
-
-        return self._run(compute)
-
-    def __rmatmul__(self, other: Any) -> Array:
-        return (self.T @ unwrap(other, _OPERAND).T).T
-
-    def toarray(self) -> Array:
-        """The whole m x n matrix."""
-        return self._run(lambda _, factors: factors.toarray())
-
-    def entries(self, rows: Any, cols: Any) -> Array:
-        """The entries at (rows[t], cols[t]), in O(k^2) each. Indices broadcast as NumPy's do."""
-
-        def compute(job: Job, factors: Unpacked) -> Array:
-            i, j = job.backend.xp.broadcast_arrays(
-                _indices(job, rows, self.shape[0], "rows"),
-                _indices(job, cols, self.shape[1], "cols"),
-            )
-            return factors.entries(i.ravel(), j.ravel()).reshape(i.shape)
-
-        return self._run(compute)
-
-    def aslinearoperator(self) -> Any:
-        """A LinearOperator for SciPy's solvers, or for cupyx's if this lives on a GPU."""
-        library = "scipy" if gpu_of(self._factors.core_values) is None else "cupyx.scipy"
-        LinearOperator = import_module(f"{library}.sparse.linalg").LinearOperator
-        times, transposed_times = self.__matmul__, self.T.__matmul__
-        return LinearOperator(
-            self.shape, times, transposed_times, times, self.dtype, transposed_times
+    def T(self) -> Self:
+        return replace(
+            super().T,
+            dense_blocks=self.dense_blocks.T,
+            block_shares=self.block_shares.T,
+            block_errors=self.block_errors.T,
         )
+
+    def svd(self, k: int) -> SVDResult:
+        """The approximation's own k leading singular triplets, from the SVD of its core."""
+        live = [side.live() for side in self._sides]
+        if check_int("k", k, 1) > (rank := min(map(len, live))):
+            raise ValueError(f"k={k} is more than the approximation's rank, {rank}.")
+
+        def compute(job: Job, factors: Unpacked) -> SVDResult:
+            backend, xp = job.backend, job.backend.xp
+            rows, columns = map(xp.asarray, live)
+            core = Matrix(backend, factors.flat_core[rows][:, columns])
+            small = truncated_svd(
+                backend,
+                job.streams,
+                matrix_operator(core),
+                core.unscale,
+                k,
+                None,
+                svd_schedule(0, None),
+            )
+            warn_if_unconverged(small, 0, None)
+            left, right = (xp.zeros((size, k), self.dtype) for size in factors.flat_core.shape)
+            left[rows], right[columns] = small.U, small.Vt.T
+            u, v = with_fixed_signs(
+                backend, factors.expand(left, self.dtype), factors.T.expand(right, self.dtype)
+            )
+            lost = (small.relative_error or 0) ** 2 * (1 - self.relative_error**2)
+            return replace(
+                small, U=u, Vt=v.T, relative_error=(self.relative_error**2 + lost) ** 0.5
+            )
+
+        return self._run(compute)
+
+    def power(self, p: int) -> ClusteredMatrix:
+        """The p-th power, p >= 1, in the same bases."""
+        return self._function(partial(functions.power, exponent=check_int("p", p, 1)), 0.0)
+
+    def katz(self, beta: float) -> ClusteredMatrix:
+        """beta A + beta^2 A^2 + ...: paths between nodes, the longer the less."""
+        return self._function(partial(functions.katz, beta=check_real("beta", beta, 0)), 0.0)
+
+    def expm(self, t: float = 1.0) -> ClusteredMatrix:
+        """exp(t A). Its `diagonal()` is subgraph centrality, and the rest communicability."""
+        return self._function(partial(functions.exponential, t=check_real("t", t, -np.inf)), 1.0)
+
+    def function(self, f: Callable[[Array], Array]) -> ClusteredMatrix:
+        """f(A) for a symmetric approximation; f maps a NumPy array of eigenvalues."""
+        if not self.symmetric:
+            raise ValueError("function needs a symmetric approximation; see power, katz and expm.")
+        return self._function(
+            partial(functions.of_eigenvalues, function=f), float(f(np.zeros(1))[0])
+        )
+
+    def _function(
+        self, new_core: Callable[[Array, Array], Array], identity: float
+    ) -> ClusteredMatrix:
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(
+                f"Only a square matrix has powers and functions; this one is {self.shape}."
+            )
+        left, right = self._sides
+        live = np.ix_(left.live(), right.live())
+
+        def compute(job: Job, factors: Unpacked) -> Factors:
+            core = job.backend.to_host(factors.flat_core).astype(np.float64)
+            overlap = (
+                np.eye(len(live[0]))
+                if self.symmetric
+                else job.backend.to_host(factors.overlap()).T[live].T
+            )
+            with np.errstate(over="ignore", invalid="ignore"):
+                core[live] = new_core(core[live], overlap)
+                core = core.astype(self.dtype)
+            if not np.isfinite(core).all():
+                raise ValueError(
+                    f"The result overflows {self.dtype}, or is undefined; scale the matrix down."
+                )
+            blocks = core.reshape(len(left.ranks), left.width, len(right.ranks), -1).swapaxes(1, 2)
+            kept = np.ones(blocks.shape[:2], bool)
+            values = blocks[stored_core_entries(np, left, right, ~kept, kept)]
+            return Factors(left, right, ~kept, kept, job.export(values))
+
+        return ClusteredMatrix(self._run(compute), False, identity, self.device)
 
     def __repr__(self) -> str:
-        return (
-            f"ClusteredApproximation(shape={self.shape}, clusters={self.dense_blocks.shape}, "
-            f"n_floats={self.n_floats}, relative_error={self.relative_error:.4g}, "
-            f"device={self.device!r})"
-        )
-
-    @property
-    def _sides(self) -> tuple[Side, Side]:
-        left, right = self._factors.left, self._factors.right
-        return (right, left) if self._transposed else (left, right)
-
-    def _run(self, compute: Callable[[Job, Unpacked], Array]) -> Array:
-        """Computes where the factors are stored, and leaves the result there."""
-        stored = self._factors.core_values
-        on_host = "numpy" if self.device == "numpy" else host_backend().name
-
-        def unpack_and_compute(job: Job) -> Array:
-            factors = Unpacked.of(job.backend, self._factors)
-            return compute(job, factors.T if self._transposed else factors)
-
-        return run_job(unpack_and_compute, stored, on_host if gpu_of(stored) is None else "cuda")
-
-
-def _indices(job: Job, indices: Any, size: int, name: str) -> Array:
-    backend = job.backend
-    indices = backend.load(job.unwrap(indices, name))
-    if indices.size:
-        if indices.dtype.kind not in "iu":
-            raise TypeError(f"{name} must hold integers; got {indices.dtype} values.")
-        for index in backend.to_host(backend.xp.stack([indices.min(), indices.max()])).tolist():
-            if not -size <= index < size:
-                raise IndexError(
-                    f"{name} holds {index}, out of range for an axis of length {size}."
-                )
-    return indices.astype(np.int64)
+        return f"{super().__repr__()[:-1]}, relative_error={self.relative_error:.4g})"

@@ -14,6 +14,7 @@ from ..lowrank.operators import tile_operator
 from ..lowrank.orthonormal import orthonormalize
 from ..lowrank.small import eigh_by_magnitude, leading, sorted_svd, transposed
 from ..lowrank.subspace import Schedule, dominant_subspace, sketch_width
+from ..progress import tracked
 from ..randomness import Streams
 
 
@@ -27,29 +28,55 @@ class Basis:
 
 
 class _Vectors(NamedTuple):
-    """Singular vectors of some tiles, and the block row or column that each tile gives them to."""
+    """Left or right singular vectors of the tiles (i[b], j[b])."""
 
     basis: Basis
+    i: HostInts
+    j: HostInts
     owners: HostInts
+    """The block row or column that each tile gives them to."""
 
 
-@dataclass(frozen=True)
 class BlockSolver:
-    backend: Backend
-    streams: Streams
-    tiles: Tiles
-    schedule: Schedule
-    oversampling: int | None
+    """Factors the tiles once; their bases can then be had at any lower ranks."""
 
-    def symmetric_basis(self, ranks: HostInts, partition: Partition) -> Basis:
-        """Diagonal tiles give eigenvectors; a tile above the diagonal serves its mirror too."""
-        diagonal = np.diag(np.diag(ranks))
-        found = [*self._factor(np.triu(ranks, 1)), *self._factor(diagonal, symmetric=True)]
-        return self._merge(found, partition)
+    def __init__(
+        self,
+        backend: Backend,
+        streams: Streams,
+        tiles: Tiles,
+        ranks: HostInts,
+        schedule: Schedule,
+        oversampling: int | None,
+        *,
+        symmetric: bool,
+    ) -> None:
+        self.backend, self.streams, self.tiles, self.symmetric = backend, streams, tiles, symmetric
+        self._schedule, self._oversampling = schedule, oversampling
+        self._energies: list[tuple[HostInts, HostInts, Array]] = []
+        if symmetric:
+            # Diagonal tiles give eigenvectors; a tile above the diagonal serves its mirror too.
+            self._found = self._factor(np.triu(ranks, 1)) + self._factor(
+                np.diag(np.diag(ranks)), symmetric=True
+            )
+        else:
+            self._found = self._factor(ranks)
 
     def bases(self, ranks: HostInts, rows: Partition, columns: Partition) -> tuple[Basis, Basis]:
-        found = self._factor(ranks)
+        found = [self._truncated(vectors, ranks[vectors.i, vectors.j]) for vectors in self._found]
+        if self.symmetric:
+            both = self._merge(found, rows)
+            return both, both
         return self._merge(found[:1], rows), self._merge(found[1:], columns)
+
+    def energies(self) -> Array:
+        """The squared singular values found, on the host: tile (i, j)'s t-th at [i, j, t]."""
+        out = np.zeros(
+            (*self.tiles.counts.shape, max(values.shape[1] for *_, values in self._energies))
+        )
+        for i, j, values in self._energies:
+            out[i, j, : values.shape[1]] = np.abs(self.backend.to_host(values))
+        return out
 
     def _factor(self, ranks: HostInts, *, symmetric: bool = False) -> list[_Vectors]:
         """Left and right vectors, or eigenvectors, of every tile with a rank, as one batch."""
@@ -58,9 +85,9 @@ class BlockSolver:
             return []
         backend, streams, ranks = self.backend, self.streams, ranks[i, j]
         A = tile_operator(backend, TileBatch(self.tiles, i, j))
-        width = min(sketch_width(int(ranks.max()), self.oversampling), int(A.columns.sizes.max()))
+        width = min(sketch_width(int(ranks.max()), self._oversampling), int(A.columns.sizes.max()))
         # A step with a symmetric matrix is one product, not two.
-        schedule = replace(self.schedule, power=self.schedule.power * (1 + symmetric))
+        schedule = replace(self._schedule, power=self._schedule.power * (1 + symmetric))
         found = dominant_subspace(backend, streams, A, ranks, width, schedule, symmetric=symmetric)
         if schedule.tol is not None and not found.converged:
             warn(
@@ -68,11 +95,23 @@ class BlockSolver:
                 "approximation is valid, but may not be the best; raise oversampling.",
                 ConvergenceWarning,
             )
-        right = _Vectors(Basis(found.basis, A.columns, ranks), j)
+        self._energies.append((i, j, found.values**2 if symmetric else found.values))
+        right = _Vectors(Basis(found.basis, A.columns, ranks), i, j, j)
         if symmetric:
             return [right]
         left, _ = orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks)
-        return [_Vectors(Basis(left, A.rows, ranks), i), right]
+        return [_Vectors(Basis(left, A.rows, ranks), i, j, i), right]
+
+    def _truncated(self, vectors: _Vectors, ranks: HostInts) -> _Vectors:
+        xp, basis, width = self.backend.xp, vectors.basis, max(int(ranks.max()), 1)
+        if np.array_equal(ranks, basis.ranks):
+            return vectors
+        kept = xp.eye(basis.panel.shape[1], width) * leading(xp, ranks, width)[:, None]
+        return vectors._replace(
+            basis=Basis(
+                self.backend.rotate(basis.blocks, [basis.panel], [kept]), basis.blocks, ranks
+            )
+        )
 
     def _merge(self, found: list[_Vectors], partition: Partition) -> Basis:
         """U_i = orth([U_ij for each dense tile j]): the paper's equations 3.8 and 3.9."""
@@ -100,7 +139,7 @@ class BlockSolver:
         side_by_side = stacked.panel[sources].reshape(blocks.rows, -1)
         used = (np.arange(stacked.panel.shape[1]) < counts[..., None]).reshape(len(blocks), -1)
         targets = xp.asarray(np.where(used, used.cumsum(axis=1) - 1, -1))
-        selection = (targets[..., None] == xp.arange(int(ranks.max()))).astype(np.float64)
+        selection = (targets[..., None] == xp.arange(max(int(ranks.max()), 1))).astype(np.float64)
         panel = backend.rotate(blocks, [xp.ascontiguousarray(side_by_side)], [selection])
         return Basis(orthonormalize(backend, self.streams, blocks, panel, ranks)[0], blocks, ranks)
 
@@ -116,7 +155,7 @@ def _stack(backend: Backend, bases: list[Basis]) -> Basis:
 
 
 def refine_bases(
-    backend: Backend, streams: Streams, tiles: Tiles, u: Basis, v: Basis, sweeps: int
+    backend: Backend, streams: Streams, tiles: Tiles, u: Basis, v: Basis, core: Array, sweeps: int
 ) -> tuple[Basis, Basis, Array]:
     """U, V and the core S = U'AV after sweeps that fit each U_i and V_j to all of its tiles.
 
@@ -130,8 +169,7 @@ def refine_bases(
         panel, _ = orthonormalize(backend, streams, basis.blocks, panel, basis.ranks)
         return replace(basis, panel=panel)
 
-    core = backend.core(tiles, u.panel, v.panel)
-    for _ in range(sweeps):
+    for _ in tracked(range(sweeps), "refining"):
         moved = refit(u, v, transposed(core))
         if u is v:
             moved_core = backend.core(tiles, moved.panel, moved.panel)

@@ -7,10 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from ..backends.structures import Array, HostInts, Partition
+from ..backends.reference import NumpyBackend
+from ..backends.structures import Array, HostInts, Partition, Sparse, offsets_of
 from ..lowrank.small import leading, transposed
+from .partition import partition_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,19 @@ class Side:
     def width(self) -> int:
         return max(int(self.ranks.max()), 1)
 
+    def live(self) -> HostInts:
+        """Which columns of the padded blocks, side by side, are real."""
+        return np.flatnonzero(np.arange(self.width) < self.ranks[:, None])
+
+    def as_sparse(self) -> Sparse:
+        """The whole basis in the caller's row order. Only for a side on the host."""
+        labels = self.partition.labels[self.partition.order]
+        indptr, firsts = offsets_of(self.ranks[labels]), offsets_of(self.ranks)[labels]
+        indices = np.arange(indptr[-1]) + np.repeat(firsts - indptr[:-1], self.ranks[labels])
+        return sp.csr_array((self.values, indices, indptr), (len(labels), self.ranks.sum()))[
+            self.partition.position
+        ]
+
     def panel(self, xp: Any) -> Array:
         """Padded with zeros to one width; a view when the ranks are equal."""
         shape = self.partition.blocks.rows, self.width
@@ -58,6 +74,8 @@ class Factors:
     right: Side
     diagonal: NDArray[np.bool_]
     """The core blocks of which only the diagonal is stored."""
+    kept: NDArray[np.bool_]
+    """The core blocks that are stored at all."""
     core_values: Array
 
     @property
@@ -75,19 +93,60 @@ class Factors:
         right = left if self.symmetric else self.right.moved(move)
         return replace(self, left=left, right=right, core_values=move(self.core_values))
 
+    def state(self) -> dict[str, Any]:
+        sides = [self.left] if self.symmetric else [self.left, self.right]
+        return {
+            "bases": [
+                {"labels": side.partition.labels, "ranks": side.ranks, "values": side.values}
+                for side in sides
+            ],
+            "diagonal": self.diagonal,
+            "kept": self.kept,
+            "core": self.core_values,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Factors:
+        """Checked, since kernels trust these sizes."""
+        sides, core = [], state["core"]
+        for basis in state["bases"]:
+            labels, ranks, values = (
+                basis["labels"],
+                basis["ranks"].astype(np.int64),
+                basis["values"],
+            )
+            if (
+                labels.ndim != 1
+                or labels.min() < 0
+                or labels.max() >= len(ranks)
+                or ranks.min() < 0
+            ):
+                raise ValueError("its labels and ranks do not agree")
+            sides.append(Side(partition_of(NumpyBackend(), labels, len(ranks)), ranks, values))
+            if (
+                values.shape != (sides[-1].partition.blocks.sizes @ ranks,)
+                or values.dtype != core.dtype
+            ):
+                raise ValueError("a basis has the wrong size or dtype")
+        factors = cls(sides[0], sides[-1], state["diagonal"], state["kept"], core)
+        factors.core(np)
+        return factors
+
     def core(self, xp: Any) -> Array:
         """Block (i, j) at [i, j], padded with zeros to the bases' widths."""
-        stored = stored_core_entries(xp, self.left, self.right, self.diagonal)
+        stored = stored_core_entries(xp, self.left, self.right, self.diagonal, self.kept)
         core = xp.zeros(stored.shape, self.core_values.dtype)
         core[stored] = self.core_values
         return xp.where(stored, core, transposed(core.swapaxes(0, 1))) if self.symmetric else core
 
 
-def stored_core_entries(xp: Any, left: Side, right: Side, diagonal: NDArray[np.bool_]) -> Array:
-    blocks = np.triu(np.ones_like(diagonal)) if right is left else np.ones_like(diagonal)
+def stored_core_entries(
+    xp: Any, left: Side, right: Side, diagonal: NDArray[np.bool_], kept: NDArray[np.bool_]
+) -> Array:
+    blocks = np.triu(kept) if right is left else kept
     on_diagonal = xp.eye(left.width, right.width, dtype=bool)
     stored = xp.asarray(blocks & ~diagonal)[:, :, None, None] | (
-        xp.asarray(diagonal)[:, :, None, None] & on_diagonal
+        xp.asarray(blocks & diagonal)[:, :, None, None] & on_diagonal
     )
     stored &= leading(xp, left.ranks, left.width)[:, None, :, None]
     stored &= leading(xp, right.ranks, right.width)[None, :, None, :]

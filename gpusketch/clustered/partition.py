@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch, Partition
+from ..backends.structures import Array, Batch, Partition, Sparse
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_int
-from ..randomness import Streams
+from ..jobs import Job
 from ..sketch.sparsify import sparsified
 from .metis import bipartite_graph_of, graph_of, partition_graph
+from .spectral import cocluster_labels, spectral_labels
 
 _EDGES_PER_NODE = 12
 
@@ -25,11 +26,14 @@ class Clustering(NamedTuple):
     """Whether row cluster i belongs with column cluster i."""
 
 
+PARTITIONERS = ("metis", "spectral", "coclustering")
+
+
 def find_clusters(
-    backend: Backend, streams: Streams, matrix: Matrix, n_clusters: Any, *, symmetric: bool
+    job: Job, matrix: Matrix, n_clusters: Any, partitioner: str, *, symmetric: bool
 ) -> Clustering:
     """One count partitions a square matrix as a graph; otherwise it is a bipartite graph."""
-    (m, n), rng = matrix.shape, streams.host_generator()
+    backend, (m, n) = job.backend, matrix.shape
     pair = isinstance(n_clusters, tuple | list)
     if pair and len(n_clusters) != 2:
         raise ValueError(f"n_clusters must be a count or (rows, columns); got {n_clusters!r}.")
@@ -40,20 +44,37 @@ def find_clusters(
         raise ValueError(
             f"n_clusters={n_clusters} is more than a matrix of shape {(m, n)} has rows or columns."
         )
-    host, most = matrix.rows, max(_EDGES_PER_NODE * (m + n), 1_000_000)
-    if host.nnz > most:
-        # The partitioner needs several copies of its graph, so a dense one is sketched first.
-        host, symmetric = sparsified(streams, matrix, most / host.nnz, "magnitude"), False
-    host = backend.to_host(host)
-    if m == n and not pair:
-        labels = partition_graph(graph_of(host, symmetric=symmetric), r, rng)
-        both = partition_of(backend, labels, r)
+    if m == n and not pair and partitioner != "coclustering":
+        label = _metis_labels if partitioner == "metis" else spectral_labels
+        both = partition_of(backend, label(job, matrix, r, symmetric=symmetric), r)
         return Clustering(both, both, aligned=True)
-    graph = bipartite_graph_of(host)
+    rows, columns = (_metis_colabels if partitioner == "metis" else cocluster_labels)(
+        job, matrix, r, c
+    )
+    return Clustering(
+        partition_of(backend, rows, r), partition_of(backend, columns, c), aligned=r == c
+    )
+
+
+def _metis_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) -> Array:
+    host = _thinned(job, matrix)
+    graph = graph_of(host, symmetric=symmetric and host.nnz == matrix.values.size)
+    return partition_graph(graph, count, job.streams.host_generator())
+
+
+def _metis_colabels(job: Job, matrix: Matrix, r: int, c: int) -> tuple[Array, Array]:
+    graph, rng = bipartite_graph_of(_thinned(job, matrix)), job.streams.host_generator()
     by_rows = partition_graph(graph, r, rng)
     by_columns = by_rows if r == c else partition_graph(graph, c, rng)
-    rows, columns = partition_of(backend, by_rows[:m], r), partition_of(backend, by_columns[m:], c)
-    return Clustering(rows, columns, aligned=r == c)
+    return by_rows[: matrix.shape[0]], by_columns[matrix.shape[0] :]
+
+
+def _thinned(job: Job, matrix: Matrix) -> Sparse:
+    """On the host. The partitioner needs several copies of its graph, so a dense one is sketched."""
+    share = max(_EDGES_PER_NODE * sum(matrix.shape), 1_000_000) / max(matrix.values.size, 1)
+    return job.backend.to_host(
+        matrix.rows if share >= 1 else sparsified(job.streams, matrix, share, "magnitude")
+    )
 
 
 def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clustering:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Partition, chunks
@@ -51,6 +52,18 @@ class Unpacked(NamedTuple):
         stack = coordinates.reshape(len(self.core), self.u.shape[1], -1)
         u = self.u.astype(dtype, copy=False)
         return self.backend.rotate(self.rows.blocks, [u], [stack])[self.rows.position]
+
+    def some_rows(self, rows: Array) -> Array:
+        """Those rows, in full."""
+        left = self.u[self.rows.position[rows]][:, None, None]
+        weights = (left @ self.core[self.rows.labels[rows]]).reshape(len(rows), -1)
+        return self.backend.xp.ascontiguousarray(self.T.expand(weights.T, self.u.dtype).T)
+
+    def overlap(self) -> Array:
+        """V'U, with padding: the core of the identity matrix in these bases."""
+        identity = self.backend.load(sp.eye_array(len(self.u), dtype=self.u.dtype, format="csr"))
+        tiles = self.backend.tile(identity, self.columns, self.rows, 1.0)
+        return self.T._replace(core=self.backend.core(tiles, self.v, self.u)).flat_core
 
     def toarray(self) -> Array:
         return self.expand(self.T.expand(self.flat_core.T, self.u.dtype).T, self.u.dtype)

@@ -221,6 +221,11 @@ def tile_product(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 
 @case
+def tile_energies(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return (b.tile_energies(s.tiles(b)),)
+
+
+@case
 def core(b: Backend, s: Sample) -> tuple[Any, ...]:
     return (b.core(s.tiles(b), s.panel(b, s.m), s.panel(b, s.n)),)
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..backends.cuda import runtime
 from ..backends.structures import Array, Sparse
+from .limits import check_fits
 
 
 def is_operator(A: object) -> bool:
@@ -98,16 +99,12 @@ def as_floats(array: Array, name: str) -> Array:
 def _canonical_sparse(A: Sparse, name: str) -> Sparse:
     """Sorted, without duplicates or stored zeros, and with contiguous arrays of one index type."""
     dtype, (xp, sparse) = working_dtype(A.dtype, name), libraries_of(A)
-    if A.format not in ("csr", "csc", "coo"):
-        if A.format == "bsr":
-            _check_compressed(A, np.floor_divide(A.shape, A.blocksize), name)
-        A = A.tocoo()
-    if A.format == "coo":
-        for indices, size in zip((A.row, A.col), A.shape, strict=True):
-            _check_range(indices, size, name)
+    check_indices(A, name)
+    if A.format not in ("csr", "csc"):
+        check_fits(f"A sparse matrix of shape {A.shape}", 8 * A.shape[0])
+        A = A if A.format == "coo" else A.tocoo()
         # Converted first: duplicates summed as small integers would wrap.
         A = sparse.coo_array((A.data.astype(dtype, copy=False), (A.row, A.col)), A.shape).tocsr()
-    _check_compressed(A, A.shape if A.format == "csr" else A.shape[::-1], name)
     narrow = A.indices.dtype.itemsize == A.indptr.dtype.itemsize == 4 and max(A.shape) < 2**31
     index, used = np.int32 if narrow else np.int64, slice(int(A.indptr[-1]))
     parts = (A.data[used], dtype), (A.indices[used], index), (A.indptr, index)
@@ -120,6 +117,17 @@ def _canonical_sparse(A: Sparse, name: str) -> Sparse:
         A.eliminate_zeros()
         A.has_canonical_format = True
     return A
+
+
+def check_indices(A: Sparse, name: str) -> None:
+    """SciPy's own conversions would read out of bounds."""
+    if A.format == "coo":
+        for indices, size in zip((A.row, A.col), A.shape, strict=True):
+            _check_range(indices, size, name)
+    elif A.format == "bsr":
+        _check_compressed(A, np.floor_divide(A.shape, A.blocksize), name)
+    elif A.format in ("csr", "csc"):
+        _check_compressed(A, A.shape if A.format == "csr" else A.shape[::-1], name)
 
 
 def _check_compressed(A: Sparse, shape: Any, name: str) -> None:

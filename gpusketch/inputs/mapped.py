@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from ..backends.chunked import ChunkFunction, RowChunks, stack_rows
 from ..backends.protocol import Backend
 from ..backends.structures import Array
+from ..progress import tracked
 from .convert import as_floats, check_shape, is_sparse, working_dtype
 
 CHUNK_BYTES = 1 << 26
@@ -20,24 +21,31 @@ class MappedRows(RowChunks):
 
     sparse = False
 
-    def __init__(self, backend: Backend, array: Array, name: str, shift: int = 0) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        array: Array,
+        name: str,
+        changes: tuple[Callable[[Any, int], Any], ...] = (),
+    ) -> None:
         check_shape(array.shape, name)
         self.shape, self.dtype = array.shape, working_dtype(array.dtype, name)
-        self._backend, self._array, self._name, self._shift = (
+        self._backend, self._array, self._name, self._changes = (
             backend,
             np.asarray(array),
             name,
-            shift,
+            changes,
         )
 
     def _results(
         self, function: ChunkFunction, tall: tuple[Any, ...]
     ) -> Iterator[tuple[slice, Any]]:
         step = max(1, CHUNK_BYTES // (self.shape[1] * self.dtype.itemsize))
-        for start in range(0, len(self), step):
+        for start in tracked(range(0, len(self), step), "reading"):
             rows = slice(start, min(start + step, len(self)))
-            chunk = as_floats(self._array[rows], self._name)
-            chunk = self._backend.load(np.ldexp(chunk, self._shift) if self._shift else chunk)
+            chunk = self._backend.load(as_floats(self._array[rows], self._name))
+            for change in self._changes:
+                chunk = change(chunk, start)
             yield rows, function(self._backend, rows, chunk, *(other[rows] for other in tall))
 
     def map(self, function: ChunkFunction, *tall: Any) -> Iterator[Any]:
@@ -55,5 +63,5 @@ class MappedRows(RowChunks):
         # Sparse results stay on the host: they are final, and may be too large for a GPU.
         return stack_rows(sparse_parts) if sparse_parts else out
 
-    def ldexp(self, shift: int) -> MappedRows:
-        return MappedRows(self._backend, self._array, self._name, self._shift + shift)
+    def transformed(self, change: Callable[[Any, int], Any]) -> MappedRows:
+        return MappedRows(self._backend, self._array, self._name, (*self._changes, change))

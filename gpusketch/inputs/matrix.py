@@ -92,9 +92,13 @@ class Matrix:
     def unscale_entries(self, matrix: Array | Sparse) -> Array | Sparse:
         return self.unscale(matrix, 1.0, "scaled entries")
 
+    def extremes(self) -> Array:
+        """Host values among which are the least and the greatest stored entry."""
+        return _extremes(self.data)
+
     def rescale(self) -> None:
         """Brings the largest entry near one, or refuses it if it is not finite."""
-        extremes = _extremes(self.data)
+        extremes = self.extremes()
         if not np.isfinite(extremes).all():
             fault = "NaN" if np.isnan(extremes).any() else "infinity"
             raise ValueError(f"{self.name} contains {fault}; fill in or drop those entries.")
@@ -117,14 +121,14 @@ def _extremes(matrix: Array | Sparse) -> Array:
 
 def _ldexp(matrix: Array | Sparse, shift: int) -> Array | Sparse:
     if isinstance(matrix, RowChunks):
-        return matrix.ldexp(shift)
-    return scaled_by_power_of_two(matrix, shift)
+        return matrix.transformed(lambda chunk, _: _ldexp(chunk, shift))
+    return with_values(matrix, libraries_of(matrix)[0].ldexp(stored(matrix), shift))
 
 
-def scaled_by_power_of_two(matrix: Array | Sparse, shift: int) -> Array | Sparse:
-    values = libraries_of(matrix)[0].ldexp(stored(matrix), shift)
+def with_values(matrix: Array | Sparse, values: Array) -> Array | Sparse:
+    """A matrix of the same storage and pattern."""
     if not is_sparse(matrix):
         return values
-    scaled = type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
-    scaled.has_canonical_format = True
-    return scaled
+    changed = type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
+    changed.has_canonical_format = True
+    return changed

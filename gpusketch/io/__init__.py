@@ -1,1 +1,1 @@
-"""Reading matrices from files."""
+"""Reading users' files and saved results, and writing tables."""

@@ -1,100 +1,116 @@
-"""The files that the commands read: Matrix Market, NumPy, SciPy and edge lists."""
+"""Reading a matrix from any supported file."""
 
 from __future__ import annotations
 
-import gzip
+import csv
 import io
-import re
-import zipfile
-import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-
+from ..archive import PathLike
 from ..backends.structures import Array, Sparse
+from ..inputs.options import check_choice, warn
+from .binary import read_matlab, read_npy, read_npz
+from .dataset import FORMATS, Dataset, ReadOptions
+from .delimited import read_delimited
+from .grid import Grid
+from .opening import NPY, ZIP, decoded, opened, read_all
+from .sparse_text import BANNER, looks_like_libsvm, read_libsvm, read_matrix_market
 
-_COMMENT = re.compile(r"^\s*[#%].*", re.MULTILINE)
-_NUMBER = re.compile(r"[-+]?\.?\d")
+
+def read_matrix(path: PathLike, **options: Any) -> Array | Sparse:
+    """The matrix in a file, as an array or CSR. Takes the options of `read_dataset`."""
+    return read_dataset(path, **options).matrix
 
 
-class Loaded(NamedTuple):
-    matrix: Array | Sparse
-    understood_as: str
+def read_dataset(
+    path: PathLike,
+    *,
+    format: str | None = None,
+    undirected: bool = False,
+    bipartite: bool = False,
+    sum_repeats: bool = False,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    id_column: str | int | None = None,
+    label_column: str | int | None = None,
+    key: str | None = None,
+) -> Dataset:
+    """The matrix in a file, with its row and column names and any labels.
+
+    Reads .npy, .npz, MATLAB, Matrix Market, LIBSVM, edge lists and tables, compressed or not,
+    telling them apart by content. A guess that could be wrong gives a warning.
+
+    Parameters
+    ----------
+    format : "edges", "table" or "libsvm", optional
+    undirected, bipartite, sum_repeats : bool
+        For edge lists: mirror each edge; give the two columns separate nodes; add up repeated
+        edges, which otherwise count once.
+    header, delimiter, encoding : optional
+    id_column, label_column : str or int, optional
+        A table's column, by header or by number from 1; "none" for no such column.
+    key : str, optional
+        Which array of an .npz or MATLAB file.
+    """
+    check_choice("format", format, [None, *FORMATS])
+    options = ReadOptions(
+        format,
+        undirected,
+        bipartite,
+        sum_repeats,
+        header,
+        delimiter,
+        encoding,
+        id_column,
+        label_column,
+        key,
+    )
+    dataset = read_file(Path(path), options)
+    for doubt in dataset.doubts:
+        warn(f"{path}: {doubt}.")
+    return dataset
 
 
-def read_file(path: Path, *, undirected: bool = False) -> Loaded:
-    """The format follows from the content. `undirected` mirrors the edges of an edge list."""
-    try:
-        with path.open("rb") as file:
-            magic = file.read(6)
-        if magic == b"\x93NUMPY":
-            loaded = Loaded(np.load(path), "NumPy array")
-        elif magic.startswith(b"PK\x03\x04"):
-            loaded = Loaded(sp.load_npz(path), "SciPy sparse matrix")
+def read_file(path: Path, options: ReadOptions) -> Dataset:
+    with opened(path) as file:
+        start = file.peek(8)  # type: ignore[attr-defined]
+        if start.startswith(NPY):
+            dataset = read_npy(file)
+        elif start.startswith(ZIP):
+            dataset = read_npz(
+                file
+                if isinstance(file, io.BufferedReader) and file.seekable()
+                else io.BytesIO(read_all(file)),
+                options,
+            )
+        elif start.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and b"\0" in start[:20]):
+            dataset = read_matlab(read_all(file), options)
         else:
-            text = _text(path.read_bytes())
-            if not text.startswith("%%MatrixMarket"):
-                return _edge_list(text, undirected)
-            from scipy.io import mmread
-
-            loaded = Loaded(mmread(io.StringIO(text), spmatrix=False), "Matrix Market")
-        if undirected:
-            raise ValueError("--undirected applies only to edge lists")
-    except (ValueError, EOFError, gzip.BadGzipFile, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(f"{path}: {error}") from error
-    return loaded
+            dataset = _read_text(read_all(file), options)
+        for option in ("undirected", "bipartite", "sum_repeats"):
+            if getattr(options, option) and not dataset.kind.endswith("edge list"):
+                raise ValueError(
+                    f"{options.spell(option, True)} applies to edge lists; this is: {dataset.kind}"
+                )
+        return dataset
 
 
-def _text(content: bytes) -> str:
-    if content.startswith(b"\x1f\x8b"):
-        content = gzip.decompress(content)
-    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-    if not wide and b"\0" in content[:4096]:
-        raise ValueError("not Matrix Market, .npy, SciPy's .npz or an edge list")
-    # Only numbers are read, so the code page of comments and headers does not matter.
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _edge_list(text: str, undirected: bool) -> Loaded:
-    """Lines of two integer nodes and perhaps a weight. Nodes are numbered in ascending order."""
-    lines = [line.replace(",", " ") for line in text.split("\n")]
-    numbers = [n for n, line in enumerate(lines) if line.strip() and not _COMMENT.match(line)]
-    if numbers and not any(map(_NUMBER.match, lines[numbers[0]].split())):
-        del numbers[0]  # A header.
-    if not numbers:
-        raise ValueError("no edges found")
-    weighted = len(lines[numbers[0]].split()) == 3
-    kinds = [("ends", np.int64, 2), *[("weight", np.float64)] * weighted]
+def _read_text(content: bytes, options: ReadOptions) -> Dataset:
+    text, guessed = decoded(content, options.encoding)
+    if BANNER.match(text):
+        return read_matrix_market(text)
+    if options.format == "libsvm" or (options.format is None and looks_like_libsvm(text)):
+        return read_libsvm(text)
     try:
-        edges = np.loadtxt([lines[n] for n in numbers], kinds, comments=None, ndmin=1)
-    except ValueError:
-        bad = next((n for n in numbers if not _is_edge(lines[n], weighted)), numbers[0])
-        expected = "two integer nodes" + " and a weight" * weighted
-        raise ValueError(f"line {bad + 1}: expected {expected}; got {lines[bad][:60]!r}") from None
-    names, ends = np.unique(edges["ends"], return_inverse=True)
-    ends = ends.reshape(-1, 2)
-    if undirected:
-        ends.sort(axis=1)
-    _, first, again = np.unique(ends[:, 0] * len(names) + ends[:, 1], True, True)
-    weights = edges["weight"] if weighted else np.ones(len(ends), np.float32)
-    if (clash := np.flatnonzero(np.abs(weights - weights[first][again]) > 0)).size:
-        raise ValueError(f"line {numbers[clash[0]] + 1} repeats an edge with another weight")
-    graph = sp.csr_array((weights[first], tuple(ends[first].T)), (len(names),) * 2)
-    if undirected:
-        graph = graph + sp.triu(graph, 1).T
-    kind = "undirected" if (graph != graph.T).nnz == 0 else "directed"
-    return Loaded(graph, f"{kind}{', weighted' * weighted} edge list")
-
-
-def _is_edge(line: str, weighted: bool) -> bool:
-    try:
-        for kind, cell in zip(
-            (np.int64, np.int64, float)[: 2 + weighted], line.split(), strict=True
-        ):
-            kind(cell)
-    except (ValueError, OverflowError):
-        return False
-    return True
+        dataset = read_delimited(Grid(text, options))
+    except csv.Error as error:
+        raise ValueError(f"this is not a table: {error}") from error
+    if guessed and not all(
+        names is None or names.dtype != object for names in (dataset.row_names, dataset.col_names)
+    ):
+        dataset.doubts.append(
+            f"not UTF-8, so names were read as Windows-1252; {options.spell('encoding', 'cp1250')} or the like overrides that"
+        )
+    return dataset

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ..archive import SaveableEstimator
 from ..backends.structures import Array
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_rank
@@ -20,7 +21,9 @@ from .result import SVDResult
 from .sampled import sampled_svd_of, sampling_plan
 
 
-class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class TruncatedSVD(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, SaveableEstimator, BaseEstimator
+):
     """Projection onto the leading right singular vectors; with `center=True`, PCA.
 
     Parameters
@@ -106,6 +109,7 @@ class TruncatedSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstima
 
     def _factor(self, job: Job, matrix: Matrix) -> SVDResult:
         k = check_rank("n_components", self.n_components, matrix.shape)
+        job.check_floats("This SVD", 2 * sum(matrix.shape) * k, matrix.dtype)
         if self.algorithm == "sampled":
             if self.center:
                 raise ValueError("center=True needs algorithm='randomized'.")

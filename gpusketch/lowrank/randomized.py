@@ -40,6 +40,11 @@ def range_finder(
     def compute(job: Job) -> Array:
         operator, _ = _operator(job, A, center=False)
         width = min(size, operator.rows.rows, operator.columns.rows)
+        job.check_floats(
+            "This range finder",
+            (operator.rows.rows + operator.columns.rows) * width,
+            operator.dtype,
+        )
         return job.export(power_iteration(job.backend, job.streams, operator.T, width, n_iter))
 
     return run_job(compute, A, device, random_state)
@@ -87,6 +92,8 @@ def randomized_svd(
 
     def compute(job: Job) -> SVDResult:
         operator, unscale = _operator(job, A, center=center)
+        size = operator.rows.rows, operator.columns.rows
+        job.check_floats("This SVD", 2 * sum(size) * check_rank("k", k, size), operator.dtype)
         svd = truncated_svd(job.backend, job.streams, operator, unscale, k, oversampling, schedule)
         return export_svd(job, svd)
 

@@ -6,13 +6,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from ..archive import Saveable
 from ..backends.protocol import Backend
 from ..backends.structures import Array
 from ..jobs import Job
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SVDResult:
+class SVDResult(Saveable):
     """A ~ U @ diag(s) @ Vt, with s descending. Unpacks as ``U, s, Vt``.
 
     Attributes
@@ -36,6 +37,10 @@ class SVDResult:
     n_iter: int
     converged: bool
     device: str
+
+    @property
+    def n_floats(self) -> int:
+        return sum(math.prod(part.shape) for part in self if part is not None)
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.U, self.s, self.Vt))

@@ -127,6 +127,9 @@ def sampling_plan(
 
 
 def sampled_svd_of(job: Job, matrix: Matrix, plan: Plan, probabilities: Any = None) -> SVDResult:
+    job.check_floats(
+        "This SVD", sum(matrix.shape) * check_rank("k", plan.k, matrix.shape), matrix.dtype
+    )
     sampler, operator = Sampler(job, matrix, plan.axis, probabilities), matrix_operator(matrix)
 
     def attempt(draws: int) -> SVDResult:
@@ -139,6 +142,7 @@ def sampled_svd_of(job: Job, matrix: Matrix, plan: Plan, probabilities: Any = No
 def _of_stream(job: Job, stream: Stream, plan: Plan) -> SVDResult:
     def attempt(draws: int) -> SVDResult:
         sample = stream.sample(plan.axis, draws, job.streams.host_generator())
+        job.check_floats("A sampled SVD", plan.k * stream.shape[1 - plan.axis], stream.dtype)
         if stream.has_repeats and plan.tol is not None:
             raise ValueError(
                 "The source repeats (row, column) pairs, so its norm is unknown and tol cannot be used."

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array, HostInts
+from ..progress import tracked
 from ..randomness import Streams
 from .operators import Operator
 from .orthonormal import orthonormalize
@@ -31,6 +32,8 @@ class Schedule:
 
 class Subspace(NamedTuple):
     basis: Array
+    values: Array
+    """The Ritz values of B that go with it."""
     n_iter: int
     converged: bool
 
@@ -51,7 +54,7 @@ def power_iteration(
 ) -> Array:
     """An orthonormal basis of (A'A)^steps A' G for Gaussian G; if symmetric, of A^steps A G."""
     panel = A.transposed_times(streams.gaussian(backend, A.rows.rows, width, A.dtype))
-    for _ in range(steps):
+    for _ in tracked(range(steps), "power iterations"):
         panel, _ = orthonormalize(backend, streams, A.columns, panel, rough=True)
         panel = A.times(panel)
         if not symmetric:
@@ -80,13 +83,17 @@ def dominant_subspace(
     krylov = _Lanczos(backend, streams, A, start, symmetric)
     del start
     steps, converged = 0, False
-    while steps < schedule.most and not converged:
+    for steps in tracked(range(1, schedule.most + 1), "Lanczos steps", open_ended=True):
         coupling = krylov.next_panel()
-        steps += 1
         if schedule.tol is not None and steps >= schedule.least:
             converged = krylov.within(schedule.tol, ranks, coupling)
         krylov.append(coupling)
-    return Subspace(krylov.ritz_panel(ranks), schedule.power + steps, converged)
+        if converged:
+            break
+    basis = krylov.ritz_panel(ranks)
+    return Subspace(
+        basis, krylov.ritz_pairs()[0][:, : basis.shape[1]], schedule.power + steps, converged
+    )
 
 
 class _Lanczos:
@@ -134,7 +141,7 @@ class _Lanczos:
         A Ritz value with residual r is off by about min(r, r^2 / gap) (Kato and Temple).
         """
         xp, eps = self.backend.xp, float(np.finfo(self.A.dtype).eps)
-        values, vectors = self._ritz_pairs()
+        values, vectors = self.ritz_pairs()
         values = xp.abs(values[:, : self.width])
         residuals = xp.sqrt(((coupling @ vectors[:, :, : self.width]) ** 2).sum(axis=1))
         top, gaps = values[:, :1], values - values[:, -1:]
@@ -164,14 +171,14 @@ class _Lanczos:
         del self._image
         count = max(int(ranks.max()), 1)
         wanted = leading(self.backend.xp, ranks, count)[:, None]
-        panel = self._combine(self._ritz_pairs()[1][:, :, :count] * wanted)
+        panel = self._combine(self.ritz_pairs()[1][:, :, :count] * wanted)
         # K is orthonormal only to a few hundred roundings.
         return orthonormalize(self.backend, self.streams, self.A.columns, panel, ranks)[0]
 
     def _restart(self) -> Array:
         """Shrinks K to its best Ritz vectors, and returns their coordinates in the old K."""
         w, kept = self.width, _KEPT_PANELS * self.width
-        values, vectors = self._ritz_pairs()
+        values, vectors = self.ritz_pairs()
         self.panels = [self._combine(vectors[:, :, at : at + w]) for at in range(0, kept, w)]
         self.projected = diagonal_matrices(self.backend.xp, values[:, :kept])
         self.dimensions = np.minimum(self.dimensions, kept)
@@ -182,7 +189,7 @@ class _Lanczos:
         self._image = self.A.times(panel)
         return self.backend.gram(self.A.rows, panel if self.symmetric else self._image, self._image)
 
-    def _ritz_pairs(self) -> tuple[Array, Array]:
+    def ritz_pairs(self) -> tuple[Array, Array]:
         if self._pairs is None:
             live = leading(self.backend.xp, self.dimensions, self.projected.shape[1])
             solve = eigh_by_magnitude if self.symmetric else eigh_of_gram

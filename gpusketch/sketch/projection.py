@@ -47,6 +47,7 @@ def random_projection(
 
     def compute(job: Job) -> Array:
         matrix = job.matrix(A)
+        job.check_floats("This projection", matrix.shape[0] * k + 4 * matrix.shape[1], matrix.dtype)
         if kind == "gaussian":
             projected = gaussian_projection(job.streams, matrix, k)
         else:

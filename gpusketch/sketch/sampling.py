@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..archive import Saveable
 from ..backends.structures import Array, HostInts, Sparse
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_int
@@ -16,7 +17,7 @@ from ..randomness import RandomState
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Sample(Saveable):
     """Distinct rows or columns of A, scaled so that the sample's Gram matrix is unbiased.
 
     Attributes

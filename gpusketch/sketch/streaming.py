@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from ..backends.structures import Array, HostInts, Sparse
 from ..inputs.convert import as_floats
+from ..inputs.limits import check_fits
+from ..progress import tracked
 
 Entries = tuple[HostInts, HostInts, Array]
 Source = Callable[[], Iterable[Any]]
@@ -31,7 +33,7 @@ class Stream:
 
     def __iter__(self) -> Iterator[Entries]:
         first, count, digest = self._fingerprint is None, 0, 0
-        for number, chunk in enumerate(self._source()):
+        for number, chunk in enumerate(tracked(self._source(), "streaming")):
             rows, columns, values = entries = _checked(chunk, number)
             if not len(values):
                 continue
@@ -47,7 +49,10 @@ class Stream:
                 self.dtype = np.result_type(self.dtype, values.dtype)
                 self.norm = math.hypot(self.norm, _norm(values))
             count, digest = count + len(values), (digest + _digest(entries)) % 2**64
-            yield entries
+            if values.all():
+                yield entries
+            elif values.any():
+                yield rows[values != 0], columns[values != 0], values[values != 0]
         if self._fingerprint is None:
             if 0 in self.shape:
                 raise ValueError("The source gave no entries.")
@@ -78,6 +83,7 @@ class Stream:
             running = np.cumsum(np.square(entries[2].astype(np.float64) / part))
             points = rng.random(replaced.sum()) * running[-1]
             held[replaced] = entries[axis][np.searchsorted(running, points, "right")]
+        check_fits(f"A sample of a matrix of shape {self.shape}", 8 * self.shape[1 - axis])
         chosen, counts = np.unique(held, return_counts=True)
         parts: list[Entries] = [(held[:0], held[:0], np.empty(0, self.dtype))]
         for entries in self:

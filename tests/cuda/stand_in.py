@@ -227,6 +227,9 @@ class _Sparse:
     def tocoo(self):
         return self._converted(self._host().tocoo(copy=True))
 
+    def diagonal(self, k=0):
+        return wrap(self._host().diagonal(k))
+
     def copy(self):
         return self._converted(self._host().copy())
 

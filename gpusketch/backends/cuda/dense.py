@@ -70,6 +70,9 @@ class DensePrimitives:
     def to_host(self, array: Array) -> Any:
         return runtime.to_host(array)
 
+    def collected(self, panel: Array) -> Array:
+        return panel
+
     def sum_squares(self, values: Array) -> float:
         return float(self._run_sums(flat(values), None, _SUM_RUN, None, squared=True).sum())
 

@@ -111,6 +111,12 @@ class TiledPrimitives(DensePrimitives):
     def _tables(self, tiles: Tiles, places: Array) -> tuple[Array, int, Array]:
         return self._tile_starts(tiles), len(places), self.xp.asarray(places)
 
+    def tile_energies(self, tiles: Tiles) -> Array:
+        by_segment = self._run_sums(tiles.values, tiles.indptr, 0, None, squared=True)
+        return self._run_sums(by_segment, self._tile_starts(tiles), 0, None, squared=False).reshape(
+            tiles.counts.shape
+        )
+
     def core(self, tiles: Tiles, u: Array, v: Array) -> Array:
         out = self.xp.zeros((*tiles.counts.shape, u.shape[1], v.shape[1]))
         for span, products in self._segment_products(tiles, v):

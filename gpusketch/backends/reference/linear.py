@@ -29,6 +29,9 @@ class NumpyLinear:
     def to_host(self, array: Array) -> Any:
         return to_host(array)
 
+    def collected(self, panel: Array) -> Array:
+        return panel
+
     def sum_squares(self, values: Array) -> float:
         parts = (values[rows] for rows in chunks(len(values), values[:1].size))
         with np.errstate(over="ignore", under="ignore"):
@@ -143,6 +146,10 @@ class NumpyLinear:
         places = zip(batch.block_rows, batch.block_columns, blocks, strict=True)
         tiles = ((_one_tile(batch.tiles, i, j), block) for i, j, block in places)
         return np.concatenate([(a.T if transposed else a) @ panel[block] for a, block in tiles])
+
+    def tile_energies(self, tiles: Tiles) -> Array:
+        values = tiles.values[:, None]
+        return self.gram(Batch(tiles.counts.ravel()), values, values).reshape(tiles.counts.shape)
 
     def core(self, tiles: Tiles, u: Array, v: Array) -> Array:
         rows, columns = tiles.row_blocks.slices(), tiles.column_blocks.slices()

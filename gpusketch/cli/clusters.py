@@ -1,0 +1,131 @@
+"""`gpusketch kmeans` and `gpusketch spectral`."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import click
+import numpy as np
+
+from .. import metrics
+from ..cluster.guarantees import kmeans_lower_bound
+from ..io.dataset import Dataset
+from ..io.names import write_table
+from .run import Run, computing_command, names_or_numbers
+
+_OUTPUT = "Save the fitted model (.npz), or each row's cluster (.csv, .tsv)."
+_clusters = click.option(
+    "-k",
+    "--clusters",
+    "n_clusters",
+    type=click.IntRange(1),
+    required=True,
+    help="Number of clusters.",
+)
+
+
+@computing_command(_OUTPUT, "the points, coloured by cluster")
+@_clusters
+@click.option("--starts", "n_init", type=click.IntRange(1), default=5, help="Number of starts.")
+@click.option(
+    "--sketch", type=click.Choice(["auto", "none", "sparsify", "svd", "projection"]), default="auto"
+)
+@click.option(
+    "--density",
+    type=click.FloatRange(0, 1, min_open=True),
+    default=0.3,
+    help="For --sketch sparsify.",
+)
+@click.option(
+    "--polish", type=click.IntRange(0), help="Lloyd steps on the original data after a sketch."
+)
+@click.option(
+    "--lower-bound", is_flag=True, help="Also compute an inertia that no clustering can beat."
+)
+def kmeans(run: Run, sketch: str, lower_bound: bool, **options: Any) -> None:
+    """Cluster the rows of a matrix by k-means."""
+    from ..cluster.kmeans import KMeans
+
+    data = run.read()
+    run.describe(data)
+    model = KMeans(sketch=None if sketch == "none" else sketch, **options, **run.settings)
+    run.timed(partial(model.fit, data.matrix), lambda model: model.device_)
+    run.report("sketch", model.sketch_ or "none", sketch=model.sketch_)
+    run.report("inertia", f"{model.inertia_:.6g}", inertia=model.inertia_)
+    if lower_bound:
+        bound = kmeans_lower_bound(data.matrix, model.n_clusters, **run.settings)
+        run.report("lower bound", f"{bound:.6g}", lower_bound=bound)
+    _finish(run, data, model, data.matrix)
+
+
+@computing_command(_OUTPUT, "the embedding, coloured by cluster")
+@_clusters
+@click.option(
+    "--affinity",
+    type=click.Choice(["nearest_neighbors", "rbf", "self_tuning", "precomputed"]),
+    help="[default: precomputed for a graph, else nearest_neighbors]",
+)
+@click.option(
+    "--neighbors", "n_neighbors", type=click.IntRange(2), default=10, help="For nearest_neighbors."
+)
+@click.option("--gamma", type=click.FloatRange(0), help="For rbf.  [default: from the data]")
+@click.option(
+    "--n-iter", type=click.IntRange(0), help="Use this many of the paper's power iterations."
+)
+@click.option(
+    "--normalize",
+    type=click.Choice(["degree", "rows", "none"]),
+    default="degree",
+    help="Scaling of the embedding's rows.",
+)
+def spectral(run: Run, affinity: str | None, normalize: str, **options: Any) -> None:
+    """Cluster a graph, or points, by their leading eigenvectors."""
+    from ..cluster.spectral import SpectralClustering
+
+    data = run.read()
+    run.describe(data)
+    square = data.matrix.shape[0] == data.matrix.shape[1] and "bipartite" not in data.kind
+    if affinity is None:
+        is_graph = square and hasattr(data.matrix, "nnz") and data.kind != "LIBSVM"
+        affinity = (
+            "precomputed"
+            if is_graph
+            else "nearest_neighbors"
+            if options["gamma"] is None
+            else "rbf"
+        )
+    if affinity == "precomputed" and data.kind.startswith("directed"):
+        raise ValueError("The graph is directed; --undirected reads each edge both ways.")
+    run.report("affinity", affinity, affinity=affinity)
+    model = SpectralClustering(
+        affinity=affinity,
+        normalize=None if normalize == "none" else normalize,
+        **options,
+        **run.settings,
+    )
+    run.timed(partial(model.fit, data.matrix), lambda model: model.device_)
+    graph = data.matrix if affinity == "precomputed" else model.affinity_matrix_
+    if graph is not None:
+        cut = metrics.normalized_cut(graph, model.labels_)
+        run.report("normalised cut", f"{cut:.4f}", normalized_cut=cut)
+    _finish(run, data, model, model.embedding_)
+
+
+def _finish(run: Run, data: Dataset, model: Any, points: Any) -> None:
+    sizes = np.bincount(model.labels_, minlength=model.n_clusters)
+    run.report(
+        "cluster sizes",
+        " ".join(map(str, sizes[:20])) + " ..." * (len(sizes) > 20),
+        cluster_sizes=sizes,
+    )
+    # Regression targets are no classes.
+    if data.labels is not None and len(np.unique(data.labels)) <= min(1000, len(data.labels) / 2):
+        rate = metrics.clustering_rate(data.labels, model.labels_)
+        run.report("matches labels", f"{rate:.1%}", clustering_rate=rate)
+    lines = zip(names_or_numbers(data.row_names, len(model.labels_)), model.labels_, strict=True)
+    save = partial(model.save, row_names=data.row_names, col_names=data.col_names)
+    run.write(
+        partial(write_table, header=["name", "cluster"], rows=lines) if run.wants_table else save
+    )
+    run.draw(lambda plot, ax: plot.embedding(points, model.labels_, ax))

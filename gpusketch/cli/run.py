@@ -1,0 +1,226 @@
+"""What every computing command shares: its input, its report and its output files."""
+
+from __future__ import annotations
+
+import json
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, field, fields
+from functools import wraps
+from importlib import import_module
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+import numpy as np
+
+from ..archive import atomic_file
+from ..backends.structures import Array
+from ..inputs.convert import as_matrix, is_sparse
+from ..io.dataset import FORMATS, Dataset, ReadOptions
+from ..io.read import read_file
+from ..progress import show_progress
+
+T = TypeVar("T")
+TABLES, PICTURES = (".csv", ".tsv"), (".png", ".svg", ".pdf")
+
+
+def show(label: str, value: object) -> None:
+    click.echo(f"{label:<16}{value}")
+
+
+@dataclass
+class Run:
+    file: Path
+    reading: ReadOptions
+    float32: bool
+    output: Path | None
+    plot: Path | None
+    as_json: bool
+    settings: dict[str, Any]
+    """`random_state` and `device`, for the library."""
+    facts: dict[str, Any] = field(default_factory=dict)
+
+    def read(self) -> Dataset:
+        data = read_file(self.file, self.reading)
+        data.matrix = as_matrix(data.matrix, self.file.name)
+        if self.float32:
+            data.matrix = data.matrix.astype(np.float32, copy=False)
+        return data
+
+    def describe(self, data: Dataset) -> None:
+        (m, n), sparse = data.matrix.shape, is_sparse(data.matrix)
+        size = f"{m:,} x {n:,}, {data.matrix.dtype}" + (
+            f", {data.matrix.nnz:,} non-zeros" if sparse else ""
+        )
+        self.report(
+            "input",
+            f"{size} ({data.kind})",
+            shape=[m, n],
+            format=data.kind,
+            notes=data.notes + data.doubts,
+        )
+        for note in data.notes + data.doubts:
+            self.report("note", note)
+
+    def report(self, label: str, text: object, **facts: Any) -> None:
+        """A line for people, and the same as facts for --json."""
+        self.facts.update(facts)
+        if not self.as_json:
+            show(label, text)
+
+    def timed(self, work: Callable[[], T], device_of: Callable[[T], str] | None = None) -> T:
+        start = time.perf_counter()
+        result = work()
+        seconds = time.perf_counter() - start
+        self.report("time", f"{seconds:.3f} s", seconds=seconds)
+        if device_of:
+            self.report("device", device_of(result), device=device_of(result))
+        return result
+
+    @property
+    def wants_table(self) -> bool:
+        return self.output is not None and self.output.suffix.lower() in TABLES
+
+    def write(self, writer: Callable[[Path], None]) -> None:
+        if self.output:
+            with _interrupts(signal.default_int_handler):
+                writer(self.output)
+            self.report("written", self.output, output=str(self.output))
+
+    def draw(self, *panels: Callable[[Any, Any], object]) -> None:
+        """Each panel is called with gpusketch.plot and its axes."""
+        if not self.plot:
+            return
+        plot = import_module("gpusketch.plot")
+        figure = import_module("matplotlib.figure").Figure(
+            (5.6 * len(panels), 4.6), 130, layout="constrained"
+        )
+        for panel, ax in zip(
+            panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
+        ):
+            panel(plot, ax)
+        with _interrupts(signal.default_int_handler), atomic_file(self.plot) as file:
+            figure.savefig(file, format=self.plot.suffix.lower()[1:])
+        self.report("plotted", self.plot, plot=str(self.plot))
+
+
+def names_or_numbers(names: Array | None, count: int) -> Array:
+    return np.arange(count) if names is None else names
+
+
+@contextmanager
+def _interrupts(handler: Any) -> Iterator[None]:
+    if (
+        threading.current_thread() is not threading.main_thread()
+        or signal.getsignal(signal.SIGINT) is signal.SIG_IGN
+    ):
+        yield
+        return
+    previous = signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+
+
+def _check_target(path: Path | None, suffixes: tuple[str, ...], source: Path) -> None:
+    """Before the work, not after it."""
+    if path is None:
+        return
+    if path.exists() and path.samefile(source):
+        raise ValueError(f"{path} is the input, which is never overwritten.")
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"{path} must end in {', '.join(suffixes)}.")
+    if not path.parent.is_dir():
+        raise ValueError(f"The folder {path.parent} does not exist.")
+
+
+def computing_command(
+    output: str,
+    plot: str | None,
+    *,
+    suffixes: tuple[str, ...] = (".npz", *TABLES),
+    expects_graph: bool = False,
+) -> Callable[[Callable[..., None]], click.Command]:
+    """Makes a command of a function that takes a Run and its own options."""
+    target = click.Path(dir_okay=False, path_type=Path)
+    shared = [
+        click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
+        click.option("-o", "--output", type=target, help=output),
+        *(
+            [click.option("--plot", type=target, help=f"Draw {plot} to a .png, .svg or .pdf.")]
+            if plot
+            else []
+        ),
+        click.option("--json", "as_json", is_flag=True, help="Report as one JSON object."),
+        click.option("--seed", type=click.IntRange(0), default=0, help="Seed of the sketches."),
+        click.option("--device", default="auto", help="auto, cuda, cuda:N, cpu or numpy."),
+        click.option(
+            "--float32", is_flag=True, help="Compute in single precision, about twice as fast."
+        ),
+        click.option(
+            "--format",
+            type=click.Choice(FORMATS),
+            help="What a text file is, where that is unclear.",
+        ),
+        click.option("--undirected", is_flag=True, help="Edge list: read each edge both ways."),
+        click.option(
+            "--bipartite", is_flag=True, help="Edge list: its two columns name different nodes."
+        ),
+        click.option("--sum-repeats", is_flag=True, help="Edge list: add up repeated edges."),
+        click.option(
+            "--header/--no-header", default=None, help="Whether the first line names the columns."
+        ),
+        click.option("--delimiter", help="One character, 'tab' or 'space'."),
+        click.option("--encoding", help="The code page of a file that is not Unicode."),
+        click.option(
+            "--id-column", help="Table: name or number of the row names' column, or 'none'."
+        ),
+        click.option(
+            "--label-column", help="Table: name or number of the known labels' column, or 'none'."
+        ),
+        click.option("--key", help="Which array of an .npz or MATLAB file."),
+    ]
+
+    def decorate(function: Callable[..., None]) -> click.Command:
+        @wraps(function)
+        def command(file: Path, seed: int, device: str, **given: Any) -> None:
+            reading = {
+                option.name: given.pop(option.name)
+                for option in fields(ReadOptions)
+                if option.name in given
+            }
+            run = Run(
+                file,
+                ReadOptions(**reading, expects_graph=expects_graph, as_flags=True),
+                given.pop("float32"),
+                given.pop("output"),
+                given.pop("plot", None),
+                given.pop("as_json"),
+                {"random_state": seed, "device": device},
+            )
+            _check_target(run.output, suffixes, file)
+            _check_target(run.plot, PICTURES, file)
+            if run.plot:
+                import_module("gpusketch.plot")
+            # Python would see Ctrl-C only once a long kernel or METIS returned. Nothing needs
+            # cleaning up until a file is being written, so the signal may simply end the process.
+            with (
+                _interrupts(signal.SIG_DFL),
+                show_progress() if sys.stderr.isatty() else nullcontext(),
+            ):
+                function(run, **given)
+            if run.as_json:
+                click.echo(json.dumps(run.facts, default=lambda array: array.tolist()))
+
+        built = click.command(context_settings={"show_default": True})(command)
+        for add in shared:
+            add(built)
+        return built
+
+    return decorate

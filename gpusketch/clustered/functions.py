@@ -1,0 +1,46 @@
+"""Functions of U S V' through its core, which is small enough for SciPy.
+
+With M = V'U S and g(z) = (f(z) - f(0)) / z, f(U S V') = f(0) I + U S g(M) V'. Each function here
+takes S and V'U, and returns the new core S g(M).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..backends.structures import Array
+
+
+def power(core: Array, overlap: Array, exponent: int) -> Array:
+    return core @ np.linalg.matrix_power(overlap @ core, exponent - 1)
+
+
+def katz(core: Array, overlap: Array, beta: float) -> Array:
+    inner = overlap @ core
+    eigenvalues = (
+        np.linalg.eigvalsh if np.allclose(inner, inner.T, rtol=1e-9, atol=0) else np.linalg.eigvals
+    )
+    radius = np.abs(eigenvalues(inner)).max(initial=0)
+    if beta * radius >= 1:
+        raise ValueError(
+            f"Katz's series diverges for beta={beta}; it must be below {1 / radius:.6g}."
+        )
+    return np.linalg.solve((np.eye(len(inner)) - beta * inner).T, beta * core.T).T
+
+
+def exponential(core: Array, overlap: Array, t: float) -> Array:
+    from scipy.linalg import expm
+
+    # The top right block of exp([[0, S], [0, M]]) is S (exp(M) - I) / M, even for singular M.
+    r, c = core.shape
+    return expm(t * np.block([[np.zeros((r, r)), core], [np.zeros((c, r)), overlap @ core]]))[
+        :r, r:
+    ]
+
+
+def of_eigenvalues(core: Array, _: Array, function: Callable[[Array], Array]) -> Array:
+    """For symmetric S and V = U."""
+    values, vectors = np.linalg.eigh(core)
+    return vectors * (function(values) - function(np.zeros(1))) @ vectors.T

@@ -1,0 +1,62 @@
+"""What reading a file gives, and the options that settle what a file leaves open."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from ..backends.structures import Array, Sparse
+
+FORMATS = ("edges", "table", "libsvm")
+
+
+@dataclass(eq=False)
+class Dataset:
+    """A matrix with what its file said about it.
+
+    Attributes
+    ----------
+    matrix : array or CSR
+    kind : str
+        The format, such as "directed edge list".
+    row_names, col_names, labels : arrays or None
+    notes : list of str
+        How the file was understood.
+    doubts : list of str
+        Guesses that could be wrong, each with the option that settles it.
+    """
+
+    matrix: Array | Sparse
+    kind: str
+    row_names: Array | None = None
+    col_names: Array | None = None
+    labels: Array | None = None
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    format: str | None = None
+    undirected: bool = False
+    bipartite: bool = False
+    sum_repeats: bool = False
+    header: bool | None = None
+    delimiter: str | None = None
+    encoding: str | None = None
+    id_column: str | int | None = None
+    label_column: str | int | None = None
+    key: str | None = None
+    expects_graph: bool = False
+    """Whether two or three integer columns are taken for edges rather than refused."""
+    as_flags: bool = False
+
+    def spell(self, option: str, value: object) -> str:
+        """An option as this caller would write it."""
+        if not self.as_flags:
+            return f"{option}={value!r}"
+        flag = option.replace("_", "-")
+        return (
+            {True: f"--{flag}", False: f"--no-{flag}"}[value]
+            if isinstance(value, bool)
+            else f"--{flag} {value}"
+        )

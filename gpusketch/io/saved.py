@@ -1,0 +1,55 @@
+"""Opening saved results."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+from ..archive import PathLike, read_archive
+from ..backends.cuda import runtime
+from ..backends.structures import Array
+from ..cluster.generalized import GeneralizedClusters
+from ..cluster.guarantees import ExactKMeansResult
+from ..clustered.approximation import ClusteredApproximation
+from ..clustered.factors import Factors
+from ..clustered.matrix import ClusteredMatrix
+from ..lowrank.result import SVDResult
+from ..sketch.sampling import Sample
+
+_PLAIN = {
+    kind.__name__: kind for kind in (SVDResult, Sample, GeneralizedClusters, ExactKMeansResult)
+}
+_CLUSTERED = {kind.__name__: kind for kind in (ClusteredMatrix, ClusteredApproximation)}
+_ESTIMATORS = {
+    "KMeans": "cluster.kmeans",
+    "SpectralClustering": "cluster.spectral",
+    "TruncatedSVD": "lowrank.estimator",
+}
+
+
+def load(path: PathLike) -> Any:
+    """The result or fitted estimator that `save` wrote, on the host. Nothing in the file is run."""
+    kind, state = read_archive(path, "state")
+    try:
+        if kind in _PLAIN:
+            return _PLAIN[kind](**state)
+        if kind in _CLUSTERED:
+            factors = Factors.from_state(state.pop("factors"))
+            return _CLUSTERED[kind](
+                factors, state.pop("transposed"), state.pop("identity"), **state
+            )
+        estimator = getattr(import_module(f"gpusketch.{_ESTIMATORS[kind]}"), kind)(
+            **state["parameters"]
+        )
+        vars(estimator).update(state["attributes"])
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{path} holds a damaged or unknown {kind}: {error}") from error
+    if estimator.device.startswith("cuda") and runtime.unavailable():
+        estimator.device = "auto"
+    return estimator
+
+
+def load_names(path: PathLike) -> tuple[Array | None, Array | None]:
+    """The row and column names saved with a result."""
+    rows, columns = read_archive(path, "names")[1]
+    return rows, columns
