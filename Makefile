@@ -15,7 +15,7 @@ test: $(VENV)/.test $(VENV)/.built
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup $(ARGS)
 
 bench: $(VENV)/.bench $(VENV)/.built
 	$(BIN)/pytest bench -W ignore $(ARGS)

@@ -65,7 +65,8 @@ def test_kmeans(contest, report, device, load, k):
     X, (target, _) = load(), scikit_learn(load, k, "lloyd")
     for algorithm in ("lloyd", "elkan"):
         report(
-            f"scikit-learn {algorithm}, {load.__name__}, timed once: {scikit_learn(load, k, algorithm)[1]:.3g} s"
+            f"scikit-learn {algorithm}, {load.__name__}, timed once: "
+            f"{scikit_learn(load, k, algorithm)[1]:.3g} s"
         )
 
     def faiss_fit(iterations):
@@ -92,5 +93,6 @@ def test_each_sketch(report, device, load, k):
         model = gs.KMeans(k, n_init=STARTS, sketch=sketch, random_state=0, device=device).fit(X)
         seconds = time.perf_counter() - start
         report(
-            f"KMeans {sketch=}, {load.__name__}, timed once: {seconds:.3g} s, {model.inertia_ / target:.4f}"
+            f"KMeans {sketch=}, {load.__name__}, timed once: {seconds:.3g} s, "
+            f"{model.inertia_ / target:.4f}"
         )

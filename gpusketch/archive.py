@@ -126,7 +126,8 @@ def _encode(value: Any, place: str, arrays: dict[str, Any]) -> Any:
         return {"csr": _encode([csr.data, csr.indices, csr.indptr, csr.shape], place, arrays)}
     if not hasattr(value, "__array__"):
         raise TypeError(
-            f"{place} cannot be saved without pickle: it is {value!r}. Set it to a plain value first."
+            f"{place} cannot be saved without pickle: it is {value!r}. Set it to a plain value "
+            "first."
         )
     array = np.asarray(value)
     if array.dtype.kind in "OUST":

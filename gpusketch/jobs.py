@@ -13,7 +13,7 @@ from .backends.chunked import ChunkedBackend
 from .backends.cuda import runtime
 from .backends.protocol import Backend
 from .backends.structures import Array, Sparse
-from .inputs.convert import as_csr, as_floats, as_matrix, is_operator, is_sparse, unwrap
+from .inputs.convert import as_csr, as_floats, as_matrix, is_dask, is_operator, is_sparse, unwrap
 from .inputs.limits import check_fits
 from .inputs.mapped import MappedRows
 from .inputs.matrix import Matrix
@@ -27,7 +27,8 @@ SPARSE_ENTRIES_FOR_GPU, DENSE_ENTRIES_FOR_GPU = 1_000_000, 8_000_000
 
 
 class Job:
-    def __init__(self, backend: Backend, seed: int, home: int | None) -> None:
+    def __init__(self, backend: Backend, seed: int, home: int | None, device: str) -> None:
+        self._device = device
         self.backend, self.streams = backend, Streams(seed)
         self.distributed = False
         self.home = home
@@ -45,19 +46,31 @@ class Job:
         csr: bool = False,
         measure: bool = True,
         streamable: bool = False,
-        distributed: bool = False,
+        spreads_sketches: bool = True,
     ) -> Matrix:
-        """A `streamable` job reads a memory-mapped array in chunks; that changes `self.backend`."""
+        """A `streamable` job takes Dask arrays, and reads memory-mapped ones in chunks. Either
+        changes `self.backend`."""
         if is_operator(A):
             raise TypeError(
                 f"{name} is a LinearOperator, but this routine needs the matrix's entries."
             )
-        if streamable and isinstance(A, np.memmap):
-            chunks = MappedRows(self.backend, A, name)
+        if is_dask(A) and streamable:
+            from .distributed.backend import DaskBackend
+            from .distributed.rows import DaskRows
+
+            A = DaskRows.of(A, name, self._device)
+            self.backend = cast(
+                Backend, DaskBackend(self.backend, A, spreads_sketches=spreads_sketches and not csr)
+            )
+            self.distributed = True
+        elif is_dask(A):
+            raise TypeError(f"This routine does not run on Dask; pass {name}.compute().")
+        elif isinstance(A, np.memmap) and streamable and not csr:
+            A = MappedRows(self.backend, A, name)
             self.backend = cast(Backend, ChunkedBackend(self.backend))
-            return Matrix(self.backend, chunks, name, measure=measure)
-        A = self.unwrap(A, name)
-        return Matrix(self.backend, (as_csr if csr else as_matrix)(A, name), name, measure=measure)
+        else:
+            A = (as_csr if csr else as_matrix)(self.unwrap(A, name), name)
+        return Matrix(self.backend, A, name, measure=measure)
 
     def weights(self, weights: Any, count: int, name: str = "sample_weight") -> Array | None:
         """One finite, non-negative float64 per item, not all zero; None stays None."""
@@ -84,6 +97,8 @@ class Job:
 
     def export(self, array: Array | Sparse) -> Array | Sparse:
         """The array where the input came from."""
+        if self.distributed:
+            return cast(Any, self.backend).export(array)
         if self.home is None or array is None:
             return runtime.to_host(array)
         with runtime.libraries().cupy.cuda.Device(self.home):
@@ -107,9 +122,12 @@ def run_job(
         raise ValueError(f"The input is on a GPU, but {reason}")
 
     def run(backend: Backend) -> Result:
-        with backend.running(calls_user_code=is_operator(A)):
-            return compute(Job(backend, seed, home))
+        with backend.running(calls_user_code=is_operator(A) or is_dask(A)):
+            return compute(Job(backend, seed, home, requested_device(device)[0]))
 
+    if is_dask(A):
+        # The device is the workers'. The client's share is small, and it may have no GPU.
+        return run(choose_backend("numpy") if device == "numpy" else host_backend())
     backend = choose_backend(device, home, repays_copy=iterative and _is_large(A))
     try:
         return run(backend)

@@ -70,7 +70,7 @@ def error_against_memory(curves: Mapping[str, Iterable[Any]], ax: Any = None) ->
         )
         ax.plot(*zip(*points, strict=True), marker="o", markersize=4, label=name)
     ax.set(xlabel="floats stored", ylabel="relative error")
-    ax.xaxis.set_major_formatter(matplotlib.ticker.EngFormatter(sep=""))  # type: ignore[attr-defined]
+    ax.xaxis.set_major_formatter(matplotlib.ticker.EngFormatter(sep=""))
     ax.grid(alpha=0.3)
     ax.legend()
     return ax

@@ -17,8 +17,9 @@ RandomState: TypeAlias = "int | np.random.Generator | np.random.RandomState | No
 class Streams:
     """One job's Philox key. Each sketch drawn from it takes the next stream."""
 
-    def __init__(self, random_state: RandomState) -> None:
-        self.seed = _seed(random_state)
+    def __init__(self, random_state: RandomState, first_row: int = 0) -> None:
+        """With `first_row`, Gaussians continue the panels that another part of the job begins."""
+        self.seed, self._first_row = _seed(random_state), first_row
         self._used = 0
 
     def next_stream(self) -> int:
@@ -26,7 +27,9 @@ class Streams:
         return self._used
 
     def gaussian(self, backend: Backend, rows: int, width: int, dtype: DTypeLike) -> Array:
-        return backend.gaussian(rows, width, dtype, self.seed, self.next_stream())
+        return backend.gaussian(
+            rows, width, dtype, self.seed, self.next_stream(), (self._first_row, 0)
+        )
 
     def host_generator(self) -> np.random.Generator:
         """For the few draws that are made on the host whatever the back end."""

@@ -114,6 +114,7 @@ def test_papers_objective_ratios(load, k):
 def test_auto_on_every_back_end(device, form, monkeypatch):
     for name, value in {
         "_LEAST_WORK": 0,
+        "_POINTS_TO_SEED": 6,
         "_LEAST_SAMPLE": 0,
         "_POINTS_TO_SEARCH": 15,
         "_POINTS_TO_SETTLE": 60,

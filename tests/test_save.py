@@ -1,4 +1,4 @@
-"""Saving and loading. The files under saved/v1 must open in every release; never regenerate them."""
+"""Saving and loading. The files in saved/v1 must open in every release; never remake them."""
 
 import json
 import os

@@ -31,12 +31,24 @@ class RowChunks(ABC):
         """Each chunk's small result, in order, as the function returned it from the host."""
 
     @abstractmethod
-    def map_rows(self, function: ChunkFunction, *tall: Any) -> Any:
+    def map_rows(
+        self, function: ChunkFunction, *tall: Any, width: int, sparse: bool = False
+    ) -> Any:
         """The chunks' tall results, stacked."""
 
     @abstractmethod
     def transformed(self, change: Callable[[Any, int], Any]) -> RowChunks:
         """With each chunk passed through `change`, along with the number of its first row."""
+
+    def sum(self, function: ChunkFunction, *tall: Any) -> Any:
+        return total(self.map(function, *tall))
+
+    def count_stored(self) -> int:
+        return self.size
+
+    @property
+    def T(self) -> _Transposed:
+        return _Transposed(self)
 
     @property
     def size(self) -> int:
@@ -64,6 +76,10 @@ def stored(matrix: Array | Sparse) -> Array:
 class _Transposed(NamedTuple):
     chunks: RowChunks
 
+    @property
+    def T(self) -> RowChunks:
+        return self.chunks
+
 
 class ChunkedBackend:
     """Whatever is not chunked goes straight to the inner back end."""
@@ -85,9 +101,7 @@ class ChunkedBackend:
     def magnitude_histogram(self, values: Any) -> HostInts:
         if not isinstance(values, RowChunks):
             return self.inner.magnitude_histogram(values)
-        return total(
-            values.map(lambda backend, _, chunk: backend.magnitude_histogram(stored(chunk)))
-        )
+        return values.sum(lambda backend, _, chunk: backend.magnitude_histogram(stored(chunk)))
 
     def column_moments(self, matrix: Any) -> tuple[Array, Array]:
         if not isinstance(matrix, RowChunks):
@@ -105,49 +119,44 @@ class ChunkedBackend:
         return self.load(mean), self.load(squares)
 
     def transpose(self, matrix: Any) -> Any:
-        return (
-            _Transposed(matrix) if isinstance(matrix, RowChunks) else self.inner.transpose(matrix)
-        )
+        return matrix.T if isinstance(matrix, RowChunks) else self.inner.transpose(matrix)
 
     def product(self, matrix: Any, panel: Any, scale: float = 1.0) -> Any:
+        def forward(backend: Backend, _: slice, chunk: Any) -> Array:
+            return backend.product(chunk, backend.load(shared), scale)
+
+        def backward(backend: Backend, _: slice, chunk: Any, rows: Array) -> Array:
+            return backend.to_host(backend.product(backend.transpose(chunk), rows, scale))
+
+        if isinstance(matrix, _Transposed):
+            return self.load(matrix.chunks.sum(backward, panel).astype(panel.dtype))
+        shared = self.collected(panel)
         if isinstance(matrix, RowChunks):
-            shared = self.to_host(panel)
-            return matrix.map_rows(
-                lambda backend, _, chunk: backend.product(chunk, backend.load(shared), scale)
-            )
-        if not isinstance(matrix, _Transposed):
-            return self.inner.product(matrix, panel, scale)
-        parts = matrix.chunks.map(
-            lambda backend, _, chunk, rows: backend.to_host(
-                backend.product(backend.transpose(chunk), rows, scale)
-            ),
-            panel,
-        )
-        return self.load(total(parts).astype(panel.dtype))
+            return matrix.map_rows(forward, width=panel.shape[1])
+        return self.inner.product(matrix, shared, scale)
 
     def sparsify(
         self, matrix: Any, rule: KeepRule, seed: int, stream: int, first_row: int = 0
     ) -> Any:
         if not isinstance(matrix, RowChunks):
             return self.inner.sparsify(matrix, rule, seed, stream, first_row)
-        per_row = rule.expected / len(matrix)
-        return matrix.map_rows(
-            lambda backend, rows, chunk: backend.sparsify(
-                chunk,
-                rule._replace(expected=1.25 * per_row * chunk.shape[0]),
-                seed,
-                stream,
-                rows.start,
+        per_row = 1.25 * rule.expected / len(matrix)
+
+        def thin(backend: Backend, rows: slice, chunk: Any) -> Sparse:
+            return backend.sparsify(
+                chunk, rule._replace(expected=per_row * chunk.shape[0]), seed, stream, rows.start
             )
-        )
+
+        return matrix.map_rows(thin, width=matrix.shape[1], sparse=True)
 
     def squared_norms(self, matrix: Any, axis: int, unit: float) -> Array:
         if not isinstance(matrix, RowChunks):
             return self.inner.squared_norms(matrix, axis, unit)
-        parts = matrix.map(
-            lambda backend, _, chunk: backend.to_host(backend.squared_norms(chunk, axis, unit))
-        )
-        return self.load(total(parts) if axis else np.concatenate(list(parts)))
+
+        def norms(backend: Backend, _: slice, chunk: Any) -> Array:
+            return backend.to_host(backend.squared_norms(chunk, axis, unit))
+
+        return self.load(matrix.sum(norms) if axis else np.concatenate(list(matrix.map(norms))))
 
     def gather(self, matrix: Any, axis: int, chosen: Array, scales: Array) -> Any:
         if not isinstance(matrix, RowChunks):
@@ -157,7 +166,9 @@ class ChunkedBackend:
             return matrix.map_rows(
                 lambda backend, _, chunk: backend.gather(
                     chunk, 1, backend.load(chosen), backend.load(scales)
-                )
+                ),
+                width=len(chosen),
+                sparse=matrix.sparse,
             )
 
         def own_rows(backend: Backend, rows: slice, chunk: Any) -> tuple[Array, Any]:

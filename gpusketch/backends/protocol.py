@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 from numpy.typing import DTypeLike
 
 from .structures import Array, Batch, Graph, HostInts, KeepRule, Partition, Sparse, TileBatch, Tiles
+
+TileSolver = Callable[["Backend", TileBatch, slice], tuple[Any, ...]]
+"""Called with a back end, some tiles, and their places in the whole batch."""
 
 
 class Backend(Protocol):
@@ -100,6 +103,9 @@ class Backend(Protocol):
     def tile_product(self, batch: TileBatch, panel: Array, *, transposed: bool = False) -> Array:
         """A_b x_b, or A_b' x_b, for each tile of the batch."""
 
+    def solve_tiles(self, batch: TileBatch, solve: TileSolver) -> list[tuple[Any, ...]]:
+        """`solve` on the whole batch, or on consecutive parts of it if those live apart."""
+
     def tile_energies(self, tiles: Tiles) -> Array:
         """Each tile's sum of squares, as a float64 matrix."""
 
@@ -112,7 +118,7 @@ class Backend(Protocol):
         """For each block row i of A, or of A', the sum over j of A_ij panel_j weights[i, j]."""
 
     def magnitude_histogram(self, values: Array) -> HostInts:
-        """For each bin of |values| as float32, its count and the sum of the bits below the bin's."""
+        """For each bin of |values| as float32, its count and the sum of its lower bits."""
 
     def sparsify(
         self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
@@ -154,7 +160,7 @@ class Backend(Protocol):
     ) -> tuple[Array, Array]:
         """Each cluster's weighted sum, and its weight and count of weighted points, in float64.
 
-        With `previous` labels, the change in these. Shapes are (starts, k, dims) and (starts, k, 2).
+        With `previous` labels, their change. Shapes are (starts, k, dims) and (starts, k, 2).
         """
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -42,7 +43,7 @@ class Batch:
         return len(self.sizes)
 
     def slices(self) -> list[slice]:
-        return list(map(slice, self.offsets[:-1], self.offsets[1:]))
+        return [slice(*ends) for ends in pairwise(self.offsets.tolist())]
 
 
 class Partition(NamedTuple):

@@ -98,7 +98,8 @@ def approx(
     blocks, share = result.dense_blocks, result.dense_share
     run.report(
         "blocks",
-        f"{blocks.sum()} of {blocks.shape[0]} x {blocks.shape[1]} factored, holding {share:.1%} of the non-zeros",
+        f"{blocks.sum()} of {blocks.shape[0]} x {blocks.shape[1]} factored, holding {share:.1%} "
+        "of the non-zeros",
         clusters=blocks.shape,
         dense_share=share,
     )

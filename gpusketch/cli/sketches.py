@@ -91,7 +91,8 @@ def svd(
     options = {name: value for name, value in options.items() if value is not None}
     for name in options.keys() - _OWN_OPTIONS[method]:
         raise ValueError(
-            f"--{name.replace('n_samples', 'samples').replace('_', '-')} does not apply to --method {method}."
+            f"--{name.replace('n_samples', 'samples').replace('_', '-')} does not apply to "
+            f"--method {method}."
         )
     routine: Any = sampled_svd if method == "sampled" else randomized_svd
     result = run.timed(

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
+from typing import Any, cast
 
 from ..backends.structures import Array, Batch
 from ..inputs.options import (
@@ -21,7 +19,7 @@ from ..lowrank.operators import Operator
 from ..lowrank.subspace import power_iteration
 from ..randomness import RandomState
 from .affinity import checked_affinity, matrix_walk
-from .lloyd import Stop, lloyd, seed_centres
+from .lloyd import Stop, all_starts, seed_centres
 from .points import Points
 
 DEFAULT_TOL = 1e-2
@@ -58,13 +56,17 @@ def spectral_embedding(
     check_embedding_options(tol, n_iter, normalize)
 
     def compute(job: Job) -> Array:
-        matrix = job.matrix(W, "W", streamable=True)
+        matrix = job.matrix(W, "W", streamable=True, spreads_sketches=False)
         walk = matrix_walk(job.backend, checked_affinity(job.streams, matrix))
-        return job.export(
-            embed(job, walk, check_rank("k", k, matrix.shape), tol, n_iter, normalize)
+        return export_tall(
+            job, embed(job, walk, check_rank("k", k, matrix.shape), tol, n_iter, normalize)
         )
 
     return run_job(compute, W, device, random_state)
+
+
+def export_tall(job: Job, array: Array) -> Array:
+    return cast(Any, job.backend).spread(array) if job.distributed else job.export(array)
 
 
 def check_embedding_options(tol: float, n_iter: int | None, normalize: str | None) -> None:
@@ -104,9 +106,31 @@ def unit_rows(xp: Any, vectors: Array) -> Array:
     return vectors / xp.where(lengths > 0, lengths, 1.0)
 
 
-def cluster_rows(job: Job, embedding: Array, k: int, starts: int) -> Array:
+def cluster_rows(
+    job: Job, embedding: Array, k: int, starts: int, walk: Walk | None = None
+) -> Array:
+    """k-means. Given the graph's walk, starts that nearly tie are ranked by what they stand in
+    for, the normalised cut."""
     xp = job.backend.xp
     peak = xp.abs(embedding).max()
     points = Points(job.backend, xp.ascontiguousarray(embedding / xp.where(peak > 0, peak, 1.0)))
     centres = seed_centres(points, k, starts, job.streams.host_generator())
-    return lloyd(points, centres, Stop(300, gain=1e-5)).assignment.labels[0].astype(np.int32)
+    fits = all_starts(points, centres, Stop(300, gain=1e-5))
+    rivals = {
+        fit.inertia: fit.assignment.labels[0]
+        for fit in fits
+        if fit.inertia <= 1.02 * fits[0].inertia
+    }
+    if walk is None or len(rivals) == 1:
+        return fits[0].assignment.labels[0]
+    return max(rivals.values(), key=lambda labels: _association(job, walk, labels, k))
+
+
+def _association(job: Job, walk: Walk, labels: Array, k: int) -> float:
+    """k less the normalised cut: the sum over clusters of the chance that a step stays inside."""
+    backend, xp, nodes = job.backend, job.backend.xp, Batch([len(labels)])
+    members = (labels[:, None] == xp.arange(k)).astype(walk.roots.dtype)
+    weighted = members * walk.roots**2
+    inside = backend.gram(nodes, weighted, walk.step(members, 1.0))[0].diagonal()
+    volumes = backend.gram(nodes, weighted, members)[0].diagonal()
+    return float(backend.to_host((inside / xp.where(volumes > 0, volumes, 1.0)).sum()))

@@ -162,7 +162,7 @@ def _optimal_labels(points: Array, k: int, rng: np.random.Generator) -> Array:
 
 
 def _halves(points: Array, bits: Array, rng: np.random.Generator) -> Array:
-    """Every set that a hyperplane cuts off: the plane passes through d points, each on either side."""
+    """Every set cut off by a hyperplane through d points, each of them on either side."""
     m, dims = points.shape
     # Optimal clusters are separated with room to spare, so jitter costs nothing and breaks ties.
     jittered = points / (np.abs(points).max() or 1) + 1e-9 * rng.standard_normal(points.shape)

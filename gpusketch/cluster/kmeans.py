@@ -18,12 +18,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..archive import SaveableEstimator
 from ..backends.structures import Array
+from ..inputs.convert import is_dask
 from ..inputs.matrix import Matrix, times_power_of_two
 from ..inputs.options import check_choice, check_int, check_real, check_share, warn
 from ..jobs import Job, run_job
 from ..randomness import RandomState
 from .lloyd import Fit, Stop, random_centres, seed_centres
-from .points import Points
+from .points import Points, points_of
 from .sketched import Search
 
 _INITS = {"k-means++": seed_centres, "random": random_centres}
@@ -114,11 +115,11 @@ class KMeans(
         return self
 
     def _fit(self, X: Any, sample_weight: Any, job: Job) -> None:
-        matrix, k = job.matrix(X, "X"), self.n_clusters
+        matrix, k = job.matrix(X, "X", streamable=is_dask(X)), self.n_clusters
         if k > matrix.shape[0]:
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
         job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
-        points = Points(job.backend, matrix.rows, job.weights(sample_weight, matrix.shape[0]))
+        points = points_of(matrix, job.weights(sample_weight, matrix.shape[0]))
         stop = Stop(self.max_iter, self.tol * _mean_variance(points) if self.tol else 0.0)
         search = Search(job.streams, k, *self._initializer(job, matrix, points), stop, self.polish)
         sketch = self.sketch
@@ -172,7 +173,7 @@ class KMeans(
         check_is_fitted(self)
 
         def prepared(job: Job) -> Any:
-            matrix = job.matrix(X, "X")
+            matrix = job.matrix(X, "X", streamable=is_dask(X))
             validate_data(self, X, reset=False, skip_check_array=True)
             centres = job.matrix(self.cluster_centers_, "cluster_centers_")
             # The larger sets the scale, so that nothing overflows.
@@ -185,19 +186,19 @@ class KMeans(
 
     def predict(self, X: Any) -> Array:
         """The nearest centre of each row."""
-        return self._measure(
-            X,
-            lambda job, matrix, centres: job.export(
-                job.backend.nearest_centres(matrix.rows, centres[None])[0][0]
-            ),
-        )
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
+            return job.export(points_of(matrix).assign(centres[None]).labels[0])
+
+        return self._measure(X, compute)
 
     def transform(self, X: Any) -> Array:
         """The distance from each row to each centre."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
-            distances = job.backend.xp.sqrt(job.backend.squared_distances(matrix.rows, centres))
-            return job.export(matrix.unscale(distances.T, 1.0, "distances"))
+            return job.export(
+                matrix.unscale(points_of(matrix).distances(centres), 1.0, "distances")
+            )
 
         return self._measure(X, compute)
 
@@ -205,7 +206,7 @@ class KMeans(
         """The negative of X's inertia."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> float:
-            points = Points(job.backend, matrix.rows, job.weights(sample_weight, matrix.shape[0]))
+            points = points_of(matrix, job.weights(sample_weight, matrix.shape[0]))
             inertia = job.backend.to_host(points.assign(centres[None]).inertia)[0]
             return -times_power_of_two(inertia, 2 * matrix.exponent)
 
@@ -233,7 +234,8 @@ def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
     centres = job.matrix(init, "init")
     if centres.shape != (k, matrix.shape[1]):
         raise ValueError(
-            f"init must have shape (n_clusters, n_features) = {(k, matrix.shape[1])}; got {centres.shape}."
+            f"init must have shape (n_clusters, n_features) = {(k, matrix.shape[1])}; got "
+            f"{centres.shape}."
         )
     centres.rescale_to(matrix.exponent)
     return (centres.data.toarray() if centres.sparse else centres.data).astype(matrix.dtype)

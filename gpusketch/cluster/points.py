@@ -5,7 +5,8 @@ Several starts run side by side, so per-point arrays have one row per start.
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,9 +45,14 @@ class Points:
             self.count if self.weights is None else float(self.backend.to_host(self.weights.sum()))
         )
 
+    @property
+    def entries(self) -> int | None:
+        """How many are stored, if the points are sparse."""
+        return self.data.nnz if is_sparse(self.data) else None
+
     def sketched(self, data: Array | Sparse) -> Points:
         """The same points, with other coordinates."""
-        return Points(self.backend, data, self.weights)
+        return type(self)(self.backend, data, self.weights)
 
     def subset(self, indices: Array, weights: Array | None = None) -> Points:
         ones = self.backend.xp.ones(len(indices), self.dtype)
@@ -95,15 +101,20 @@ class Points:
         found = xp.searchsorted(running.ravel(), uniforms * (1 - 1e-12) + rows, "right")
         return xp.minimum(found - rows * self.count, self.count - 1)
 
+    def lowered_costs(self, costs: Array | None, candidates: Array) -> Array:
+        """The costs if each of each start's candidates were a centre: (starts, trials, count)."""
+        after = self.backend.squared_distances(self.data, candidates.reshape(-1, self.dims))
+        after = after.reshape(*candidates.shape[:2], -1)
+        return after if costs is None else self.backend.xp.minimum(after, costs[:, None], out=after)
+
     def best_candidates(self, costs: Array | None, candidates: Array) -> tuple[Array, Array]:
         """For each start, the candidate centre that lowers the costs most, and the new costs."""
-        xp, (starts, trials, dims) = self.backend.xp, candidates.shape
-        after = self.backend.squared_distances(self.data, candidates.reshape(-1, dims))
-        after = after.reshape(starts, trials, -1)
-        if costs is not None:
-            xp.minimum(after, costs[:, None], out=after)
-        each, best = xp.arange(starts), self.total(after).argmin(axis=1)
+        after = self.lowered_costs(costs, candidates)
+        each, best = self.backend.xp.arange(len(candidates)), self.total(after).argmin(axis=1)
         return candidates[each, best], after[each, best]
+
+    def distances(self, centres: Array) -> Array:
+        return self.backend.xp.sqrt(self.backend.squared_distances(self.data, centres)).T
 
     def farthest(self, costs: Array, count: int) -> tuple[Array, Array]:
         """The coordinates and costs of the costliest points that have any weight."""
@@ -111,10 +122,27 @@ class Points:
         indices = self.backend.xp.argsort(-costs, kind="stable")[:count]
         return self.rows(indices), costs[indices]
 
+    def apply(self, function: Callable[[Array], Array], costs: Array) -> Array:
+        return function(costs)
+
+    def costs_at(self, costs: Array, indices: Array) -> Array:
+        return costs[0][indices]
+
     def total_above(self, costs: Array, level: float) -> float:
-        return float(self.backend.to_host(self.total(costs * (costs > level)).sum()))
+        return float(
+            self.backend.to_host(
+                self.total(self.apply(lambda own: own * (own > level), costs)).sum()
+            )
+        )
 
     def importance_sample(self, costs: Array, floor: float, uniforms: Array) -> Points:
         """Points drawn in proportion to cost plus `floor`, and weighted to undo that."""
-        indices = self.draw(costs + floor, uniforms[None])[0]
-        return self.subset(indices, floor / (costs[0][indices].astype(np.float64) + floor))
+        indices = self.draw(self.apply(lambda own: own + floor, costs), uniforms[None])[0]
+        return self.subset(
+            indices, floor / (self.costs_at(costs, indices).astype(np.float64) + floor)
+        )
+
+
+def points_of(matrix: Matrix, weights: Array | None = None) -> Points:
+    """A Dask back end brings its own kind of Points."""
+    return getattr(matrix.backend, "points", partial(Points, matrix.backend))(matrix.rows, weights)

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends.structures import Array, Sparse
-from ..inputs.convert import is_sparse
 from ..lowrank.operators import matrix_operator
 from ..lowrank.randomized import svd_schedule, truncated_svd
 from ..lowrank.subspace import power_iteration
@@ -22,8 +21,9 @@ from .points import Assignment, Points
 # Below this many multiplications per step, a sketch saves less than it costs.
 _LEAST_WORK = 4_000_000
 # Centres fitted to s points each have an inertia about 1 / s above that of the true means.
-_POINTS_TO_SEARCH, _POINTS_TO_SETTLE, _LEAST_SAMPLE = 64, 512, 3000
-_SEARCH_GAIN, _POLISH_GAIN = 3e-4, 5e-4
+_POINTS_TO_SEARCH, _POINTS_TO_SETTLE, _LEAST_SAMPLE = 64, 512, 2500
+_POINTS_TO_SEED = 24
+_SEARCH_GAIN, _POLISH_GAIN = 5e-4, 1e-3
 _CHEAP_CENTRES = 120
 # Points beyond _FAR times the mean cost that carry over _FAR_SHARE of it may be a missed cluster.
 _FAR, _FAR_SHARE = 8.0, 0.004
@@ -37,6 +37,8 @@ class Search:
     starts: int
     stop: Stop
     polish: int | None
+    _guarded: bool = False
+    """Whether `_settle` will look for clusters that a sample missed."""
 
     def exact(self, points: Points) -> Fit:
         return lloyd(points, self.initial_centres(points, self.starts), self.stop)
@@ -89,6 +91,7 @@ class Search:
         for size in reversed(sizes):
             if levels[-1].count > 2 * size:
                 levels.append(levels[-1].subset(levels[-1].draw(None, self._spread(points, size))))
+        self._guarded = len(levels) > 1
         fit, reduced = self._search(levels[-1]), self._reduced_dims(points) is not None
         for level in reversed(levels[:-1]):
             # Once the last sample was large, one pass for the labels is enough.
@@ -103,13 +106,19 @@ class Search:
         # Judged on a sketch, the best start is less often the right one; few centres are cheap.
         starts = min(max(self.starts, _CHEAP_CENTRES // self.k), 2 * self.starts + 1)
         if dims is None:
-            return lloyd(points, self.initial_centres(points, starts), stop)
+            return lloyd(points, self._seeds(points, starts), stop)
         basis = power_iteration(
             points.backend, self.streams, matrix_operator(points.matrix), dims, 1
         )
         reduced = points.sketched(points.matrix.times(basis))
-        rough = lloyd(reduced, self.initial_centres(reduced, starts), stop)
+        rough = lloyd(reduced, self._seeds(reduced, starts), stop)
         return lloyd(points, self._lift(points, rough)[0], self._polishing())
+
+    def _seeds(self, points: Points, starts: int) -> Array:
+        size = _POINTS_TO_SEED * self.k
+        if self._guarded and points.weights is None and points.count > 2 * size:
+            points = points.subset(points.draw(None, self._spread(points, size)))
+        return self.initial_centres(points, starts)
 
     def _settle(self, points: Points, fit: Fit, stop: Stop, size: int) -> Fit:
         """Lloyd on more points. A uniform sample can miss a small, distant cluster; that shows
@@ -125,7 +134,7 @@ class Search:
         return lloyd(points, centres, self._polishing())
 
     def _reduced_dims(self, points: Points) -> int | None:
-        dims = 16 * math.ceil((self.k + 8) / 16)
+        dims = 16 * math.ceil((self.k + 6) / 16)
         return dims if 3 * dims <= _cost_per_point(points) else None
 
     def _spread(self, points: Points, size: int) -> Array:
@@ -144,8 +153,5 @@ class Search:
 
 def _cost_per_point(points: Points) -> int:
     """In dense dimensions; a sparse entry costs about three."""
-    return (
-        min(3 * points.data.nnz // points.count + 1, points.dims)
-        if is_sparse(points.data)
-        else points.dims
-    )
+    entries = points.entries
+    return points.dims if entries is None else min(3 * entries // points.count + 1, points.dims)

@@ -13,7 +13,7 @@ from ..inputs.options import check_choice, check_int, check_real
 from ..jobs import Job, run_job
 from ..randomness import RandomState
 from .affinity import HeatKernel, checked_affinity, matrix_walk, neighbour_graph
-from .embedding import DEFAULT_TOL, check_embedding_options, cluster_rows, embed
+from .embedding import DEFAULT_TOL, check_embedding_options, cluster_rows, embed, export_tall
 from .points import Points
 
 AFFINITIES = ("auto", "nearest_neighbors", "rbf", "self_tuning", "precomputed")
@@ -100,7 +100,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         affinity = self.affinity
         if affinity == "auto":
             affinity = "nearest_neighbors" if self.gamma is None else "rbf"
-        matrix = job.matrix(X, "X", streamable=affinity == "precomputed")
+        matrix = job.matrix(X, "X", streamable=affinity == "precomputed", spreads_sketches=False)
         dims = (
             self.n_clusters
             if self.n_components is None
@@ -108,7 +108,8 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         )
         if max(dims, self.n_clusters) > matrix.shape[0]:
             raise ValueError(
-                f"n_samples={matrix.shape[0]} should be >= n_clusters={self.n_clusters} and n_components."
+                f"n_samples={matrix.shape[0]} should be >= n_clusters={self.n_clusters} and "
+                "n_components."
             )
         if affinity == "precomputed":
             W, walk = None, matrix_walk(job.backend, checked_affinity(job.streams, matrix))
@@ -119,11 +120,16 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
             kernel = HeatKernel(matrix, self.gamma, self_tuning=affinity == "self_tuning")
             W, walk = kernel.stored, kernel.walk()
         embedding = embed(job, walk, dims, tol, self.n_iter, self.normalize)
-        labels = cluster_rows(job, embedding, self.n_clusters, self.n_init)
-        validate_data(self, X, skip_check_array=True)
-        self.labels_, self.embedding_, self.affinity_matrix_ = map(
-            job.export, (labels, embedding, W)
+        labels = cluster_rows(
+            job,
+            embedding,
+            self.n_clusters,
+            self.n_init,
+            walk if self.normalize == "degree" else None,
         )
+        validate_data(self, X, skip_check_array=True)
+        self.labels_, self.embedding_ = export_tall(job, labels), export_tall(job, embedding)
+        self.affinity_matrix_ = job.export(W)
         self.device_ = job.backend.name
 
     def __sklearn_tags__(self) -> Any:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,24 +85,41 @@ class BlockSolver:
         i, j = np.nonzero(ranks)
         if not len(i):
             return []
-        backend, streams, ranks = self.backend, self.streams, ranks[i, j]
-        A = tile_operator(backend, TileBatch(self.tiles, i, j))
-        width = min(sketch_width(int(ranks.max()), self._oversampling), int(A.columns.sizes.max()))
+        batch, ranks = TileBatch(self.tiles, i, j), ranks[i, j]
+        width = min(
+            sketch_width(int(ranks.max()), self._oversampling), int(batch.columns.sizes.max())
+        )
         # A step with a symmetric matrix is one product, not two.
         schedule = replace(self._schedule, power=self._schedule.power * (1 + symmetric))
-        found = dominant_subspace(backend, streams, A, ranks, width, schedule, symmetric=symmetric)
-        if schedule.tol is not None and not found.converged:
+        seed, tops = int(self.streams.host_generator().integers(2**63)), batch.rows.offsets
+
+        def solve(backend: Backend, tiles: TileBatch, part: slice) -> tuple[Any, ...]:
+            A, streams = tile_operator(backend, tiles), Streams(seed, int(tops[part.start]))
+            found = dominant_subspace(
+                backend, streams, A, ranks[part], width, schedule, symmetric=symmetric
+            )
+            left = (
+                None
+                if symmetric
+                else orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks[part])[0]
+            )
+            return left, found.basis, found.values, found.converged
+
+        lefts, rights, values, converged = zip(*self.backend.solve_tiles(batch, solve), strict=True)
+        if schedule.tol is not None and not all(converged):
             warn(
-                f"The exact block solver had not converged after {found.n_iter} iterations. The "
+                f"The exact block solver had not converged after {schedule.most} iterations. The "
                 "approximation is valid, but may not be the best; raise oversampling.",
                 ConvergenceWarning,
             )
-        self._energies.append((i, j, found.values**2 if symmetric else found.values))
-        right = _Vectors(Basis(found.basis, A.columns, ranks), i, j, j)
-        if symmetric:
-            return [right]
-        left, _ = orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks)
-        return [_Vectors(Basis(left, A.rows, ranks), i, j, i), right]
+        stacked = partial(_stack_panels, self.backend)
+        self._energies.append((i, j, stacked(values) ** (1 + symmetric)))
+        right = _Vectors(Basis(stacked(rights), batch.columns, ranks), i, j, j)
+        return (
+            [right]
+            if symmetric
+            else [_Vectors(Basis(stacked(lefts), batch.rows, ranks), i, j, i), right]
+        )
 
     def _truncated(self, vectors: _Vectors, ranks: HostInts) -> _Vectors:
         xp, basis, width = self.backend.xp, vectors.basis, max(int(ranks.max()), 1)
@@ -145,13 +164,18 @@ class BlockSolver:
 
 
 def _stack(backend: Backend, bases: list[Basis]) -> Basis:
-    if len(bases) == 1:
-        return bases[0]
-    xp, width = backend.xp, max(basis.panel.shape[1] for basis in bases)
-    panels = [xp.pad(basis.panel, ((0, 0), (0, width - basis.panel.shape[1]))) for basis in bases]
     sizes = np.concatenate([basis.blocks.sizes for basis in bases])
     ranks = np.concatenate([basis.ranks for basis in bases])
-    return Basis(xp.concatenate(panels), Batch(sizes), ranks)
+    return Basis(_stack_panels(backend, [basis.panel for basis in bases]), Batch(sizes), ranks)
+
+
+def _stack_panels(backend: Backend, panels: Sequence[Array]) -> Array:
+    if len(panels) == 1:
+        return panels[0]
+    xp, width = backend.xp, max(panel.shape[1] for panel in panels)
+    return xp.concatenate(
+        [xp.pad(panel, ((0, 0), (0, width - panel.shape[1]))) for panel in panels]
+    )
 
 
 def refine_bases(

@@ -54,16 +54,13 @@ class Budget:
             np.add.at(ranks, (i[chosen], j[chosen]), 1)
             return np.maximum(ranks, ranks.T) if self.symmetric else ranks
 
-        order = (
-            order[[self.cost(ranks_of(pair[None])) <= self.floats for pair in order]]
-            if not self.equal_ranks().any()
-            else order
-        )
+        if not self.equal_ranks().any():  # So small a budget that some blocks are out of reach.
+            order = order[[self.cost(ranks_of([pair])) <= self.floats for pair in order]]
         count = bisect_right(
             range(1, len(order) + 1), self.floats, key=lambda n: self.cost(ranks_of(order[:n]))
         )
         if not count:
-            least = min(self.cost(ranks_of(pair[None])) for pair in np.flatnonzero(t == 0))
+            least = min(self.cost(ranks_of([pair])) for pair in np.flatnonzero(t == 0))
             raise ValueError(
                 f"memory={self.floats} cannot hold one singular vector; it takes at least {least}."
             )

@@ -26,7 +26,7 @@ _OPERAND = "The other operand"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClusteredMatrix(Saveable):
-    """U S V' with block-diagonal U and V, plus a multiple of the identity; used without being formed.
+    """U S V' with block-diagonal U and V, plus a multiple of the identity; never formed.
 
     Attributes
     ----------
@@ -188,7 +188,8 @@ class ClusteredMatrix(Saveable):
 
     def __repr__(self) -> str:
         return (
-            f"{type(self).__name__}(shape={self.shape}, clusters={len(self.row_ranks), len(self.col_ranks)}, "
+            f"{type(self).__name__}(shape={self.shape}, "
+            f"clusters={len(self.row_ranks), len(self.col_ranks)}, "
             f"n_floats={self.n_floats}, device={self.device!r})"
         )
 

@@ -7,6 +7,8 @@ faster and cuts about as few edges.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -34,7 +36,7 @@ def bipartite_graph_of(matrix: Sparse) -> Graph:
     """The graph [[0, A], [A', 0]]: rows first, then columns."""
     (m, n), weights = matrix.shape, _edge_weights(matrix)
     mirror = _with_values(matrix, weights).tocsc()
-    index = np.int32 if max(2 * matrix.nnz, m + n) < 2**31 else np.int64
+    index: Any = np.int32 if max(2 * matrix.nnz, m + n) < 2**31 else np.int64
     indptr = np.concatenate([matrix.indptr, mirror.indptr[1:]], dtype=index)
     indices = np.concatenate([matrix.indices, mirror.indices], dtype=index)
     indptr[m + 1 :] += matrix.nnz

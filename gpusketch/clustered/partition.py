@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, Partition, Sparse
@@ -44,6 +45,8 @@ def find_clusters(
         raise ValueError(
             f"n_clusters={n_clusters} is more than a matrix of shape {(m, n)} has rows or columns."
         )
+    if job.distributed and partitioner != "metis":
+        raise ValueError("A Dask array needs labels, or partitioner='metis'.")
     if m == n and not pair and partitioner != "coclustering":
         label = _metis_labels if partitioner == "metis" else spectral_labels
         both = partition_of(backend, label(job, matrix, r, symmetric=symmetric), r)
@@ -58,7 +61,7 @@ def find_clusters(
 
 def _metis_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) -> Array:
     host = _thinned(job, matrix)
-    graph = graph_of(host, symmetric=symmetric and host.nnz == matrix.values.size)
+    graph = graph_of(host, symmetric=symmetric and host.nnz == matrix.entries)
     return partition_graph(graph, count, job.streams.host_generator())
 
 
@@ -70,11 +73,10 @@ def _metis_colabels(job: Job, matrix: Matrix, r: int, c: int) -> tuple[Array, Ar
 
 
 def _thinned(job: Job, matrix: Matrix) -> Sparse:
-    """On the host. The partitioner needs several copies of its graph, so a dense one is sketched."""
-    share = max(_EDGES_PER_NODE * sum(matrix.shape), 1_000_000) / max(matrix.values.size, 1)
-    return job.backend.to_host(
-        matrix.rows if share >= 1 else sparsified(job.streams, matrix, share, "magnitude")
-    )
+    """On the host. Partitioning takes several copies of a graph, so a dense one is sketched."""
+    share = max(_EDGES_PER_NODE * sum(matrix.shape), 1_000_000) / max(matrix.entries, 1)
+    thinned = matrix.rows if share >= 1 else sparsified(job.streams, matrix, share, "magnitude")
+    return sp.csr_array(job.backend.to_host(thinned))
 
 
 def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clustering:

@@ -105,7 +105,7 @@ def clustered_svd(
     )
 
     def compute(job: Job) -> ClusteredApproximation:
-        matrix = job.matrix(A, csr=True, distributed=True)
+        matrix = job.matrix(A, csr=True, streamable=True)
         job.check_floats("Partitioning", 4 * sum(matrix.shape), np.int64)
         symmetric = matrix.shape[0] == matrix.shape[1] and job.backend.is_symmetric(matrix.data)
         if labels is not None:

@@ -19,6 +19,10 @@ def is_operator(A: object) -> bool:
     return any(isinstance(A, getattr(module, "LinearOperator", ())) for module in modules)
 
 
+def is_dask(A: object) -> bool:
+    return hasattr(type(A), "__dask_graph__") and hasattr(A, "numblocks")
+
+
 def is_sparse(A: object) -> bool:
     return sp.issparse(A) or runtime.is_device_sparse(A)
 

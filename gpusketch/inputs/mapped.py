@@ -11,7 +11,7 @@ from ..backends.chunked import ChunkFunction, RowChunks, stack_rows
 from ..backends.protocol import Backend
 from ..backends.structures import Array
 from ..progress import tracked
-from .convert import as_floats, check_shape, is_sparse, working_dtype
+from .convert import as_floats, check_shape, working_dtype
 
 CHUNK_BYTES = 1 << 26
 
@@ -51,17 +51,16 @@ class MappedRows(RowChunks):
     def map(self, function: ChunkFunction, *tall: Any) -> Iterator[Any]:
         return (result for _, result in self._results(function, tall))
 
-    def map_rows(self, function: ChunkFunction, *tall: Any) -> Any:
-        backend, out, sparse_parts = self._backend, None, []
+    def map_rows(
+        self, function: ChunkFunction, *tall: Any, width: int, sparse: bool = False
+    ) -> Any:
+        if sparse:
+            # These stay on the host: they are final, and may be too large for a GPU.
+            return stack_rows([self._backend.to_host(part) for part in self.map(function, *tall)])
+        out = self._backend.xp.empty((len(self), width), self.dtype)
         for rows, part in self._results(function, tall):
-            if is_sparse(part):
-                sparse_parts.append(backend.to_host(part))
-                continue
-            if out is None:
-                out = backend.xp.empty((len(self), part.shape[1]), part.dtype)
             out[rows] = part
-        # Sparse results stay on the host: they are final, and may be too large for a GPU.
-        return stack_rows(sparse_parts) if sparse_parts else out
+        return out
 
     def transformed(self, change: Callable[[Any, int], Any]) -> MappedRows:
         return MappedRows(self._backend, self._array, self._name, (*self._changes, change))

@@ -62,6 +62,11 @@ class Matrix:
         return stored(self.data)
 
     @cached_property
+    def entries(self) -> int:
+        """How many are stored."""
+        return self.data.count_stored() if isinstance(self.data, RowChunks) else self.values.size
+
+    @cached_property
     def rows(self) -> Array | Sparse:
         """Dense or CSR."""
         return self.data.tocsr() if self.sparse else self.data

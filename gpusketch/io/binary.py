@@ -33,7 +33,7 @@ def _array(file: IO[bytes]) -> Any:
         f"An array of shape {shape}", math.prod(shape) * dtype.itemsize, "Stream it instead."
     )
     flat = np.empty(math.prod(shape), dtype)
-    room, filled = memoryview(flat.view(np.uint8)), 0
+    room, filled = flat.view(np.uint8).data, 0
     while filled < len(room) and (count := file.readinto(room[filled : filled + 2**26])):  # type: ignore[attr-defined]
         filled += count
     if filled < len(room):
@@ -50,7 +50,8 @@ def read_npz(file: IO[bytes], options: ReadOptions) -> Dataset:
             raise ValueError("this is a saved result, not a matrix; open it with gpusketch.load")
         if not all(name.endswith(".npy") for name in names):
             raise ValueError(
-                "this is a spreadsheet or an archive of several files; save or unpack the table as CSV"
+                "this is a spreadsheet or an archive of several files; save or unpack the table "
+                "as CSV"
             )
         check_fits("This archive", sum(member.file_size for member in archive.infolist()))
         if {"format.npy", "shape.npy", "data.npy"} <= set(names):
@@ -101,7 +102,8 @@ def _chosen(arrays: dict[str, Any], kind: str, options: ReadOptions) -> Dataset:
     others = [name for name, array in matrices.items() if name != key and min(array.shape) > 1]
     if others and not settled:
         dataset.doubts.append(
-            f"took the largest matrix, {key}, not {', '.join(others)}; {options.spell('key', others[0])} picks another"
+            f"took the largest matrix, {key}, not {', '.join(others)}; "
+            f"{options.spell('key', others[0])} picks another"
         )
     vectors = [
         array

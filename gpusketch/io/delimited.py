@@ -55,11 +55,13 @@ def _holds_edges(grid: Grid) -> bool:
         return False
     if not options.expects_graph:
         raise ValueError(
-            f"{width} such columns may be an edge list or a table; say {options.spell('format', 'edges')} "
+            f"{width} such columns may be an edge list or a table; say "
+            f"{options.spell('format', 'edges')} "
             f"or {options.spell('format', 'table')}"
         )
     grid.doubts.append(
-        f"took {width} such columns for an edge list; {options.spell('format', 'table')} reads a table"
+        f"took {width} such columns for an edge list; {options.spell('format', 'table')} reads a "
+        "table"
     )
     return True
 
@@ -125,7 +127,8 @@ def _node_names(grid: Grid) -> Array:
     if words and 10 * len(words) < ends.size:
         line, side = divmod(words[0], 2)
         grid.doubts.append(
-            f"line {grid.numbers[line]}, {grid.title(side)}: took {ends[line, side]!r} for a name among numbered nodes"
+            f"line {grid.numbers[line]}, {grid.title(side)}: took {ends[line, side]!r} for a name "
+            "among numbered nodes"
         )
     if (
         grid.header is None
@@ -134,7 +137,8 @@ def _node_names(grid: Grid) -> Array:
         and not {*ends[0]} & {*ends[1:].ravel()}
     ):
         grid.doubts.append(
-            f"took {ends[0, 0]!r} and {ends[0, 1]!r}, which occur only on the first line, for nodes; "
+            f"took {ends[0, 0]!r} and {ends[0, 1]!r}, which occur only on the first line, for "
+            "nodes; "
             f"{grid.options.spell('header', True)} skips that line"
         )
     return ends

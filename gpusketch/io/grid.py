@@ -6,6 +6,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ class Grid:
         del self.lines[:count], self.numbers[:count]
 
     def _drop_comments(self) -> None:
-        """Below the data's start, a marked line of the data's width is data: names can be hashtags."""
+        """Amid the data, a marked line of the data's width is data: names can be hashtags."""
         marked = [place for place, line in enumerate(self.lines) if line.lstrip()[0] in "#%"]
         fitting = {
             p
@@ -192,7 +193,8 @@ class Grid:
             and not all(is_integer(cell) for c in self.numeric for cell in self.columns[c])
         ):
             self.doubts.append(
-                f"took the first line, {values[0]} to {values[-1]}, for a header; {self.options.spell('header', False)} keeps it"
+                f"took the first line, {values[0]} to {values[-1]}, for a header; "
+                f"{self.options.spell('header', False)} keeps it"
             )
             return True
         return False
@@ -204,7 +206,8 @@ class Grid:
         if str(column).isdecimal() and 1 <= int(column) <= self.width:
             return int(column) - 1
         raise ValueError(
-            f"{self.options.spell(option, column)} names none of the {self.width} columns {self.header or ''}"
+            f"{self.options.spell(option, column)} names none of the {self.width} columns "
+            f"{self.header or ''}"
         )
 
     def title(self, column: int) -> str:
@@ -218,20 +221,21 @@ class Grid:
             row += [""] * sum(c >= len(row) for c in self.blank)
             if len(row) < self.width or any(row[self.width :]):
                 raise ValueError(
-                    f"line {number}, column {min(len(row), self.width) + 1}: expected {self.width} cells; got {len(row)}"
+                    f"line {number}, column {min(len(row), self.width) + 1}: expected "
+                    f"{self.width} cells; got {len(row)}"
                 )
             yield number, row
 
-    def _quickly(self, columns: list[int], dtype: object, lines: list[str]) -> Array:
+    def _quickly(self, columns: list[int], dtype: Any, lines: list[str]) -> Array:
         """By NumPy's parser, which is told of every column so that it notices ragged lines."""
-        fields = np.dtype([(str(c), dtype if c in columns else "U1") for c in range(self.width)])  # type: ignore[misc]
+        fields = np.dtype([(str(c), dtype if c in columns else "U1") for c in range(self.width)])
         whole = len(columns) == self.width and columns == sorted(columns)
         table = np.loadtxt(
             lines,
             dtype if whole else fields,
             comments=None,
             quotechar='"',
-            ndmin=2 if whole else 1,  # type: ignore[call-overload]
+            ndmin=2 if whole else 1,
             delimiter=None if self.delimiter == " " else self.delimiter,
         )
         table = table if whole else np.stack([table[str(c)] for c in columns], axis=1)
@@ -270,7 +274,8 @@ class Grid:
                 re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for cell in commas
             ):
                 raise ValueError(
-                    f"{commas[0]!r} may have a decimal comma or a thousands separator; save the numbers with decimal points and ungrouped"
+                    f"{commas[0]!r} may have a decimal comma or a thousands separator; save the "
+                    "numbers with decimal points and ungrouped"
                 )
         if (
             self.delimiter == ";"
@@ -303,7 +308,8 @@ class Grid:
                 )
                 if not np.isfinite(out[place]):
                     raise ValueError(
-                        f"line {number}, {self.title(c)}: expected a finite number; got {cell[:40]!r}"
+                        f"line {number}, {self.title(c)}: expected a finite number; got "
+                        f"{cell[:40]!r}"
                     )
         return table
 

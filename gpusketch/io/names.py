@@ -40,7 +40,7 @@ def write_table(
     """CSV, or TSV by the extension. The first `names` cells of each row are names."""
     # Excel needs the byte-order mark to see UTF-8.
     with atomic_file(path) as file:
-        text = io.TextIOWrapper(file, "utf-8-sig", newline="")  # type: ignore[arg-type]
+        text = io.TextIOWrapper(file, "utf-8-sig", newline="")
         writer = csv.writer(text, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
         try:
             writer.writerow(map(guarded, header))

@@ -111,6 +111,7 @@ def _read_text(content: bytes, options: ReadOptions) -> Dataset:
         names is None or names.dtype != object for names in (dataset.row_names, dataset.col_names)
     ):
         dataset.doubts.append(
-            f"not UTF-8, so names were read as Windows-1252; {options.spell('encoding', 'cp1250')} or the like overrides that"
+            "not UTF-8, so names were read as Windows-1252; "
+            f"{options.spell('encoding', 'cp1250')} or the like overrides that"
         )
     return dataset

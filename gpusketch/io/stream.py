@@ -113,7 +113,8 @@ class _TextSource:
                     table([line])
                 except ValueError:
                     raise ValueError(
-                        f"line {number}: streaming needs {self._width} cells, the first two integers; got {line.strip()[:60]!r}"
+                        f"line {number}: streaming needs {self._width} cells, the first two "
+                        f"integers; got {line.strip()[:60]!r}"
                     ) from None
             raise
         values = (

@@ -75,18 +75,24 @@ def largest_eigenpairs(
             1 + 2 * (ritz[k - 1] - cut) / (1 + cut) + 1e-12
         )
         degree = int(np.clip(min(most, needed + 1), 2, _MOST_DEGREE))
-        panel = walk.roots * _filtered(walk, panel / walk.roots, float(cut), degree)
+        panel = walk.roots * _filtered(backend, walk, panel / walk.roots, float(cut), degree)
         products += degree
     return Eigenpairs(values[:k], xp.ascontiguousarray(panel[:, :k]), products, converged)
 
 
-def _filtered(walk: Walk, panel: Array, cut: float, degree: int) -> Array:
+def _filtered(backend: Backend, walk: Walk, panel: Array, cut: float, degree: int) -> Array:
     """T_degree of P, with [-1, cut] mapped to [-1, 1]."""
-    radius, centre = (cut + 1) / 2, (cut - 1) / 2
-    previous, current = panel, walk.step(panel, 1 / radius) - centre / radius * panel
+    radius, centre, batch = (cut + 1) / 2, (cut - 1) / 2, Batch([len(panel)])
+    minus_one = -backend.xp.eye(panel.shape[1], dtype=panel.dtype)[None]
+    weights = [2 * centre / radius * minus_one, minus_one]
+    previous, current = (
+        panel,
+        backend.rotate(batch, [panel], [weights[0] / 2], add_to=walk.step(panel, 1 / radius)),
+    )
     for _ in range(degree - 1):
         following = walk.step(current, 2 / radius)
-        previous += 2 * centre / radius * current
-        following -= previous
-        previous, current = current, following
+        previous, current = (
+            current,
+            backend.rotate(batch, [current, previous], weights, add_to=following),
+        )
     return current

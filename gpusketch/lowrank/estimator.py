@@ -151,7 +151,7 @@ class TruncatedSVD(
         check_is_fitted(self)
 
         def compute(job: Job) -> Array:
-            matrix = job.matrix(X, "X")
+            matrix = job.matrix(X, "X", streamable=True)
             if matrix.shape[1] != self._n_features_out:
                 raise ValueError(
                     f"X has {matrix.shape[1]} columns, but there are {self._n_features_out} "

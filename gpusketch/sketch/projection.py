@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends.chunked import RowChunks
 from ..backends.structures import Array, Sparse
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_share
@@ -62,7 +63,7 @@ def random_projection(
 def gaussian_projection(streams: Streams, matrix: Matrix, k: int) -> Array:
     backend, n, stream = matrix.backend, matrix.shape[1], streams.next_stream()
     parts = []
-    for strip in _strips(n, k):
+    for strip in [slice(0, k)] if isinstance(matrix.data, RowChunks) else _strips(n, k):
         panel = backend.gaussian(
             n, strip.stop - strip.start, matrix.dtype, streams.seed, stream, (0, strip.start)
         )

@@ -32,7 +32,7 @@ class Stream:
         """Whether a (row, column) pair was seen twice; only sampled entries are checked."""
 
     def __iter__(self) -> Iterator[Entries]:
-        first, count, digest = self._fingerprint is None, 0, 0
+        first, count, checksum = self._fingerprint is None, 0, 0
         for number, chunk in enumerate(tracked(self._source(), "streaming")):
             rows, columns, values = entries = _checked(chunk, number)
             if not len(values):
@@ -48,7 +48,7 @@ class Stream:
             if first:
                 self.dtype = np.result_type(self.dtype, values.dtype)
                 self.norm = math.hypot(self.norm, _norm(values))
-            count, digest = count + len(values), (digest + _digest(entries)) % 2**64
+            count, checksum = count + len(values), (checksum + digest(entries)) % 2**64
             if values.all():
                 yield entries
             elif values.any():
@@ -56,8 +56,8 @@ class Stream:
         if self._fingerprint is None:
             if 0 in self.shape:
                 raise ValueError("The source gave no entries.")
-            self._fingerprint = count, digest
-        elif self._fingerprint != (count, digest):
+            self._fingerprint = count, checksum
+        elif self._fingerprint != (count, checksum):
             if not count:
                 raise ValueError(
                     "The source cannot be read twice: each call must start a fresh pass."
@@ -132,7 +132,7 @@ def _norm(values: Array) -> float:
     return peak * math.sqrt(np.square(values.astype(np.float64) / peak).sum()) if peak else 0.0
 
 
-def _digest(entries: Entries) -> int:
+def digest(entries: Entries) -> int:
     """A sum of hashes, so that the order of the entries does not matter."""
     mixed = np.zeros(len(entries[0]), np.uint64)
     for part in (entries[0], entries[1], entries[2].astype(np.float64)):

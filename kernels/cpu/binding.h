@@ -5,6 +5,7 @@
 #include <nanobind/ndarray.h>
 
 #include <cstdint>
+#include <type_traits>
 #include <utility>
 
 namespace gs {
@@ -17,14 +18,19 @@ template <class T> using In = nb::ndarray<const T, nb::c_contig, nb::device::cpu
 template <class T> using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
 template <class T> using Strided = nb::ndarray<const T, nb::ndim<2>, nb::device::cpu>;
 
-// Registers a kernel that runs without the GIL. Conversion is off: a converted output
-// array would be a copy, and the result would vanish with it.
+// Only scalars may be converted: a converted output array would be a copy, and the result would
+// vanish with it.
+template <class T> auto argument() {
+  if constexpr (std::is_arithmetic_v<T>)
+    return nb::arg();
+  else
+    return nb::arg().noconvert();
+}
+
+// Registers a kernel that runs without the GIL.
 template <class Result, class... Args>
 void def(nb::module_& module, const char* name, Result (*kernel)(Args...)) {
-  [&]<std::size_t... N>(std::index_sequence<N...>) {
-    module.def(name, kernel, ((void)N, nb::arg().noconvert())...,
-               nb::call_guard<nb::gil_scoped_release>());
-  }(std::index_sequence_for<Args...>());
+  module.def(name, kernel, argument<Args>()..., nb::call_guard<nb::gil_scoped_release>());
 }
 
 #define GS_DEF_FLOATS(module, kernel)  \

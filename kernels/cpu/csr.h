@@ -9,7 +9,8 @@ namespace gs {
 
 template <class T, class I> struct Csr {
   static constexpr int kStripVectors = kVectorBytes == 64 ? 4 : 8;
-  static constexpr i64 kLookAhead = 8;  // Entries; enough to hide a miss in the last-level cache.
+  // Entries to prefetch ahead: enough cache lines in flight to hide a miss in the last level.
+  template <class S> static constexpr i64 kLookAhead = S::count * sizeof(typename S::Vector) > 128 ? 8 : 24;
 
   const I* indptr;
   const I* indices;
@@ -26,7 +27,7 @@ template <class T, class I> struct Csr {
       for (i64 r = begin; r < end; ++r) {
         typename S::Vector sum[S::count] = {};
         for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
-          strip.prefetch(x + indices[std::min(e + kLookAhead, final_entry)] * width);
+          strip.prefetch(x + indices[std::min(e + kLookAhead<S>, final_entry)] * width);
           const T* row = x + indices[e] * width;
           GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] += values[e] * strip.load(row, v);
         }
@@ -46,7 +47,7 @@ template <class T, class I> struct Csr {
         const T* source = x + place(r, begin, local_rows) * width;
         GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = strip.load(source, v);
         for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
-          strip.prefetch(out + indices[std::min(e + kLookAhead, final_entry)] * width);
+          strip.prefetch(out + indices[std::min(e + kLookAhead<S>, final_entry)] * width);
           T* row = out + indices[e] * width;
           GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] = strip.load(row, v) + values[e] * y[v];
           GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(row, v, sum[v]);

@@ -1,9 +1,10 @@
-// A pool whose idle workers sleep. OpenMP's would spin, and take cores from BLAS.
+// A pool whose idle workers soon sleep. OpenMP's spin for long, and take cores from BLAS.
 #include "parallel.h"
 
 #include <unistd.h>
 
 #include <atomic>
+#include <chrono>
 #include <condition_variable>
 #include <exception>
 #include <mutex>
@@ -29,6 +30,12 @@ struct Job {
   }
 };
 
+// Waking a thread takes longer than many kernels do, so a wait begins by polling, briefly.
+template <class Ready> void poll(Ready ready) {
+  const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(400);
+  while (!ready() && std::chrono::steady_clock::now() < deadline) std::this_thread::yield();
+}
+
 class Pool {
  public:
   const pid_t owner = getpid();
@@ -45,6 +52,9 @@ class Pool {
     job.work(0);
     lock.lock();
     vacancies_ = 0;
+    lock.unlock();
+    poll([&] { return busy_ == 0; });
+    lock.lock();
     finished_.wait(lock, [&] { return busy_ == 0; });
   }
 
@@ -59,13 +69,17 @@ class Pool {
       job_->work(worker);
       lock.lock();
       if (--busy_ == 0) finished_.notify_one();
+      lock.unlock();
+      poll([&] { return vacancies_ > 0; });
+      lock.lock();
     }
   }
 
   std::mutex in_use_, mutex_;
   std::condition_variable hiring_, finished_;
   Job* job_ = nullptr;
-  int workers_ = 0, vacancies_ = 0, busy_ = 0;
+  int workers_ = 0;
+  std::atomic<int> vacancies_{0}, busy_{0};  // Changed only under the mutex.
 };
 
 // Never destroyed, as its workers outlive main. A forked child has none of them and starts anew.

@@ -26,12 +26,13 @@ void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int t
   parallel_ranges(threads, rows, std::max<i64>(256, (1 << 18) / width), [&](i64 r, i64 end) {
     std::vector<i64> sums(width);
     i64* __restrict sum = sums.data();
+    const i64 size = width, next = down;  // Copies, which the sums cannot alias.
     // Four rows at once: more streams for the prefetcher, and fewer trips through the sums.
     for (; across == 1 && r + 4 <= end; r += 4) {
       const T* x = a.data() + r * down;
-      for (i64 c = 0; c < width; ++c)
-        sum[c] += square_in_units(x[c], unit) + square_in_units(x[down + c], unit) +
-                  square_in_units(x[2 * down + c], unit) + square_in_units(x[3 * down + c], unit);
+      for (i64 c = 0; c < size; ++c)
+        sum[c] += square_in_units(x[c], unit) + square_in_units(x[next + c], unit) +
+                  square_in_units(x[2 * next + c], unit) + square_in_units(x[3 * next + c], unit);
     }
     for (; r < end; ++r)
       for (i64 c = 0; c < width; ++c) sum[c] += square_in_units(a.data()[r * down + c * across], unit);

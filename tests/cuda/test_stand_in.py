@@ -13,7 +13,7 @@ def test_no_mixing_with_numpy(machine):
         lambda: np.asarray(x),
         lambda: x + np.ones(3),
         lambda: np.ones(3) * x,
-        lambda: x + [1, 2, 3],
+        lambda: x - [1, 2, 3],
         lambda: cupy.sqrt(np.ones(3)),
         lambda: cupy.diff([1, 2]),
     ):

@@ -15,7 +15,7 @@ _WORTH_KEEPING = 1 << 18
 
 
 class BufferPool:
-    """Faulting in a fresh panel costs about as much as a product with it, so dead ones are reused."""
+    """Faulting in a fresh panel costs as much as a product with it, so dead ones are reused."""
 
     def __init__(self) -> None:
         self._idle: list[Array] = []

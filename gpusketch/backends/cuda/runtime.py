@@ -94,7 +94,7 @@ def to_host(matrix: Any) -> Any:
 
 
 def as_cupy(tensor: Any) -> Array:
-    """Through DLPack, which orders the producer's stream before ours; the array interface may not."""
+    """Through DLPack, which unlike the array interface orders the producer's stream before ours."""
     cupy = libraries().cupy
     if isinstance(tensor, cupy.ndarray):
         return tensor

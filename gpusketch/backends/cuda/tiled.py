@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -110,6 +111,9 @@ class TiledPrimitives(DensePrimitives):
 
     def _tables(self, tiles: Tiles, places: Array) -> tuple[Array, int, Array]:
         return self._tile_starts(tiles), len(places), self.xp.asarray(places)
+
+    def solve_tiles(self, batch: TileBatch, solve: Any) -> list[tuple[Any, ...]]:
+        return [solve(self, batch, slice(0, len(batch.numbers)))]
 
     def tile_energies(self, tiles: Tiles) -> Array:
         by_segment = self._run_sums(tiles.values, tiles.indptr, 0, None, squared=True)

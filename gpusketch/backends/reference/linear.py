@@ -147,6 +147,9 @@ class NumpyLinear:
         tiles = ((_one_tile(batch.tiles, i, j), block) for i, j, block in places)
         return np.concatenate([(a.T if transposed else a) @ panel[block] for a, block in tiles])
 
+    def solve_tiles(self, batch: TileBatch, solve: Any) -> list[tuple[Any, ...]]:
+        return [solve(self, batch, slice(0, len(batch.numbers)))]
+
     def tile_energies(self, tiles: Tiles) -> Array:
         values = tiles.values[:, None]
         return self.gram(Batch(tiles.counts.ravel()), values, values).reshape(tiles.counts.shape)

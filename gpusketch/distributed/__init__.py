@@ -1,0 +1,1 @@
+"""Row-chunked Dask arrays. Imported only when one is passed in."""

@@ -1,0 +1,181 @@
+"""Matrices and panels whose chunks of rows live on Dask's workers.
+
+Everything is an ordinary task and nothing is scattered, so Dask can recompute what a lost worker
+held.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import scipy.sparse as sp
+from dask.delayed import Delayed, delayed
+
+from ..backends import choose_backend
+from ..backends.chunked import ChunkFunction, RowChunks, stack_rows, stored, total
+from ..backends.cuda.runtime import gpu_of, to_host
+from ..backends.structures import Batch
+from ..inputs.convert import as_matrix, check_shape, is_sparse, working_dtype
+
+_FAN_IN = 8
+
+
+def constant(value: Any) -> Delayed:
+    """One task that holds a value, so that it travels once per worker and not once per chunk."""
+    return delayed(value, traverse=False, pure=False)
+
+
+def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
+    return delayed(function, pure=False)(*arguments)
+
+
+def kept(parts: Sequence[Delayed]) -> list[Delayed]:
+    """Started now, and held on the workers."""
+    return list(dask.persist(*parts, optimize_graph=False))
+
+
+def summed(parts: list[Delayed]) -> Any:
+    """Added up on the workers, so that the client receives one array."""
+    while len(parts) > 1:
+        parts = [task(total, parts[at : at + _FAN_IN]) for at in range(0, len(parts), _FAN_IN)]
+    return parts[0].compute(optimize_graph=False)
+
+
+def run_on_worker(function: ChunkFunction, device: str, rows: Any, chunk: Any, *others: Any) -> Any:
+    """With the worker's own back end. Arrays go back to where the chunk lives."""
+    home = gpu_of(chunk)
+    backend = choose_backend(device, home)
+    with backend.running():
+        loaded = (None if part is None else backend.load(part) for part in (chunk, *others))
+        result = function(backend, rows, *loaded)
+        if home is not None:
+            return result
+        return tuple(map(to_host, result)) if isinstance(result, tuple) else to_host(result)
+
+
+def _prepared(chunk: Any, name: str, rows: int) -> Any:
+    if chunk.shape[0] != rows:
+        raise ValueError(
+            f"A chunk of {name} has {chunk.shape[0]} rows, where its Dask array says {rows}."
+        )
+    chunk = as_matrix(chunk, name)
+    return chunk.tocsr() if is_sparse(chunk) else chunk
+
+
+class DaskRows(RowChunks):
+    def __init__(
+        self,
+        parts: list[Delayed],
+        blocks: Batch,
+        width: int,
+        dtype: np.dtype[Any],
+        device: str,
+        *,
+        sparse: bool = False,
+    ) -> None:
+        self.parts, self.blocks, self.device = parts, blocks, device
+        self.shape, self.dtype, self.sparse = (blocks.rows, width), dtype, sparse
+
+    @classmethod
+    def of(cls, array: Any, name: str, device: str) -> DaskRows:
+        if any(np.isnan(array.shape)):
+            raise ValueError(f"{name} has unknown chunk sizes; call its compute_chunk_sizes().")
+        check_shape(array.shape, name)
+        sparse = is_sparse(array._meta)
+        if array.numblocks[1] > 1:
+            if sparse:
+                raise ValueError(
+                    f"{name} is chunked along its columns; sparse chunks must span whole rows."
+                )
+            array = array.rechunk({0: "auto", 1: -1})
+        chunks = zip(array.to_delayed(optimize_graph=False)[:, 0], array.chunks[0], strict=True)
+        parts = [task(_prepared, chunk, name, rows) for chunk, rows in chunks if rows]
+        blocks = Batch([rows for rows in array.chunks[0] if rows])
+        # Dense chunks are checked for free and may not fit in memory, so they stay the caller's.
+        dtype = working_dtype(array.dtype, name)
+        return cls(
+            kept(parts) if sparse else parts, blocks, array.shape[1], dtype, device, sparse=sparse
+        )
+
+    def tasks(self, function: ChunkFunction, *tall: Any) -> list[Delayed]:
+        shared, others = (
+            constant(partial(run_on_worker, function, self.device)),
+            [self.split(other) for other in tall],
+        )
+        return [
+            shared(*arguments)
+            for arguments in zip(self.blocks.slices(), self.parts, *others, strict=True)
+        ]
+
+    def split(self, tall: Any) -> list[Any]:
+        if tall is None or hasattr(tall, "parts"):
+            return [None] * len(self.parts) if tall is None else tall.parts
+        return [constant(tall[rows]) for rows in self.blocks.slices()]
+
+    def map(self, function: ChunkFunction, *tall: Any) -> tuple[Any, ...]:
+        return dask.compute(*self.tasks(function, *tall), optimize_graph=False)
+
+    def sum(self, function: ChunkFunction, *tall: Any) -> Any:
+        return summed(self.tasks(function, *tall))
+
+    def map_rows(
+        self, function: ChunkFunction, *tall: Any, width: int, sparse: bool = False
+    ) -> DaskRows:
+        return DaskRows(
+            kept(self.tasks(function, *tall)),
+            self.blocks,
+            width,
+            self.dtype,
+            self.device,
+            sparse=sparse,
+        )
+
+    def transformed(self, change: Callable[[Any, int], Any]) -> DaskRows:
+        parts = self.tasks(lambda _, rows, chunk: change(chunk, rows.start))
+        return DaskRows(
+            parts, self.blocks, self.shape[1], self.dtype, self.device, sparse=self.sparse
+        )
+
+    def count_stored(self) -> int:
+        return sum(self.map(lambda _, __, chunk: stored(chunk).size)) if self.sparse else self.size
+
+    def collect(self) -> Any:
+        return stack_rows(self.map(lambda backend, _, chunk: backend.to_host(chunk)))
+
+    def to_dask(self) -> Any:
+        meta = (
+            sp.csr_array((0, 0), dtype=self.dtype) if self.sparse else np.empty((0, 0), self.dtype)
+        )
+        return as_dask_array(self.parts, self.blocks, self.shape[1:], meta)
+
+    def copy(self) -> DaskRows:
+        return self.transformed(lambda chunk, _: chunk)
+
+    def _with_row(self, operation: str, row: Any) -> DaskRows:
+        def apply(backend: Any, _: slice, chunk: Any) -> Any:
+            return getattr(chunk, operation)(backend.load(row)).astype(chunk.dtype, copy=False)
+
+        return self.map_rows(apply, width=self.shape[1])
+
+    def __imul__(self, row: Any) -> DaskRows:
+        return self._with_row("__mul__", row)
+
+    def __iadd__(self, row: Any) -> DaskRows:
+        return self._with_row("__add__", row)
+
+    def __isub__(self, row: Any) -> DaskRows:
+        return self._with_row("__sub__", row)
+
+
+def as_dask_array(parts: list[Delayed], blocks: Batch, trailing: tuple[int, ...], meta: Any) -> Any:
+    from dask.highlevelgraph import HighLevelGraph
+
+    name = f"gpusketch-{parts[0].key}"
+    layer = {(name, n, *[0] * len(trailing)): part.key for n, part in enumerate(parts)}
+    chunks = (tuple(blocks.sizes.tolist()), *((size,) for size in trailing))
+    return da.Array(HighLevelGraph.from_collections(name, layer, parts), name, chunks, meta=meta)
