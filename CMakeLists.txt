@@ -16,7 +16,7 @@ file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 function(add_kernels isa)
   set(target _kernels_${isa})
   nanobind_add_module(${target} NOMINSIZE NB_DOMAIN gpusketch ${sources})
-  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 8)
   target_compile_features(${target} PRIVATE cxx_std_20)
   target_compile_definitions(${target} PRIVATE GS_MODULE=${target})
   target_compile_options(${target} PRIVATE

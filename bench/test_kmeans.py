@@ -63,7 +63,8 @@ def scikit_learn(load, k, algorithm):
 @inputs
 def test_kmeans(contest, report, device, load, k):
     X, (target, _) = load(), scikit_learn(load, k, "lloyd")
-    for algorithm in ("lloyd", "elkan"):
+    # On the blobs one run takes minutes, far behind faiss, so Elkan is not added to it.
+    for algorithm in ("lloyd",) if load is blobs else ("lloyd", "elkan"):
         report(
             f"scikit-learn {algorithm}, {load.__name__}, timed once: "
             f"{scikit_learn(load, k, algorithm)[1]:.3g} s"

@@ -42,6 +42,22 @@ def pytest_generate_tests(metafunc):
             )
 
 
+def pytest_collection_modifyitems(items):
+    """Emulation is slow. Kernels meet every type in one thread order, and float32 in the others;
+    algorithms that take a dtype run in float32, and the rest in float64."""
+
+    def redundant(item):
+        chosen = getattr(item, "callspec", None) and item.callspec.params
+        if not chosen or not (chosen.get("dtype") == "float64" or chosen.get("index") is np.int64):
+            return False
+        return chosen.get("device") == "emulated" or chosen.get("backend") in (
+            "emulated-ascending",
+            "emulated-descending",
+        )
+
+    items[:] = [item for item in items if not redundant(item)]
+
+
 @pytest.fixture(autouse=True)
 def _no_default_device(monkeypatch):
     monkeypatch.delenv("GPUSKETCH_DEVICE", raising=False)

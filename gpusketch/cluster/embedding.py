@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, cast
 
+import numpy as np
+
 from ..backends.structures import Array, Batch
 from ..inputs.options import (
     ConvergenceWarning,
@@ -19,7 +21,7 @@ from ..lowrank.operators import Operator
 from ..lowrank.subspace import power_iteration
 from ..randomness import RandomState
 from .affinity import checked_affinity, matrix_walk
-from .lloyd import Stop, all_starts, seed_centres
+from .lloyd import Stop, lloyd, seed_centres
 from .points import Points
 
 DEFAULT_TOL = 1e-2
@@ -106,31 +108,32 @@ def unit_rows(xp: Any, vectors: Array) -> Array:
     return vectors / xp.where(lengths > 0, lengths, 1.0)
 
 
-def cluster_rows(
-    job: Job, embedding: Array, k: int, starts: int, walk: Walk | None = None
-) -> Array:
-    """k-means. Given the graph's walk, starts that nearly tie are ranked by what they stand in
-    for, the normalised cut."""
+def cluster_rows(job: Job, embedding: Array, k: int, starts: int) -> Array:
     xp = job.backend.xp
     peak = xp.abs(embedding).max()
     points = Points(job.backend, xp.ascontiguousarray(embedding / xp.where(peak > 0, peak, 1.0)))
     centres = seed_centres(points, k, starts, job.streams.host_generator())
-    fits = all_starts(points, centres, Stop(300, gain=1e-5))
-    rivals = {
-        fit.inertia: fit.assignment.labels[0]
-        for fit in fits
-        if fit.inertia <= 1.02 * fits[0].inertia
-    }
-    if walk is None or len(rivals) == 1:
-        return fits[0].assignment.labels[0]
-    return max(rivals.values(), key=lambda labels: _association(job, walk, labels, k))
+    return lloyd(points, centres, Stop(300, gain=1e-5)).assignment.labels[0]
 
 
-def _association(job: Job, walk: Walk, labels: Array, k: int) -> float:
-    """k less the normalised cut: the sum over clusters of the chance that a step stays inside."""
+def with_lower_cut(job: Job, walk: Walk, labels: Array, k: int) -> Array:
+    """Moves each node to the cluster that the normalised cut's gradient favours, if that helps.
+
+    k-means only stands in for the cut, and settles nodes between clusters more or less by chance.
+    """
     backend, xp, nodes = job.backend, job.backend.xp, Batch([len(labels)])
-    members = (labels[:, None] == xp.arange(k)).astype(walk.roots.dtype)
-    weighted = members * walk.roots**2
-    inside = backend.gram(nodes, weighted, walk.step(members, 1.0))[0].diagonal()
-    volumes = backend.gram(nodes, weighted, members)[0].diagonal()
-    return float(backend.to_host((inside / xp.where(volumes > 0, volumes, 1.0)).sum()))
+
+    def judged(labels: Array) -> tuple[Array, Array]:
+        members = (labels[:, None] == xp.arange(k)).astype(walk.roots.dtype)
+        weighted, steps = members * walk.roots**2, walk.step(members, 1.0)
+        volumes = backend.gram(nodes, weighted, members)[0].diagonal()
+        volumes = xp.where(volumes > 0, volumes, np.inf)
+        staying = backend.gram(nodes, weighted, steps)[0].diagonal() / volumes
+        # Only to clusters that the node has a link to.
+        return staying.sum(), xp.where(
+            steps + members > 0, (2 * steps - staying) / volumes, -np.inf
+        )
+
+    before, pulls = judged(labels)
+    moved = pulls.argmax(axis=1).astype(np.int32)
+    return xp.where(judged(moved)[0] > before, moved, labels)

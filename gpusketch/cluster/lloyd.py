@@ -53,11 +53,7 @@ def cluster_means(points: Points, sums: Array, masses: Array, fallback: Array) -
 
 
 def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
-    return all_starts(points, centres, stop)[0]
-
-
-def all_starts(points: Points, centres: Array, stop: Stop) -> list[Fit]:
-    """The results, best first, of Lloyd's iteration from centres of shape (starts, k, dims).
+    """The best result of Lloyd's iteration from centres of shape (starts, k, dims).
 
     A step costs one fused pass for the labels, reads again only the points that moved, and
     brings one small array back from a GPU. Starts drop out as they converge.
@@ -108,7 +104,7 @@ def all_starts(points: Points, centres: Array, stop: Stop) -> list[Fit]:
                 found.of_starts(going),
             )
         centres, labels, settled = means, found.labels, settled[~done]
-    return sorted(fits, key=lambda fit: fit.inertia)
+    return min(fits, key=lambda fit: fit.inertia)
 
 
 def _refill(points: Points, centres: Array, masses: Array, found: Assignment) -> bool:

@@ -13,7 +13,14 @@ from ..inputs.options import check_choice, check_int, check_real
 from ..jobs import Job, run_job
 from ..randomness import RandomState
 from .affinity import HeatKernel, checked_affinity, matrix_walk, neighbour_graph
-from .embedding import DEFAULT_TOL, check_embedding_options, cluster_rows, embed, export_tall
+from .embedding import (
+    DEFAULT_TOL,
+    check_embedding_options,
+    cluster_rows,
+    embed,
+    export_tall,
+    with_lower_cut,
+)
 from .points import Points
 
 AFFINITIES = ("auto", "nearest_neighbors", "rbf", "self_tuning", "precomputed")
@@ -33,7 +40,8 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
     gamma : float, optional
         Of exp(-gamma d^2); by default one over the mean squared distance to the 7th neighbour.
     eigen_tol, n_iter, normalize
-        `spectral_embedding`'s `tol`, `n_iter` and `normalize`.
+        `spectral_embedding`'s `tol`, `n_iter` and `normalize`. With "degree", one last step on the
+        graph itself moves nodes where that lowers the normalised cut.
     eigen_solver, assign_labels, n_jobs, verbose
         Accepted as in scikit-learn. All solvers mean this library's one; labels come from
         "kmeans" only; threads follow threadpoolctl.
@@ -120,13 +128,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
             kernel = HeatKernel(matrix, self.gamma, self_tuning=affinity == "self_tuning")
             W, walk = kernel.stored, kernel.walk()
         embedding = embed(job, walk, dims, tol, self.n_iter, self.normalize)
-        labels = cluster_rows(
-            job,
-            embedding,
-            self.n_clusters,
-            self.n_init,
-            walk if self.normalize == "degree" else None,
-        )
+        labels = cluster_rows(job, embedding, self.n_clusters, self.n_init)
+        if self.normalize == "degree":
+            labels = with_lower_cut(job, walk, labels, self.n_clusters)
         validate_data(self, X, skip_check_array=True)
         self.labels_, self.embedding_ = export_tall(job, labels), export_tall(job, embedding)
         self.affinity_matrix_ = job.export(W)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.chunked import RowChunks
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, TileBatch
 from ..inputs.convert import check_shape, working_dtype
@@ -30,6 +31,8 @@ class Operator:
     """The factor between this operator and the matrix it was made from."""
     norm: float | None = None
     """Its own Frobenius norm, where that is known."""
+    gram: Callable[[], Array] | None = None
+    """Gives A'A at any scale, where that takes only one pass."""
 
     @property
     def T(self) -> Operator:
@@ -39,6 +42,7 @@ class Operator:
             columns=self.rows,
             times=self.transposed_times,
             transposed_times=self.times,
+            gram=None,
         )
 
 
@@ -60,7 +64,16 @@ def matrix_operator(matrix: Matrix, *, center: bool = False) -> Operator:
         matrix.norm * scale,
     )
     if not center:
-        return operator
+        in_rows = (
+            not (matrix.sparse or isinstance(matrix.data, RowChunks))
+            and matrix.data.flags.c_contiguous
+        )
+        return replace(
+            operator,
+            gram=partial(backend.gram, operator.rows, matrix.data, matrix.data)
+            if in_rows
+            else None,
+        )
     mean, squares = matrix.column_moments
     norm = math.sqrt(float(backend.to_host(squares.sum()))) * scale
     return replace(_centered(backend, operator, mean * scale), norm=norm)

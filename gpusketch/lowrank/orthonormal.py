@@ -9,7 +9,7 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, HostInts
 from ..randomness import Streams
-from .small import diagonal_matrices, leading, transposed
+from .small import leading, transposed
 
 _MOST_PASSES = 12
 # Orthogonality is lost in proportion to the mean squared amplification of the columns.
@@ -34,46 +34,45 @@ def orthonormalize(
 
     This is Cholesky QR, which squares the condition number. So a pass that amplified rounding
     errors is repeated, and a Gram matrix too near singular is shifted (Fukaya et al. 2020).
-    Each pass costs O(rows * width^2) and reads one scalar back, whatever the number of blocks.
+    Each pass costs O(rows * width^2) and waits for a GPU once, whatever the number of blocks.
     """
     xp, width, eps = backend.xp, panel.shape[1], float(np.finfo(panel.dtype).eps)
-    live = leading(xp, batch.sizes if ranks is None else ranks, width)
-    pairs = live[:, :, None] & live[:, None, :]
-    trusted = 0.01 / (eps * width)
-    triangle = None
+    counts = np.minimum(batch.sizes if ranks is None else ranks, width)
+    identity, trusted, triangle = xp.eye(width), 0.01 / (eps * width), None
+    # Usually every column is live, and the masks would only cost time.
+    live = None if counts.min() == width else leading(xp, counts, width)
+    pairs = None if live is None else live[:, :, None] & live[:, None, :]
     for attempt in range(_MOST_PASSES):
         gram = backend.gram(batch, panel, panel)
-        squares = gram.diagonal(axis1=1, axis2=2)
-        lengths = xp.sqrt(xp.where(squares > 0, squares, 1.0))
+        norms = xp.sqrt(gram.diagonal(axis1=1, axis2=2))[:, None]
+        divisors = transposed(norms + (norms == 0))
         overlaps = [backend.gram(batch, basis, panel) for basis in against]
         for overlap in overlaps:
             gram = gram - transposed(overlap) @ overlap
-        gram = xp.where(pairs, gram / (lengths[:, :, None] * lengths[:, None, :]), xp.eye(width))
-        factor, inverse, amplification = _factor(backend, gram, live)
-        worst = float(backend.to_host(amplification.max()))
-        if worst > trusted:
-            shifts = xp.where(amplification <= trusted, 0.0, 8 * eps * width)[:, None] * live
-            factor, inverse, _ = _factor(backend, gram + diagonal_matrices(xp, shifts), live)
-        inverse = inverse / lengths[:, :, None] * pairs
+        gram = gram / (divisors * transposed(divisors))
+        gram = gram if pairs is None else xp.where(pairs, gram, identity)
+        factor, inverse = backend.cholesky(gram)
+        squares = backend.to_host(xp.einsum("bij,bij->b", inverse, inverse))
+        amplification = np.fmin(
+            (squares - width) / np.maximum(counts, 1) + 1, np.inf
+        )  # NaN is inf.
+        if (worst := amplification.max()) > trusted:
+            shifts = xp.asarray(8 * eps * width * (amplification > trusted))[:, None, None]
+            factor, inverse = backend.cholesky(gram + shifts * identity)
+        if pairs is not None:
+            factor, inverse = factor * pairs, inverse * pairs
+        inverse, factor = inverse / divisors, factor * norms
         weights = [inverse, *(-overlap @ inverse for overlap in overlaps)]
         panel = backend.rotate(batch, [panel, *against], weights, overwrite=True)
-        factor = factor * xp.sqrt(squares)[:, None, :] * pairs
         triangle = factor if triangle is None else factor @ triangle
-        if worst <= (
-            min(trusted, _ROUGH_AMPLIFICATION) if rough and not attempt else _TIGHT_AMPLIFICATION
-        ):
+        lenient = rough and not attempt
+        if worst <= (min(trusted, _ROUGH_AMPLIFICATION) if lenient else _TIGHT_AMPLIFICATION):
             return panel, triangle
         if attempt and worst > trusted:
             # Rank is really lost. Noise the size of rounding errors supplies the new directions.
             noise = streams.gaussian(backend, batch.rows, width, panel.dtype)
-            levels = live * xp.asarray(eps / np.sqrt(np.maximum(batch.sizes, 1)))[:, None]
-            backend.rotate(batch, [noise], [diagonal_matrices(xp, levels)], add_to=panel)
+            levels = xp.asarray(eps / np.sqrt(np.maximum(batch.sizes, 1)))[:, None, None] * identity
+            backend.rotate(
+                batch, [noise], [levels if pairs is None else levels * pairs], add_to=panel
+            )
     raise np.linalg.LinAlgError("A basis could not be orthonormalised; please report this input.")
-
-
-def _factor(backend: Backend, gram: Array, live: Array) -> tuple[Array, Array, Array]:
-    """R, its inverse and the amplification, which is huge where the factorisation failed."""
-    xp = backend.xp
-    factor, inverse = backend.cholesky(gram)
-    squares = (xp.where(xp.abs(inverse) < 1e100, inverse, 1e100) ** 2).sum(axis=1)
-    return factor, inverse, (squares * live).sum(axis=1) / xp.maximum(live.sum(axis=1), 1)

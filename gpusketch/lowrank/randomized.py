@@ -11,6 +11,7 @@ import numpy as np
 from ..backends.protocol import Backend
 from ..backends.structures import Array
 from ..inputs.convert import is_operator
+from ..inputs.matrix import Matrix
 from ..inputs.options import ConvergenceWarning, check_int, check_rank, check_real, warn
 from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
@@ -18,12 +19,14 @@ from .operators import Operator, matrix_operator, user_operator
 from .orthonormal import orthonormalize
 from .result import SVDResult, export_svd, flipped, relative_error, with_fixed_signs
 from .small import sorted_svd
-from .subspace import Schedule, dominant_subspace, power_iteration, sketch_width
+from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sketch_width
 
 # Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
 _POWER_STEPS, _LANCZOS_STEPS = 2, 2
 _DEFAULT_TOL = 0.05
 _MOST_ITERATIONS = 300
+# Up to this many sketch widths of columns, forming A'A costs less than iterating.
+_GRAM_WIDTHS = 14
 
 
 def range_finder(
@@ -136,15 +139,58 @@ def truncated_svd(
     m, n = A.rows.rows, A.columns.rows
     k = check_rank("k", k, (m, n))
     tall, width = A if m >= n else A.T, sketch_width(k, oversampling)
-    if min(m, n) <= min(schedule.least + 1, 3) * width:
-        # The Krylov space would be the whole space.
-        whole = backend.xp.eye(min(m, n), dtype=A.dtype)
-        result = svd_in_subspace(backend, streams, tall, unscale, whole, k, aligned=False)
-    else:
+    whole = min(m, n) <= min(schedule.least + 1, 3) * width  # The Krylov space would be everything.
+    result = _through_gram(backend, streams, tall, unscale, k, width, schedule, whole=whole)
+    if result is None and whole:
+        basis = backend.xp.eye(min(m, n), dtype=A.dtype)
+        result = svd_in_subspace(backend, streams, tall, unscale, basis, k, aligned=False)
+    elif result is None:
         found = dominant_subspace(backend, streams, tall, np.array([k]), width, schedule)
         result = svd_in_subspace(backend, streams, tall, unscale, found.basis, k)
         result = replace(result, n_iter=found.n_iter, converged=found.converged)
     return result if m >= n else flipped(result)
+
+
+def _through_gram(
+    backend: Backend,
+    streams: Streams,
+    A: Operator,
+    unscale: Unscale,
+    k: int,
+    width: int,
+    schedule: Schedule,
+    *,
+    whole: bool,
+) -> SVDResult | None:
+    """The SVD by way of A'A, which reads a narrow A twice where iterating would eleven times.
+
+    None if that would not pay, or if squaring has cost the last singular value its digits.
+    """
+    xp, m, n = backend.xp, A.rows.rows, A.columns.rows
+    narrow = A.gram is not None and schedule.most > 10 and n <= min(_GRAM_WIDTHS * width, m / 4)
+    if not (whole or narrow):
+        return None
+    image = A.times(xp.eye(n, dtype=A.dtype)) if A.gram is None else None
+    gram = backend.gram(A.rows, image, image) if A.gram is None else A.gram()
+    if whole or n <= 100:
+        values, vectors = backend.eigh(gram)
+        order = xp.argsort(-values[0], kind="stable")[:k]
+        found = Subspace(vectors[0][:, order], values[:, order], 0, True)
+    else:
+        small, schedule = (
+            matrix_operator(Matrix(backend, gram[0])),
+            replace(schedule, power=schedule.power + 1),
+        )
+        found = dominant_subspace(
+            backend, streams, small, np.array([k]), width, schedule, symmetric=True
+        )
+    first, last = backend.to_host(found.values)[0, [0, -1]]
+    if last <= first * np.finfo(A.dtype).eps ** 0.5:
+        return None
+    result = svd_in_subspace(
+        backend, streams, A, unscale, xp.ascontiguousarray(found.basis, A.dtype), k
+    )
+    return replace(result, n_iter=found.n_iter, converged=found.converged)
 
 
 def svd_in_subspace(

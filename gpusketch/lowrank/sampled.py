@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.chunked import RowChunks
 from ..backends.structures import Array, Batch, Sparse
 from ..inputs.convert import is_operator
 from ..inputs.matrix import Matrix
@@ -33,7 +32,7 @@ from .randomized import svd_in_subspace, svd_schedule, truncated_svd
 from .result import SVDResult, export_svd, flipped
 
 _SAMPLES_PER_RANK, _FIRST_SAMPLES_PER_RANK = 20, 4
-_SPARE_VECTORS, _GRAM_PER_RANK = 10, 30
+_SPARE_VECTORS = 10
 
 
 def sampled_svd(
@@ -195,7 +194,15 @@ def _from_sample(
     width = min(check_rank("k", plan.k, shape) + _SPARE_VECTORS * (plan.passes > 3), *shape)
     small = Matrix(backend, sample, "The sample")
     found = min(width, *small.shape)
-    svd = _sample_svd(job, small, found)
+    svd = truncated_svd(
+        backend,
+        streams,
+        matrix_operator(small),
+        small.unscale,
+        found,
+        None,
+        svd_schedule(None, None),
+    )
     # From here on, the known vectors are the right ones of `operator`.
     operator, basis, s = (A.T, svd.U, svd.s) if plan.axis else (A, svd.Vt.T, svd.s)
     if found < width:
@@ -216,31 +223,6 @@ def _from_sample(
     result = svd_in_subspace(backend, streams, operator, unscale, basis, plan.k)
     result = replace(result, n_iter=(plan.passes - 3) // 2)
     return flipped(result) if transposed else result
-
-
-def _sample_svd(job: Job, sample: Matrix, k: int) -> SVDResult:
-    backend, operator, schedule, c = (
-        job.backend,
-        matrix_operator(sample),
-        svd_schedule(None, None),
-        sample.shape[1],
-    )
-    if not (sample.sparse or isinstance(sample.data, RowChunks)) and 3 * k < c <= min(
-        _GRAM_PER_RANK * k, sample.shape[0]
-    ):
-        # The paper's way, through C'C, reads a tall sample twice where iterating would 11 times.
-        gram = backend.gram(operator.rows, sample.data, sample.data)[0]
-        small = matrix_operator(Matrix(backend, gram))
-        vectors = truncated_svd(
-            backend, job.streams, small, lambda values, *_: values, k, None, schedule
-        ).U
-        svd = svd_in_subspace(
-            backend, job.streams, operator, sample.unscale, vectors.astype(sample.dtype), k
-        )
-        first, last = backend.to_host(svd.s)[[0, -1]]
-        if last > first * np.finfo(sample.dtype).eps ** 0.25:  # Squaring has not lost the last.
-            return svd
-    return truncated_svd(backend, job.streams, operator, sample.unscale, k, None, schedule)
 
 
 def _stream_operator(job: Job, stream: Stream, exponent: int) -> Operator:

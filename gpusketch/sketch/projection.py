@@ -16,7 +16,7 @@ from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
 
 _STRIP_ENTRIES = 1 << 22
-_BAND_ROWS = 64
+_BAND_ROWS, _CACHED_ENTRIES = 64, 1 << 16
 
 
 def random_projection(
@@ -81,7 +81,7 @@ def _sparse_projection(streams: Streams, matrix: Matrix, k: int, density: float)
             out[:, strip] = matrix.times(signs.toarray().T)
             continue
         # The sparse factor must be on the left, so bands of A are transposed.
-        step = _BAND_ROWS if backend.gpu is None else max(_BAND_ROWS, _STRIP_ENTRIES // n)
+        step = max(_BAND_ROWS, (_CACHED_ENTRIES if backend.gpu is None else _STRIP_ENTRIES) // n)
         for top in range(0, m, step):
             band = xp.ascontiguousarray(matrix.data[top : top + step].T)
             out[top : top + step, strip] = backend.product(signs, band).T
@@ -93,7 +93,7 @@ def _signs(rng: np.random.Generator, rows: int, n: int, density: float) -> Spars
     columns, signs = [], []
     for _ in range(rows):
         columns.append(np.sort(rng.choice(n, rng.binomial(n, density), replace=False)))
-        signs.append(rng.choice([-1.0, 1.0], len(columns[-1])))
+        signs.append(np.sign(rng.random(len(columns[-1])) - 0.5))
     indptr = np.cumsum([0, *map(len, columns)])
     return sp.csr_array((np.concatenate(signs), np.concatenate(columns), indptr), (rows, n))
 

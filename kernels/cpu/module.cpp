@@ -7,7 +7,7 @@ void bind_centre_sums(nb::module_&);
 void bind_cholesky(nb::module_&);
 void bind_dense_product(nb::module_&);
 void bind_distances(nb::module_&);
-void bind_gaussian(nb::module_&);
+void bind_draws(nb::module_&);
 void bind_graph(nb::module_&);
 void bind_ragged(nb::module_&);
 void bind_reductions(nb::module_&);
@@ -42,7 +42,7 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_cholesky(module);
   bind_dense_product(module);
   bind_distances(module);
-  bind_gaussian(module);
+  bind_draws(module);
   bind_graph(module);
   bind_ragged(module);
   bind_reductions(module);

@@ -18,7 +18,7 @@ from . import emulator, nvrtc
 from .device_array import check_call, in_fortran_order, machine, ndarray, operand, unwrap, wrap
 
 _SYNCHRONISATIONS = {"bincount": 2, "flatnonzero": 1, "nonzero": 1, "unique": 1, "repeat": 1}
-_TAKE_SHAPES = {"arange", "eye", "full", "ones", "zeros"}
+_TAKE_SHAPES = {"einsum", "arange", "eye", "full", "ones", "zeros"}
 _TAKE_LISTS = {"concatenate", "stack"}
 _ANY_LAYOUT = {
     "argsort",

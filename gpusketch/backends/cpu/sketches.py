@@ -43,6 +43,11 @@ class CpuSketches(Native):
         self._kernels.column_weights(matrix if axis else matrix.T, unit, norms, self._threads)
         return norms
 
+    def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
+        drawn = np.empty(count, np.int64)
+        self._kernels.weighted_draws(np.cumsum(weights), seed, stream, drawn)
+        return drawn
+
     def gather(
         self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
     ) -> Array | Sparse:

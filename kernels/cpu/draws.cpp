@@ -1,4 +1,4 @@
-// Gaussian sketches from counter-based Philox.
+// Gaussian sketches and weighted draws from counter-based Philox.
 #include "binding.h"
 #include "parallel.h"
 #include "philox_simd.h"
@@ -34,6 +34,16 @@ void gaussian(u64 seed, u32 stream, i64 first_row, i64 first_quad, const Out<T>&
   });
 }
 
+// out[t] = the item whose stretch of the running sums holds draw t.
+void weighted_draws(const In<i64>& running, u64 seed, u32 stream, const Out<i64>& out) {
+  const i64 *first = running.data(), *end = first + running.size();
+  for (u64 t = 0; t < out.size(); ++t) {
+    const auto words = sketch_words(seed, stream, t, 0);
+    const i64 point = i64(__uint128_t(u64(words.y) << 32 | words.x) * u64(end[-1]) >> 64);
+    out.data()[t] = std::upper_bound(first, end, point) - first;
+  }
+}
+
 // Replaces four counter words by their Philox output; for checks against the known answers.
 void philox_words(const Out<u32>& words, u64 key) {
   u32* w = words.data();
@@ -43,8 +53,9 @@ void philox_words(const Out<u32>& words, u64 key) {
 
 }  // namespace
 
-void bind_gaussian(nb::module_& module) {
+void bind_draws(nb::module_& module) {
   GS_DEF_FLOATS(module, gaussian);
+  def(module, "weighted_draws", weighted_draws);
   def(module, "philox_words", philox_words);
 }
 

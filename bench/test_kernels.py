@@ -1,0 +1,98 @@
+"""Where each job's time goes, and its hottest kernels against the machine's own limits."""
+
+import time
+from collections import Counter
+from functools import partial
+
+import numpy as np
+import pytest
+
+import gpusketch as gs
+from gpusketch.backends.cpu import CpuBackend
+from gpusketch.backends.structures import Batch
+from gpusketch.doctor.cases import CASES
+from tests.datasets import actors, condmat, facebook, tdt2, tdt2_1000, usps
+
+from .inputs import blobs, dense
+from .test_scaling import SEEDED, medians
+
+JOBS = {
+    "randomized_svd actors": lambda: gs.randomized_svd(actors(), 50, **SEEDED),
+    "randomized_svd tdt2": lambda: gs.randomized_svd(tdt2(), 50, **SEEDED),
+    "randomized_svd dense": lambda: gs.randomized_svd(dense(), 50, **SEEDED),
+    "clustered_svd condmat": lambda: gs.clustered_svd(condmat(), 50, **SEEDED),
+    "clustered_svd actors": lambda: gs.clustered_svd(actors(), 50, **SEEDED),
+    "sampled_svd dense": lambda: gs.sampled_svd(dense(), 20, **SEEDED),
+    "sparsify dense": lambda: gs.sparsify(dense(), 0.1, **SEEDED),
+    "KMeans usps": lambda: gs.KMeans(10, n_init=5, **SEEDED).fit(usps()),
+    "KMeans tdt2-1000": lambda: gs.KMeans(30, n_init=5, **SEEDED).fit(tdt2_1000()),
+    "KMeans blobs": lambda: gs.KMeans(64, n_init=5, **SEEDED).fit(blobs()),
+    "SpectralClustering facebook": lambda: gs.SpectralClustering(
+        10, affinity="precomputed", **SEEDED
+    ).fit(facebook()),
+    "SpectralClustering usps": lambda: gs.SpectralClustering(10, **SEEDED).fit(usps()),
+}
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_profile(report, monkeypatch, job):
+    monkeypatch.setenv("GPUSKETCH_DEVICE", "cpu")
+    spent = Counter()
+
+    def timed(name, primitive):
+        def call(*arguments, **options):
+            start = time.perf_counter()
+            result = primitive(*arguments, **options)
+            spent[name] += time.perf_counter() - start
+            return result
+
+        return call
+
+    JOBS[job]()
+    for name in CASES:
+        monkeypatch.setattr(CpuBackend, name, timed(name, getattr(CpuBackend, name)))
+    start = time.perf_counter()
+    JOBS[job]()
+    total = time.perf_counter() - start
+    report(
+        f"{job}: " + ", ".join(f"{name} {part / total:.0%}" for name, part in spent.most_common(3))
+    )
+
+
+def test_rates(report):
+    torch = pytest.importorskip("torch")
+    cpu, A, X, S = CpuBackend(), dense(), blobs(), actors()
+    square, tall = A[:4000], cpu.gaussian(S.shape[1], 64, np.float32, 0, 0)
+    rows, turn, narrow = Batch([len(tall)]), np.eye(64)[None], tall[:4000]
+    sparsify = partial(gs.sparsify, A, 0.1, device="cpu", **SEEDED)
+
+    def rate(amount, job):
+        return amount / 1e9 / medians(job, rounds=5)[0]
+
+    gemm = rate(2 * 4000**3, lambda: square @ square)
+    bandwidth = max(
+        rate(A.nbytes, torch.from_numpy(A).sum), rate(A.nbytes, partial(cpu.sum_squares, A))
+    )
+    report(f"machine: {gemm:.0f} GFLOP/s in BLAS's square sgemm, {bandwidth:.1f} GB/s read")
+    time.sleep(0.5)
+    for name, flops, job in [
+        ("dense product", 128 * A.size, partial(cpu.product, A, narrow)),
+        ("rotate", 128 * tall.size, partial(cpu.rotate, rows, [tall], [turn])),
+        ("nearest_centres", 128 * X.size, partial(cpu.nearest_centres, X, X[None, :64])),
+        (
+            "nearest_neighbours",
+            len(usps()) * usps().size,
+            partial(cpu.nearest_neighbours, usps(), 9),
+        ),
+    ]:
+        report(f"{name}: {rate(flops, job) / gemm:.0%} of the GEMM rate")
+    for name, size, job in [
+        (
+            "sparse product, counting each panel row fetched",
+            256 * S.nnz,
+            partial(cpu.product, S, tall),
+        ),
+        ("squared_norms", A.nbytes, partial(cpu.squared_norms, A, 1, 2.0**40)),
+        ("sparsify, both passes against one read", A.nbytes, sparsify),
+    ]:
+        report(f"{name}: {rate(size, job) / bandwidth:.0%} of the read bandwidth")
