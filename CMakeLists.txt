@@ -11,6 +11,8 @@ find_package(Threads REQUIRED)
 
 file(GLOB sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
 
+option(GPUSKETCH_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
 # One extension module per instruction set. In a single module the linker could hand
 # the baseline code an inline function that was compiled for AVX-512.
 function(add_kernels isa)
@@ -24,6 +26,10 @@ function(add_kernels isa)
   # As fast as -O3 on these kernels, in a fraction of the compile time.
   target_compile_options(${target} PRIVATE -O2 $<$<CXX_COMPILER_ID:GNU>:-fvect-cost-model=dynamic>
     $<$<CXX_COMPILER_ID:GNU>:-funswitch-loops> $<$<CXX_COMPILER_ID:GNU>:-fpeel-loops>)
+  if(GPUSKETCH_SANITIZE)
+    target_compile_options(${target} PRIVATE -O1 -fsanitize=address,undefined -fno-sanitize-recover=all)
+    target_link_options(${target} PRIVATE -fsanitize=address,undefined)
+  endif()
   target_include_directories(${target} PRIVATE kernels)
   target_link_libraries(${target} PRIVATE Threads::Threads)
   install(TARGETS ${target} LIBRARY DESTINATION gpusketch/backends)

@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/*)
 
-.PHONY: demo test bench
+.PHONY: demo test bench papers sanitize
 
 demo: $(VENV)/.built
 	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
@@ -19,6 +19,17 @@ test: $(VENV)/.test $(VENV)/.built
 
 bench: $(VENV)/.bench $(VENV)/.built
 	$(BIN)/pytest bench -W ignore $(ARGS)
+
+papers: $(VENV)/.bench $(VENV)/.built
+	$(BIN)/python -m bench.papers
+
+# The tests of the C++ kernels, on a copy of the package built with ASan and UBSan.
+sanitize: $(VENV)/.test $(VENV)/.built
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized -Ccmake.define.GPUSKETCH_SANITIZE=ON .
+	rm -rf build/sanitized/tests && cp -r tests examples conftest.py build/sanitized
+	cd build/sanitized && LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
+	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$$($(abspath $(BIN))/python -c "import site; print(site.getsitepackages()[0])") \
+	  $(abspath $(BIN))/python -S -m pytest -q -c /dev/null --rootdir . -W ignore --device cpu -k "cpu and not fork" $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -55,13 +55,14 @@ def test_scale(report):
     used += A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
     report(
         f"clustered_svd, 3.8M nodes, {A.nnz / 1e6:.0f}M non-zeros: "
-        f"{time.perf_counter() - start:.0f} s, {used / 1e9:.1f} GB with the input, error {results[0].relative_error:.3f}"
+        f"{time.perf_counter() - start:.0f} s, {used / 1e9:.1f} GB with the input, error "
+        f"{results[0].relative_error:.3f}"
     )
     assert used <= 12e9
 
 
 def test_import(report):
-    code = "import scipy.sparse, time; t = time.perf_counter(); import gpusketch; print(time.perf_counter() - t)"
+    code = "import scipy.sparse, timeit; print(timeit.timeit('import gpusketch', number=1))"
     times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)]
     report(f"import gpusketch: {statistics.median(times):.3f} s beyond scipy.sparse (at most 0.1)")
 

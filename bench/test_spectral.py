@@ -20,9 +20,11 @@ def test_spectral(contest, device, load, affinity, floor):
     pytest.importorskip("pyamg")
     X, options = load(), {"n_clusters": 10, "affinity": affinity}
     model = gs.SpectralClustering(**options, random_state=0, device=device)
+    # On facebook, arpack's sparse factorisation had not finished after three minutes.
+    solvers = ("lobpcg", "amg") if load is facebook else ("lobpcg", "amg", "arpack")
     theirs = {
         solver: cluster.SpectralClustering(**options, eigen_solver=solver, random_state=0)
-        for solver in ("lobpcg", "amg", "arpack")
+        for solver in solvers
     }
     peers = {f"scikit-learn {solver}": partial(peer.fit, X) for solver, peer in theirs.items()}
     if contest.on_gpu:

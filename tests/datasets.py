@@ -75,6 +75,15 @@ def usps():
         return np.vstack([parts["X_train"], parts["X_test"]]).astype(np.float32)
 
 
+def usps_digits():
+    with np.load(data_file("points/usps.npz")) as parts:
+        return np.concatenate([parts["y_train"], parts["y_test"]])
+
+
+def tdt2_topics():
+    return scipy.io.loadmat(data_file("matrices/TDT2.mat"))["gnd"].ravel()
+
+
 @cache
 def facebook():
     graph = _graph(

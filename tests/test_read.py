@@ -111,6 +111,19 @@ def test_integer_columns_are_ambiguous_until_something_says(read):
         np.testing.assert_array_equal(data.matrix.toarray(), np.triu(np.ones((3, 3)), 1))
 
 
+def test_a_total_row_a_quoted_break_and_reordered_ends(read):
+    with pytest.warns(UserWarning, match="left out line 5, a summary"):
+        np.testing.assert_array_equal(read(TABLE + "Total,4.5,-12.499,12,\n").matrix, VALUES)
+    data = read(TABLE.replace("Al", '"Al\nB"'))
+    assert (data.matrix.tolist(), data.row_names[1]) == (VALUES, "Al B")
+    # The second "é" is an e with a combining accent.
+    data = read("weight,target,source\n2.5,é,a\n3.5,a,e\u0301\n")
+    assert data.matrix.toarray().tolist() == [[0, 2.5], [3.5, 0]]
+    for header in ("", "source,target,weight\n"):
+        with pytest.raises(ValueError, match=r"column 3.*DIV"):
+            read(header + "a,b,#DIV/0!\nb,c,1.5\nc,a,2.5\na,c,1.5\n")
+
+
 def test_edge_lists(read):
     text = 'from,to,weight\n#go,007,2\n7,"b, c",0.5\n#go,#go,3\n007,#go,2\n'
     data = read(text, undirected=True)

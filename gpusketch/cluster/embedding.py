@@ -24,7 +24,7 @@ from .affinity import checked_affinity, matrix_walk
 from .lloyd import Stop, lloyd, seed_centres
 from .points import Points
 
-DEFAULT_TOL = 1e-2
+DEFAULT_TOL, _CUT_STEPS = 1e-2, 4
 NORMALIZATIONS = (None, "degree", "rows")
 
 
@@ -117,7 +117,7 @@ def cluster_rows(job: Job, embedding: Array, k: int, starts: int) -> Array:
 
 
 def with_lower_cut(job: Job, walk: Walk, labels: Array, k: int) -> Array:
-    """Moves each node to the cluster that the normalised cut's gradient favours, if that helps.
+    """Moves nodes to the clusters that the normalised cut's gradient favours, if that helps.
 
     k-means only stands in for the cut, and settles nodes between clusters more or less by chance.
     """
@@ -134,6 +134,9 @@ def with_lower_cut(job: Job, walk: Walk, labels: Array, k: int) -> Array:
             steps + members > 0, (2 * steps - staying) / volumes, -np.inf
         )
 
-    before, pulls = judged(labels)
-    moved = pulls.argmax(axis=1).astype(np.int32)
-    return xp.where(judged(moved)[0] > before, moved, labels)
+    best, pulls = judged(labels)
+    for _ in range(_CUT_STEPS):
+        moved = pulls.argmax(axis=1).astype(np.int32)
+        association, pulls = judged(moved)
+        labels, best = xp.where(association > best, moved, labels), xp.maximum(association, best)
+    return labels

@@ -23,7 +23,7 @@ _LEAST_WORK = 4_000_000
 # Centres fitted to s points each have an inertia about 1 / s above that of the true means.
 _POINTS_TO_SEARCH, _POINTS_TO_SETTLE, _LEAST_SAMPLE = 64, 512, 2500
 _POINTS_TO_SEED = 24
-_SEARCH_GAIN, _POLISH_GAIN = 5e-4, 1e-3
+_SEARCH_GAIN, _SETTLE_GAIN, _POLISH_GAIN = 5e-4, 3e-4, 1e-3
 _CHEAP_CENTRES = 120
 # Points beyond _FAR times the mean cost that carry over _FAR_SHARE of it may be a missed cluster.
 _FAR, _FAR_SHARE = 8.0, 0.004
@@ -94,11 +94,12 @@ class Search:
         self._guarded = len(levels) > 1
         fit, reduced = self._search(levels[-1]), self._reduced_dims(points) is not None
         for level in reversed(levels[:-1]):
-            # Once the last sample was large, one pass for the labels is enough.
-            enough = level is points and len(levels) == 3
-            fit = self._settle(
-                level, fit, Stop(self.polish or 0) if enough else self._polishing(), sizes[1]
-            )
+            stop = self._polishing()
+            if level is not points:
+                stop = self.stop._replace(gain=_SETTLE_GAIN)
+            elif len(levels) == 3:  # The last sample was large, so a pass for the labels is enough.
+                stop = Stop(self.polish or 0)
+            fit = self._settle(level, fit, stop, sizes[1])
         return fit, "+".join(["sample"] * (len(levels) > 1) + ["svd"] * reduced) or None
 
     def _search(self, points: Points) -> Fit:

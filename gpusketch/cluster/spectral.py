@@ -40,8 +40,8 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
     gamma : float, optional
         Of exp(-gamma d^2); by default one over the mean squared distance to the 7th neighbour.
     eigen_tol, n_iter, normalize
-        `spectral_embedding`'s `tol`, `n_iter` and `normalize`. With "degree", one last step on the
-        graph itself moves nodes where that lowers the normalised cut.
+        `spectral_embedding`'s `tol`, `n_iter` and `normalize`. With "degree", a few last steps
+        on the graph itself move nodes where that lowers the normalised cut.
     eigen_solver, assign_labels, n_jobs, verbose
         Accepted as in scikit-learn. All solvers mean this library's one; labels come from
         "kmeans" only; threads follow threadpoolctl.

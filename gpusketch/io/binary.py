@@ -101,6 +101,7 @@ def _chosen(arrays: dict[str, Any], kind: str, options: ReadOptions) -> Dataset:
     )
     others = [name for name, array in matrices.items() if name != key and min(array.shape) > 1]
     if others and not settled:
+        dataset.notes.clear()
         dataset.doubts.append(
             f"took the largest matrix, {key}, not {', '.join(others)}; "
             f"{options.spell('key', others[0])} picks another"

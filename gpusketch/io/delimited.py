@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..backends.structures import Array
 from .dataset import Dataset
-from .grid import ID_WORDS, Grid, is_integer, names_edge_ends
+from .grid import ID_WORDS, Grid, edge_ends, is_integer
 from .names import unguarded
 
 _LABEL_WORDS = {
@@ -23,6 +23,7 @@ _LABEL_WORDS = {
     "species",
     "digit",
 }
+_TOTAL_WORDS = {"total", "totals", "grand total", "sum"}
 _WEIGHT_WORDS = {"weight", "value", "count", "rating", "score", "w"}
 
 
@@ -38,7 +39,7 @@ def _holds_edges(grid: Grid) -> bool:
         return options.format != "table"
     if options.id_column is not None or options.label_column is not None:
         return False
-    if grid.header and names_edge_ends(grid.header):
+    if edge_ends(grid.header):
         return True
     if width not in (2, 3) or 0 in grid.blank or 1 in grid.blank:
         return False
@@ -66,8 +67,12 @@ def _holds_edges(grid: Grid) -> bool:
     return True
 
 
+def end_columns(grid: Grid) -> list[int]:
+    return edge_ends(grid.header) or [0, 1]
+
+
 def weight_column(grid: Grid) -> int | None:
-    extra = [c for c in range(2, grid.width) if c not in grid.blank]
+    extra = [c for c in range(grid.width) if c not in end_columns(grid) + grid.blank]
     if grid.width < 2:
         raise ValueError("an edge list needs two columns")
     named = [c for c in extra if grid.header and grid.header[c].lower() in _WEIGHT_WORDS]
@@ -83,7 +88,7 @@ def _edge_list(grid: Grid) -> Dataset:
     options, column = grid.options, weight_column(grid)
     if options.undirected and options.bipartite:
         raise ValueError("a bipartite graph's matrix has no direction to drop")
-    ends = grid.integers([0, 1])
+    ends = grid.integers(end_columns(grid))
     if ends is None:
         ends = _node_names(grid)
     if options.bipartite:
@@ -120,14 +125,17 @@ def _edge_list(grid: Grid) -> Dataset:
 
 
 def _node_names(grid: Grid) -> Array:
-    ends = unguarded(grid.texts([0, 1]))
+    ends = unguarded(grid.texts(end_columns(grid)))
     for line, side in np.argwhere(ends == "")[:1]:
-        raise ValueError(f"line {grid.numbers[line]}, {grid.title(side)}: a node has no name")
+        raise ValueError(
+            f"line {grid.numbers[line]}, {grid.title(end_columns(grid)[side])}: a node has no name"
+        )
     words = [place for place, name in enumerate(ends.ravel()) if not is_integer(name)]
     if words and 10 * len(words) < ends.size:
         line, side = divmod(words[0], 2)
         grid.doubts.append(
-            f"line {grid.numbers[line]}, {grid.title(side)}: took {ends[line, side]!r} for a name "
+            f"line {grid.numbers[line]}, {grid.title(end_columns(grid)[side])}: took "
+            f"{ends[line, side]!r} for a name "
             "among numbered nodes"
         )
     if (
@@ -146,6 +154,12 @@ def _node_names(grid: Grid) -> Array:
 
 def _table(grid: Grid) -> Dataset:
     """Text columns and columns headed like ids or labels are set aside; the rest is the matrix."""
+    if len(grid.lines) > 1 and _TOTAL_WORDS & {
+        cell.lower() for cell in grid.cells(grid.lines[-1])[:2]
+    }:
+        grid.doubts.append(
+            f"left out line {grid.numbers.pop()}, a summary: {grid.lines.pop()[:30]!r}"
+        )
     words = [name.lower() for name in grid.header] if grid.header else []
     text = [c for c in range(grid.width) if c not in grid.numeric and c not in grid.blank]
 

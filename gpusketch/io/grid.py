@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -41,7 +42,9 @@ class Grid:
 
     def __init__(self, text: str, options: ReadOptions) -> None:
         self.options, self.notes, self.doubts = options, list[str](), list[str]()
-        lines = text.split("\n")
+        lines = unicodedata.normalize("NFC", text).split("\n")
+        if '"' in text:
+            _join_quoted_breaks(lines)
         self.numbers = [n for n, line in enumerate(lines, 1) if line.strip(' \t,;|"\u00a0')]
         self.lines = [lines[n - 1] for n in self.numbers]
         declared = re.fullmatch(r'"?sep=(.)"?', self.lines[0]) if self.lines else None
@@ -140,7 +143,11 @@ class Grid:
             else first
         )
         first += [""] * sum(c >= len(first) for c in self.blank)
-        has_header = self._is_header(first) if self.options.header is None else self.options.header
+        has_header = (
+            self._is_header(first, rows[titles + 1 :])
+            if self.options.header is None
+            else self.options.header
+        )
         if titles:
             self.notes.append(f"skipped the title {self.lines[0][:40].strip(self.delimiter)!r}")
         self.header = first if has_header else None
@@ -161,6 +168,8 @@ class Grid:
         filled = [cell for cell in row if cell]
         if all(map(is_number, filled)):
             return False
+        if len(filled) == self.width > 1 and self.delimiter != " ":
+            return False
         if self.numeric and len(following) == self.width and all(self._worded(following)):
             return True
         if len(row) == self.width:
@@ -175,10 +184,13 @@ class Grid:
             return len(filled) == 1 or all(self._worded(row))
         return len(filled) == 1 or len(row) > self.width
 
-    def _is_header(self, row: list[str]) -> bool:
+    def _is_header(self, row: list[str], below: list[list[str]]) -> bool:
         worded, values = self._worded(row), [row[c] for c in self.numeric if c < len(row)]
-        if 2 * sum(worded) > len(worded) or names_edge_ends(row):
+        if edge_ends(row):
             return True
+        if 2 * sum(worded) > len(worded):
+            # A line whose names recur below is data with a bad number.
+            return not self._recurs(row, below)
         if (
             row[0].lower() in ID_WORDS
             and len(row) > 1
@@ -198,6 +210,11 @@ class Grid:
             )
             return True
         return False
+
+    def _recurs(self, row: list[str], below: list[list[str]]) -> bool:
+        text = [c for c in range(len(row)) if c not in self.numeric]
+        names = {other[c] for other in below for c in text if c < len(other)}
+        return any(row[c] and row[c] in names for c in text)
 
     def column_number(self, column: str | int, option: str) -> int:
         """From a header name, or a number that counts from 1."""
@@ -308,14 +325,31 @@ class Grid:
                 )
                 if not np.isfinite(out[place]):
                     raise ValueError(
-                        f"line {number}, {self.title(c)}: expected a finite number; got "
+                        f"line {number}, {self.title(c)}: expected a plain finite number; got "
                         f"{cell[:40]!r}"
                     )
         return table
 
 
-def names_edge_ends(row: list[str]) -> bool:
-    return len(row) > 1 and all(_END_WORD.fullmatch(cell.lower()) for cell in row[:2])
+def edge_ends(header: list[str] | None) -> list[int] | None:
+    """The columns of an edge's source and target, if the header names them."""
+    words = [cell.lower() for cell in header or ()]
+    ends = [c for c, word in enumerate(words) if _END_WORD.fullmatch(word)][:2]
+    ends.sort(key=lambda c: words[c].startswith(("target", "to", "dst", "dest")))
+    return ends if len(ends) == 2 else None
+
+
+def _join_quoted_breaks(lines: list[str]) -> None:
+    """A quoted cell may hold line breaks. The lines that it swallows are left blank."""
+    for first in [n for n, line in enumerate(lines) if line.count('"') % 2]:
+        if lines[first].count('"') % 2 and re.search(r'(^|[,;\t])"[^"]*$', lines[first]):
+            ahead = range(first + 1, min(first + 50, len(lines)))
+            last = next((n for n in ahead if lines[n].count('"') % 2), first)
+            if re.match(r'[^"]*"($|[,;\t])', lines[last]):
+                lines[first : last + 1] = [
+                    " ".join(lines[first : last + 1]),
+                    *[""] * (last - first),
+                ]
 
 
 def _counts_up(cells: list[str]) -> bool:

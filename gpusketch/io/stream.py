@@ -13,7 +13,7 @@ from ..archive import PathLike
 from ..backends.structures import Array
 from ..sketch.streaming import Entries
 from .dataset import ReadOptions
-from .delimited import weight_column
+from .delimited import end_columns, weight_column
 from .grid import Grid
 from .opening import NPY, marked_encoding, opened
 from .sparse_text import BANNER
@@ -41,6 +41,7 @@ def stream_matrix(path: PathLike, *, undirected: bool = False, bipartite: bool =
 class _TextSource:
     def __init__(self, path: Path, undirected: bool, bipartite: bool) -> None:
         self._path, self._square = path, not bipartite
+        self._ends = [0, 1]
         self.shape: tuple[int, int] | None = None
         self._base, self._mirror, self._declared = 0, float(undirected), -1
         with opened(path) as file:
@@ -57,6 +58,7 @@ class _TextSource:
                     grid.delimiter.strip(" ") or None,
                 )
                 self._width, self._weight = grid.width, weight_column(grid)
+                self._ends = end_columns(grid)
 
     def _read_banner(self, lines: list[str]) -> None:
         kind = lines[0].lower().split()[2:]
@@ -91,7 +93,7 @@ class _TextSource:
 
     def _parse(self, lines: list[str], before: int) -> Entries:
         fields = [
-            (str(c), np.int64 if c < 2 else np.float64 if c == self._weight else "U1")
+            (str(c), np.int64 if c in self._ends else np.float64 if c == self._weight else "U1")
             for c in range(self._width)
         ]
 
@@ -113,11 +115,12 @@ class _TextSource:
                     table([line])
                 except ValueError:
                     raise ValueError(
-                        f"line {number}: streaming needs {self._width} cells, the first two "
+                        f"line {number}: streaming needs {self._width} cells, the nodes as "
                         f"integers; got {line.strip()[:60]!r}"
                     ) from None
             raise
         values = (
             np.ones(len(found), np.float32) if self._weight is None else found[str(self._weight)]
         )
-        return found["0"] - self._base, found["1"] - self._base, values
+        rows, columns = (found[str(c)] - self._base for c in self._ends)
+        return rows, columns, values

@@ -16,7 +16,7 @@ from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
 
 _STRIP_ENTRIES = 1 << 22
-_BAND_ROWS, _CACHED_ENTRIES = 64, 1 << 16
+_BAND_ROWS, _BAND_ENTRIES = 64, 1 << 19
 
 
 def random_projection(
@@ -81,7 +81,7 @@ def _sparse_projection(streams: Streams, matrix: Matrix, k: int, density: float)
             out[:, strip] = matrix.times(signs.toarray().T)
             continue
         # The sparse factor must be on the left, so bands of A are transposed.
-        step = max(_BAND_ROWS, (_CACHED_ENTRIES if backend.gpu is None else _STRIP_ENTRIES) // n)
+        step = max(_BAND_ROWS, _BAND_ENTRIES // n)
         for top in range(0, m, step):
             band = xp.ascontiguousarray(matrix.data[top : top + step].T)
             out[top : top + step, strip] = backend.product(signs, band).T

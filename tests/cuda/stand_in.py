@@ -145,7 +145,7 @@ class Device:
 
 class RawModule:
     def __init__(self, **options):
-        check_call(real_cupy.RawModule, (), options)
+        real_cupy.RawModule(**options)  # Checks the options; it compiles only on first use.
         self._source = options["code"], tuple(options["name_expressions"])
 
     def get_function(self, name):
