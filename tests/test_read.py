@@ -124,6 +124,15 @@ def test_a_total_row_a_quoted_break_and_reordered_ends(read):
             read(header + "a,b,#DIV/0!\nb,c,1.5\nc,a,2.5\na,c,1.5\n")
 
 
+def test_numbered_nodes_that_went_through_floats_or_a_spreadsheet(read):
+    content = saved(np.savetxt, [[1, 2], [2, 30]], header="edges")
+    assert read(content).row_names.tolist() == [1, 2, 30]
+    with pytest.raises(ValueError, match="line 1, column 1: a node has no name"):
+        read("\t2\n2\t3\n3\t1\n", format="edges")
+    with pytest.warns(UserWarning, match="line 1, column 1: took '#N/A' for a name"):
+        read("#N/A,2\n2,3\n3,1\n", format="edges")
+
+
 def test_edge_lists(read):
     text = 'from,to,weight\n#go,007,2\n7,"b, c",0.5\n#go,#go,3\n007,#go,2\n'
     data = read(text, undirected=True)

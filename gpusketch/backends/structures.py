@@ -91,6 +91,8 @@ class TileBatch:
         self.numbers = block_rows * len(tiles.column_blocks) + block_columns
         self.rows = Batch(tiles.row_blocks.sizes[block_rows])
         self.columns = Batch(tiles.column_blocks.sizes[block_columns])
+        self.cache: dict[bool, Any] = {}
+        """What a back end derives for the plain and the transposed product."""
 
 
 BIN_SHIFT, BINS = 20, 2048

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..backends.structures import Array
 from .dataset import Dataset
-from .grid import ID_WORDS, Grid, edge_ends, is_integer
+from .grid import ID_WORDS, Grid, edge_ends, is_integer, is_whole
 from .names import unguarded
 
 _LABEL_WORDS = {
@@ -43,7 +43,7 @@ def _holds_edges(grid: Grid) -> bool:
         return True
     if width not in (2, 3) or 0 in grid.blank or 1 in grid.blank:
         return False
-    whole = [c in grid.numeric and all(map(is_integer, grid.columns[c])) for c in (0, 1)]
+    whole = [c in grid.numeric and all(map(is_whole, grid.columns[c])) for c in (0, 1)]
     text = [c not in grid.numeric for c in (0, 1)]
     if not all(a or b for a, b in zip(whole, text, strict=True)):
         return False
@@ -131,7 +131,7 @@ def _node_names(grid: Grid) -> Array:
             f"line {grid.numbers[line]}, {grid.title(end_columns(grid)[side])}: a node has no name"
         )
     words = [place for place, name in enumerate(ends.ravel()) if not is_integer(name)]
-    if words and 10 * len(words) < ends.size:
+    if words and 3 * len(words) < ends.size:
         line, side = divmod(words[0], 2)
         grid.doubts.append(
             f"line {grid.numbers[line]}, {grid.title(end_columns(grid)[side])}: took "

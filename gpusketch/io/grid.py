@@ -37,6 +37,16 @@ def is_integer(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?\d+", cell))
 
 
+def is_whole(cell: str) -> bool:
+    """Also 3.0 and 3e+00, as spreadsheets and numpy.savetxt write node numbers."""
+    return is_number(cell) and "," not in cell and cell.isascii() and float(cell).is_integer()
+
+
+def _is_marked(line: str) -> bool:
+    """As a comment. A spreadsheet's error value is a bad cell instead."""
+    return line.lstrip()[0] in "#%" and not re.match(r"\s*#(N/A|DIV/0!|NAME\?|[A-Z]+!)", line)
+
+
 class Grid:
     """The lines that hold data, with `header` and `comments` set apart. Columns count from 0."""
 
@@ -49,10 +59,8 @@ class Grid:
         self.lines = [lines[n - 1] for n in self.numbers]
         declared = re.fullmatch(r'"?sep=(.)"?', self.lines[0]) if self.lines else None
         self._drop(bool(declared))
-        self.comments = [line for line in self.lines[:_SAMPLE] if line.lstrip()[0] in "#%"]
-        plain = [line for line in self.lines[: 10 * _SAMPLE] if line.lstrip()[0] not in "#%"][
-            :_SAMPLE
-        ]
+        self.comments = [line for line in self.lines[:_SAMPLE] if _is_marked(line)]
+        plain = [line for line in self.lines[: 10 * _SAMPLE] if not _is_marked(line)][:_SAMPLE]
         if not plain:
             raise ValueError("the file holds no data")
         given = {"\\t": "\t", "tab": "\t", "space": " "}.get(
@@ -97,7 +105,7 @@ class Grid:
 
     def _drop_comments(self) -> None:
         """Amid the data, a marked line of the data's width is data: names can be hashtags."""
-        marked = [place for place, line in enumerate(self.lines) if line.lstrip()[0] in "#%"]
+        marked = [place for place, line in enumerate(self.lines) if _is_marked(line)]
         fitting = {
             p
             for p in marked
@@ -196,7 +204,11 @@ class Grid:
             and len(row) > 1
             and (row[0] or self.columns[0])
             and all(row[1:])
-            and (0 not in self.numeric or row[0] or _counts_up(row[1:]))
+            and (
+                0 not in self.numeric
+                or row[0]
+                or (_counts_up(row[1:]) and (row[1] == "0" or len(row) > 3))
+            )
         ):
             return True
         if (
@@ -263,7 +275,11 @@ class Grid:
     def integers(self, columns: list[int]) -> Array | None:
         """None unless every cell is an integer as Python would print it: 007 is a name."""
         if not all(is_integer(cell) for c in columns for cell in self.columns[c][:5]):
-            return None
+            if not all(is_whole(cell) and "." in cell for c in columns for cell in self.columns[c]):
+                return None
+            values = self.floats(columns)
+            exact = (values == np.rint(values)).all() and np.abs(values).max() < 2**53
+            return values.astype(np.int64) if exact else None
         if re.search(r'(?:^|[\s,;|"])(?:0\d|\+)', "\n".join(self.lines)) and any(
             cell != str(int(cell)) for cell in self.texts(columns).ravel() if is_integer(cell)
         ):

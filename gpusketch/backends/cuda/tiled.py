@@ -95,18 +95,20 @@ class TiledPrimitives(DensePrimitives):
         return tiles.cache["starts"]
 
     def tile_product(self, batch: TileBatch, panel: Array, *, transposed: bool = False) -> Array:
-        if transposed:
-            batch = TileBatch(self._transposed(batch.tiles), batch.block_columns, batch.block_rows)
-        tiles, places = batch.tiles, np.full((batch.tiles.counts.size, 2), -1, np.int64)
-        places[batch.numbers] = np.stack(
-            [batch.columns.offsets[:-1], batch.rows.offsets[:-1]], axis=1
+        tiles = self._transposed(batch.tiles) if transposed else batch.tiles
+        if transposed not in batch.cache:
+            own = TileBatch(tiles, batch.block_columns, batch.block_rows) if transposed else batch
+            places = np.full((tiles.counts.size, 2), -1, np.int64)
+            places[own.numbers] = np.stack(
+                [own.columns.offsets[:-1], own.rows.offsets[:-1]], axis=1
+            )
+            batch.cache[transposed] = self._tables(tiles, places)
+        out = self.xp.zeros(
+            ((batch.columns if transposed else batch.rows).rows, panel.shape[1]), panel.dtype
         )
+        csr = tiles.indptr, tiles.indices, tiles.values
         return self._csr_product(
-            (tiles.indptr, tiles.indices, tiles.values),
-            panel,
-            tables=self._tables(tiles, places),
-            local_rows=tiles.rows,
-            out=self.xp.zeros((batch.rows.rows, panel.shape[1]), panel.dtype),
+            csr, panel, tables=batch.cache[transposed], local_rows=tiles.rows, out=out
         )
 
     def _tables(self, tiles: Tiles, places: Array) -> tuple[Array, int, Array]:
