@@ -39,6 +39,8 @@ if __name__ == "__main__":
     else:
         from planted_graph import planted_graph
 
-        links = planted_graph(5000, 60_000, community_size=100)
+        # The clustered form wins when communities outnumber the SVD's rank, as in real networks.
+        # With only a few, its spare rank fits noise and the SVD predicts better.
+        links = planted_graph(10_000, 80_000, community_size=20)
     for method, recall in compare(links.maximum(links.T), rank=50, n_clusters=10).items():
         print(f"{method}: {recall:.1%} of held-out edges are in a node's top ten")
