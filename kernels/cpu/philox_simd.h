@@ -13,6 +13,7 @@ namespace gs {
 struct VectorLanes {
   static constexpr int count = kVectorBytes / sizeof(u64);
   using Word = VectorOf<u64, count>::type;
+  using Halves = VectorOf<u32, 2 * count>::type;
 
   // Intrinsics, because GCC turns the portable form into a full 64-bit multiply.
   static GS_INLINE Word widening_multiply(Word word, u32 factor) {
@@ -30,32 +31,66 @@ struct VectorLanes {
 
   // A shuffle, since shifts compete with the multiplies for one port.
   static GS_INLINE Word high_half(Word product) {
-    using Halves = VectorOf<u32, 2 * count>::type;
     return [&]<std::size_t... L>(std::index_sequence<L...>) {
       return Word(__builtin_shufflevector(Halves(product), Halves(product), (L ^ 1)...));
     }(std::make_index_sequence<2 * count>());
   }
+
+  // Each lane takes its low half from `first`, and as its high half the low one of `second`.
+  static GS_INLINE Word low_halves(Word first, Word second) {
+    return [&]<std::size_t... L>(std::index_sequence<L...>) {
+      return Word(__builtin_shufflevector(Halves(first), Halves(second), (L % 2 ? 2 * count + L - 1 : L)...));
+    }(std::make_index_sequence<2 * count>());
+  }
 };
 
-// Counters come in multiples of this: two vectors, to hide the multiplier's latency.
-constexpr int kCounterGroup = 2 * VectorLanes::count;
+// Several vectors that take each round together, to hide the multiplier's latency.
+struct BundleLanes {
+  static constexpr int vectors = kRegisters / 8;
+  struct Word {
+    VectorLanes::Word parts[vectors];
+    GS_INLINE Word operator^(const Word& other) const { return each([&](int v) { return parts[v] ^ other.parts[v]; }); }
+    GS_INLINE Word operator^(u64 key) const { return each([&](int v) { return parts[v] ^ key; }); }
+  };
 
-// words[4 * i] to words[4 * i + 3] = sketch_words(seed, stream, rows[i], quads[i]), for i < count.
-GS_INLINE void many_sketch_words(u64 seed, u32 stream, const u64* rows, const u64* quads, i64 count,
-                              u32* words) {
-  using Word = VectorLanes::Word;
-  constexpr int lanes = VectorLanes::count;
-  for (i64 group = 0; group < count; group += kCounterGroup)
-    GS_UNROLL for (int half = 0; half < 2; ++half) {
-      const i64 i = group + half * lanes;
-      Word row, quad;
-      std::memcpy(&row, rows + i, sizeof row);
-      std::memcpy(&quad, quads + i, sizeof quad);
-      const auto c = philox<VectorLanes>({row, row >> 32, quad, Word{} + stream}, seed);
-      const Word xy = (c.x & 0xFFFFFFFFull) | c.y << 32, zw = (c.z & 0xFFFFFFFFull) | c.w << 32;
-      const Word ordered[] = {interleave<0>(xy, zw), interleave<1>(xy, zw)};
-      std::memcpy(words + 4 * i, ordered, sizeof ordered);
-    }
+  template <class Part> static GS_INLINE Word each(Part part) {
+    Word word;
+    GS_UNROLL for (int v = 0; v < vectors; ++v) word.parts[v] = part(v);
+    return word;
+  }
+  static GS_INLINE Word repeated(u64 value) { return each([&](int) { return VectorLanes::Word{} + value; }); }
+  static GS_INLINE Word load(const u64* values) {
+    return each([&](int v) {
+      VectorLanes::Word part;
+      std::memcpy(&part, values + v * VectorLanes::count, sizeof part);
+      return part;
+    });
+  }
+  static GS_INLINE Word widening_multiply(const Word& word, u32 factor) {
+    return each([&](int v) { return VectorLanes::widening_multiply(word.parts[v], factor); });
+  }
+  static GS_INLINE Word high_half(const Word& product) {
+    return each([&](int v) { return VectorLanes::high_half(product.parts[v]); });
+  }
+};
+
+// Counters come in multiples of this.
+constexpr int kCounterGroup = BundleLanes::vectors * VectorLanes::count;
+
+// words[4 * i] to words[4 * i + 3] = sketch_words(seed, stream, rows[i], quads[i]), for one group.
+GS_INLINE void group_sketch_words(u64 seed, u32 stream, const BundleLanes::Word& rows, const u64* quads, u32* words) {
+  using Lanes = BundleLanes;
+  const auto c = philox<Lanes>({rows, Lanes::high_half(rows), Lanes::load(quads), Lanes::repeated(stream)}, seed);
+  GS_UNROLL for (int v = 0; v < Lanes::vectors; ++v) {
+    const auto xy = VectorLanes::low_halves(c.x.parts[v], c.y.parts[v]), zw = VectorLanes::low_halves(c.z.parts[v], c.w.parts[v]);
+    const VectorLanes::Word ordered[] = {interleave<0>(xy, zw), interleave<1>(xy, zw)};
+    std::memcpy(words + 4 * v * VectorLanes::count, ordered, sizeof ordered);
+  }
+}
+
+GS_INLINE void many_sketch_words(u64 seed, u32 stream, const u64* rows, const u64* quads, i64 count, u32* words) {
+  for (i64 i = 0; i < count; i += kCounterGroup)
+    group_sketch_words(seed, stream, BundleLanes::load(rows + i), quads + i, words + 4 * i);
 }
 
 }  // namespace gs

@@ -16,38 +16,76 @@ constexpr i64 kSpan = 1024;  // Entries handled at a time, all in L1.
 // out[0, bin] += the entries in the bin; out[1, bin] += the sum of their bits below the bin's.
 template <class T>
 void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) {
-  constexpr int copies = 4;  // Successive entries share bins, and would wait for each other.
+  // Successive entries share bins and would wait for each other, so they take turns among copies.
+  constexpr i64 copies = 4, pitch = kBins + 136, run = 64;
+  // An entry adds its bits and this, so that one addition gives both the count and the sum.
+  constexpr u64 one = 1ull << 41;
   const i64 width = a.shape(1), stride = a.stride(1);
   std::mutex merging;
-  parallel_ranges(threads, a.size(), 1 << 20, [&](i64 begin, i64 end) {
-    std::vector<u64> storage(copies * kBins);
-    u64* bins = storage.data();  // Each holds a count above bit 41 and a sum below it.
-    alignas(kCacheLine) u32 places[kSpan];
-    alignas(kCacheLine) u64 terms[kSpan];
+  parallel_ranges(threads, a.size(), 1 << 21, [&](i64 begin, i64 end) {
+    std::vector<u64> storage(copies * pitch);
+    u64* bins = storage.data();
+    const auto add = [&](u64 copy, u64 bits) { bins[copy % copies * pitch + (bits >> kBinShift)] += one + bits; };
+    const auto add_run = [&](const u32* bits) {
+      for (i64 i = 0; i < run; i += 16) GS_UNROLL for (i64 j = 0; j < 16; ++j) add(j, bits[i + j]);
+    };
+    // Adding lags a run behind loading, which keeps the vector and the scalar units both busy.
+    alignas(kCacheLine) u32 bits[2][run];
+    i64 runs = 0;
     for (i64 at = begin, size; at < end; at += size) {
-      size = std::min({width - at % width, end - at, kSpan});
+      i64 left = size = std::min(width - at % width, end - at);
       const T* x = a.data() + at / width * a.stride(0) + at % width * stride;
-      const auto classify = [&](auto step) {
-        for (int i = 0; i < size; ++i) {
-          const u32 bits = magnitude_bits(x[i * step]);
-          places[i] = (bits >> kBinShift) * copies + i % copies;
-          terms[i] = (bits & ((1 << kBinShift) - 1)) | 1ull << 41;
-        }
-      };
-      stride == 1 ? classify(std::integral_constant<i64, 1>()) : classify(stride);
-      i64 i = 0;
-      for (constexpr i64 line = kCacheLine / sizeof(T); i + line <= size; i += line) {
-        __builtin_prefetch(x + (2 * kSpan + i) * stride, 0, 2);
-        GS_UNROLL for (i64 j = 0; j < line; ++j) bins[places[i + j]] += terms[i + j];
+      for (; stride == 1 && left >= run; left -= run, x += run) {
+        GS_UNROLL for (i64 i = 0; i < run; i += kCacheLine / sizeof(T)) __builtin_prefetch(x + kSpan + i, 0, 2);
+        for (i64 i = 0; i < run; ++i) bits[runs & 1][i] = magnitude_bits(x[i]);
+        if (runs++) add_run(bits[runs & 1]);
       }
-      for (; i < size; ++i) bins[places[i]] += terms[i];
+      for (i64 i = 0; i < left; ++i) add(i, magnitude_bits(x[i * stride]));
     }
+    if (runs++) add_run(bits[runs & 1]);
     const std::lock_guard lock(merging);
-    for (int b = 0; b < copies * kBins; ++b) {
-      out.data()[b / copies] += bins[b] >> 41;
-      out.data()[kBins + b / copies] += bins[b] & ((1ull << 41) - 1);
-    }
+    for (i64 copy = 0; copy < copies; ++copy)
+      for (i64 b = 0; b < kBins; ++b)
+        if (const u64 total = bins[copy * pitch + b], least = one + (b << kBinShift); total)
+          out.data()[b] += total / least, out.data()[kBins + b] += total % least;
   });
+}
+
+// Writes the places of the entries that their words keep, and returns their number.
+template <class T> i64 pick(KeepRule rule, const T* x, const u32* words, i64 size, i32* places) {
+  i64 done = 0, count = 0;
+#ifdef __AVX512F__
+  if constexpr (sizeof(T) == 4) {  // The commonest case, by the compress instruction.
+    using Floats = VectorOf<float, 16>::type;
+    using Ints = VectorOf<u32, 16>::type;
+    const __m512i smallest = _mm512_set1_epi32(0x00800000);
+    const __m512 constant = _mm512_set1_ps(rule.constant);
+    Ints place{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    for (; rule.quadratic <= 1 && done + 16 <= size; done += 16, place += 16) {
+      const auto bits = __m512i(Ints(_mm512_loadu_si512(x + done)) & 0x7FFFFFFF);
+      const auto draws = __m512i(Ints(_mm512_loadu_si512(words + done)) >> 1);
+      const __mmask16 nonzero = _mm512_test_epi32_mask(bits, bits);
+      const Floats linear = Floats(_mm512_maskz_max_epi32(0xFFFF, bits, smallest)) * rule.linear;
+      // The conversion saturates, which keeps whatever has probability one or more.
+      const auto last = _mm512_maskz_cvttps_epu32(0xFFFF, _mm512_maskz_max_ps(0xFFFF, linear, constant) * 0x1p31f);
+      const __mmask16 keep = _mm512_mask_cmple_epu32_mask(nonzero, draws, last);
+      _mm512_storeu_si512(places + count, _mm512_mask_compress_epi32(bits, keep, __m512i(place)));
+      count += __builtin_popcount(keep);
+    }
+  }
+#endif
+  alignas(kCacheLine) unsigned char flags[kSpan + 64];
+  for (i64 i = done; i < size; ++i) flags[i] = rule.keeps(x[i], words[i]);
+  std::memset(flags + size, 0, 64);
+  for (i64 at = done; at < size; at += 64) {
+    u64 mask = 0, bytes;
+    for (int part = 0; part < 8; ++part) {
+      std::memcpy(&bytes, flags + at + 8 * part, 8);
+      mask |= (bytes * 0x0102040810204080ull >> 56) << 8 * part;  // A bit for each byte.
+    }
+    for (; mask; mask &= mask - 1) places[count++] = i32(at + __builtin_ctzll(mask));
+  }
+  return count;
 }
 
 // The entries that a task has kept so far.
@@ -56,60 +94,21 @@ template <class T, class I> struct Kept {
   std::vector<T> values;
   i64 count = 0;
 
-  void make_room(i64 size) {
-    if (i64(values.size()) < count + size) columns.resize(2 * (count + size)), values.resize(2 * (count + size));
-  }
   // Entry i lies in column given[i] or, if that is null, in column left + i.
   void add(KeepRule rule, const T* x, const u32* words, i64 size, const I* given, i64 left) {
-    make_room(size + 16);
-    const i64 first = count, done = given ? 0 : compress(rule, x, words, size, left);
-    alignas(kCacheLine) unsigned char flags[kSpan + 64];
-    for (i64 i = done; i < size; ++i) flags[i] = rule.keeps(x[i], words[i]);
-    std::memset(flags + size, 0, 64);
-    I* column_out = columns.data() + count;
-    T* value_out = values.data() + count;
-    for (i64 at = done; at < size; at += 64) {
-      u64 mask = 0, bytes;
-      for (int part = 0; part < 8; ++part) {
-        std::memcpy(&bytes, flags + at + 8 * part, 8);
-        mask |= (bytes * 0x0102040810204080ull >> 56) << 8 * part;  // A bit for each byte.
-      }
-      for (; mask; mask &= mask - 1) {
-        const i64 i = at + __builtin_ctzll(mask);
-        *column_out++ = given ? given[i] : I(left + i), *value_out++ = x[i];
-      }
-    }
-    for (T* value = values.data() + first; value < value_out; ++value) *value = rule.rescaled(*value);
-    count = value_out - values.data();
-  }
-
-  // The commonest case of `add` by AVX-512's compress instruction; returns how far it got.
-  i64 compress(KeepRule rule, const T* x, const u32* words, i64 size, i64 left) {
-    i64 i = 0;
-#ifdef __AVX512F__
-    if constexpr (sizeof(T) == 4 && sizeof(I) == 4) {
-      using Floats = VectorOf<float, 16>::type;
-      using Ints = VectorOf<u32, 16>::type;
-      Ints column = Ints{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + u32(left);
-      I* column_out = columns.data();
-      T* value_out = values.data();
-      i64 kept = count;
-      for (; rule.quadratic <= 1 && i + 16 <= size; i += 16, column += 16) {
-        const Floats value = _mm512_loadu_ps(x + i);
-        const Ints bits = Ints(value) & 0x7FFFFFFF, draws = Ints(_mm512_loadu_si512(words + i)) >> 1;
-        const Floats linear = Floats(bits < 0x00800000 ? 0x00800000 : bits) * rule.linear;
-        const __mmask16 nonzero = _mm512_test_epi32_mask(__m512i(bits), __m512i(bits));
-        // The conversion saturates, which keeps whatever has probability one or more.
-        const auto last = _mm512_maskz_cvttps_epu32(nonzero, (linear > rule.constant ? linear : rule.constant) * 0x1p31f);
-        const __mmask16 keep = _mm512_mask_cmple_epu32_mask(nonzero, __m512i(draws), last);
-        _mm512_storeu_ps(value_out + kept, _mm512_maskz_compress_ps(keep, value));
-        _mm512_storeu_si512(column_out + kept, _mm512_maskz_compress_epi32(keep, __m512i(column)));
-        kept += __builtin_popcount(keep);
-      }
-      count = kept;
-    }
-#endif
-    return i;
+    alignas(kCacheLine) i32 places[kSpan + 16];
+    const i64 picked = pick(rule, x, words, size, places);
+    if (!picked) return;
+    // Whole vectors leave no scalar tail of divisions; the next call overwrites the excess.
+    const i64 padded = ceil_div(picked, 16) * 16;
+    std::fill_n(places + picked, 16, places[0]);
+    if (i64(values.size()) < count + padded) columns.resize(2 * (count + padded)), values.resize(2 * (count + padded));
+    I* column = columns.data() + count;
+    T* value = values.data() + count;
+    for (i64 i = 0; i < padded; ++i) column[i] = given ? given[places[i]] : I(left + places[i]);
+    for (i64 i = 0; i < padded; ++i) value[i] = x[places[i]];
+    for (i64 i = 0; i < padded; ++i) value[i] = rule.rescaled(value[i]);
+    count += picked;
   }
 };
 
@@ -156,18 +155,18 @@ i64 sparsify_dense(const Strided<T>& a, const In<float>& rule, u64 seed, u32 str
   const i64 width = a.shape(1), stride = a.stride(1);
   const KeepRule keep{rule.data()[0], rule.data()[1], rule.data()[2]};
   return collect(ceil_div(1 << 18, width), indptr, indices, values, threads, [&](i64 row, Kept<T, I>& kept) {
-    alignas(kCacheLine) u64 rows[kSpan / 4], quads[kSpan / 4];
+    alignas(kCacheLine) u64 quads[kSpan / 4];
     alignas(kCacheLine) u32 words[kSpan];
     T copy[kSpan];
     for (i64 left = 0; left < width; left += kSpan) {
       const i64 size = std::min(kSpan, width - left), count = ceil_div(size, 4 * kCounterGroup) * kCounterGroup;
       const T* x = a.data() + row * a.stride(0) + left * stride;
-      for (i64 i = 0; i < count; ++i) rows[i] = first_row + row, quads[i] = left / 4 + i;
+      for (i64 i = 0; i < count; ++i) quads[i] = left / 4 + i;
       // The next span is fetched a little at a time, behind the arithmetic.
       for (i64 i = 0; i < count; i += kCounterGroup) {
         for (i64 j = 4 * i; j < 4 * (i + kCounterGroup); j += kCacheLine / sizeof(T))
           __builtin_prefetch(x + (size + j) * stride, 0, 2);
-        many_sketch_words(seed, stream, rows + i, quads + i, kCounterGroup, words + 4 * i);
+        group_sketch_words(seed, stream, BundleLanes::repeated(first_row + row), quads + i, words + 4 * i);
       }
       for (i64 i = 0; stride != 1 && i < size; ++i) copy[i] = x[i * stride];
       kept.add(keep, stride == 1 ? x : copy, words, size, nullptr, left);
