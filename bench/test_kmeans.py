@@ -63,8 +63,7 @@ def scikit_learn(load, k, algorithm):
 @inputs
 def test_kmeans(contest, report, device, load, k):
     X, (target, _) = load(), scikit_learn(load, k, "lloyd")
-    # On the blobs one run takes minutes, far behind faiss, so Elkan is not added to it.
-    for algorithm in ("lloyd",) if load is blobs else ("lloyd", "elkan"):
+    for algorithm in ("lloyd", "elkan"):
         report(
             f"scikit-learn {algorithm}, {load.__name__}, timed once: "
             f"{scikit_learn(load, k, algorithm)[1]:.3g} s"

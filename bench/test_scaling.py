@@ -61,7 +61,10 @@ def test_scale(report):
     assert used <= 12e9
 
 
-def test_import(report):
+def test_import(report, monkeypatch, tmp_path):
+    # With bytecode, as after `pip install`: the first run writes it.
+    monkeypatch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+    monkeypatch.setenv("PYTHONPYCACHEPREFIX", str(tmp_path))
     code = "import scipy.sparse, timeit; print(timeit.timeit('import gpusketch', number=1))"
     times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7)]
     report(f"import gpusketch: {statistics.median(times):.3f} s beyond scipy.sparse (at most 0.1)")

@@ -115,4 +115,5 @@ def test_sampled_svd(contest, device):
     error = contest.run(ours, {"scikit-learn": peer}, floor=10).relative_error
     squares = 1 / np.arange(1, 4001)
     excess = error**2 - squares[20:].sum() / squares.sum()
-    contest.quality(f"excess {excess:.4f} of the squared norm", met=excess >= 0)
+    promised = 2 * (20 / 400) ** 0.5  # Drineas et al.'s bound on the expected excess.
+    contest.quality(f"excess {excess:.4f} of the squared norm", met=0 <= excess <= promised)

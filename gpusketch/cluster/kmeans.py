@@ -224,8 +224,8 @@ class KMeans(
 
 
 def _mean_variance(points: Points) -> float:
-    """The scale of `tol`. A thousand evenly spaced points give it well enough."""
-    sample = points.subset(points.backend.xp.arange(0, points.count, -(-points.count // 1000)))
+    """The scale of `tol`. A few hundred evenly spaced points give it well enough."""
+    sample = points.subset(points.backend.xp.arange(0, points.count, -(-points.count // 256)))
     squares = points.backend.column_moments(sample.data)[1]
     return float(points.backend.to_host(squares.mean())) / sample.count
 

@@ -93,6 +93,8 @@ class Search:
                 levels.append(levels[-1].subset(levels[-1].draw(None, self._spread(points, size))))
         self._guarded = len(levels) > 1
         fit, reduced = self._search(levels[-1]), self._reduced_dims(points) is not None
+        if reduced and not self._guarded:
+            fit = lloyd(points, fit.centres, self._polishing())
         for level in reversed(levels[:-1]):
             stop = self._polishing()
             if level is not points:
@@ -103,6 +105,7 @@ class Search:
         return fit, "+".join(["sample"] * (len(levels) > 1) + ["svd"] * reduced) or None
 
     def _search(self, points: Points) -> Fit:
+        """In a subspace, only the centres are carried back: the assignment is the sketch's."""
         dims, stop = self._reduced_dims(points), self.stop._replace(gain=_SEARCH_GAIN)
         # Judged on a sketch, the best start is less often the right one; few centres are cheap.
         starts = min(max(self.starts, _CHEAP_CENTRES // self.k), 2 * self.starts + 1)
@@ -113,7 +116,7 @@ class Search:
         )
         reduced = points.sketched(points.matrix.times(basis))
         rough = lloyd(reduced, self._seeds(reduced, starts), stop)
-        return lloyd(points, self._lift(points, rough)[0], self._polishing())
+        return rough._replace(centres=self._lift(points, rough)[0])
 
     def _seeds(self, points: Points, starts: int) -> Array:
         size = _POINTS_TO_SEED * self.k

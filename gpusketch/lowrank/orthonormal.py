@@ -53,9 +53,8 @@ def orthonormalize(
         gram = gram if pairs is None else xp.where(pairs, gram, identity)
         factor, inverse = backend.cholesky(gram)
         squares = backend.to_host(xp.einsum("bij,bij->b", inverse, inverse))
-        amplification = np.fmin(
-            (squares - width) / np.maximum(counts, 1) + 1, np.inf
-        )  # NaN is inf.
+        # fmin turns NaN into infinity.
+        amplification = np.fmin((squares - width) / np.maximum(counts, 1) + 1, np.inf)
         if (worst := amplification.max()) > trusted:
             shifts = xp.asarray(8 * eps * width * (amplification > trusted))[:, None, None]
             factor, inverse = backend.cholesky(gram + shifts * identity)

@@ -2,12 +2,20 @@
 // move, so only those are read. A task owns whole clusters, and adds their points in order.
 #include "binding.h"
 #include "parallel.h"
+#include "simd.h"
 
 namespace gs {
 namespace {
 
-// Calls add(point, factor, sum) for each point that joined a cluster or, negated, left one.
-// masses[start, cluster] gets the same sums of the weights and of the points that have any.
+constexpr i64 kRun = 512, kAhead = 4;
+
+struct Move {
+  i64 point;
+  i32 cluster, sign;
+};
+
+// Calls add(point, factor, sum, an upcoming point) for each point that joined a cluster or, negated,
+// left one. masses[start, cluster] gets the same sums of the weights and of the points that have any.
 template <class Add>
 void for_each_move(const In<double>& point_weights, const In<i32>& labels, const In<i32>& previous,
                    const Out<double>& sums, const Out<double>& masses, int threads, Add add) {
@@ -17,17 +25,27 @@ void for_each_move(const In<double>& point_weights, const In<i32>& labels, const
   parallel_for(n * starts < 2048 ? 1 : threads, starts * shares, [&](i64 task, int) {
     const i64 s = task / shares, low = task % shares * k / shares, high = (task % shares + 1) * k / shares;
     const i32 *now = labels.data() + s * n, *before = previous.size() ? previous.data() + s * n : nullptr;
-    const auto move = [&](i64 point, i64 cluster, double sign) {
-      const double weight = weights ? weights[point] : 1;
-      if (cluster < low || cluster >= high || weight == 0) return;
-      double* mass = masses.data() + 2 * (s * k + cluster);
-      mass[0] += sign * weight, mass[1] += sign;
-      add(point, sign * weight, sums.data() + (s * k + cluster) * dims);
-    };
-    for (i64 point = 0; point < n; ++point) {
-      if (before && before[point] == now[point]) continue;
-      move(point, now[point], 1);
-      if (before) move(point, before[point], -1);
+    // Listed first, so that points can be fetched ahead: the hardware cannot foresee which.
+    Move moves[2 * kRun + 1];
+    for (i64 first = 0; first < n; first += kRun) {
+      i64 count = 0;
+      const auto list = [&](i64 point, i32 cluster, i32 sign) {
+        moves[count] = {point, cluster, sign};
+        count += (cluster >= low) & (cluster < high);
+      };
+      for (i64 point = first, end = std::min(n, first + kRun); point < end; ++point) {
+        if (before && before[point] == now[point]) continue;
+        list(point, now[point], 1);
+        if (before) list(point, before[point], -1);
+      }
+      for (i64 i = 0; i < count; ++i) {
+        const auto [point, cluster, sign] = moves[i];
+        const double weight = sign * (weights ? weights[point] : 1);
+        if (weight == 0) continue;
+        double* mass = masses.data() + 2 * (s * k + cluster);
+        mass[0] += weight, mass[1] += sign;
+        add(point, weight, sums.data() + (s * k + cluster) * dims, moves[std::min(i + kAhead, count - 1)].point);
+      }
     }
   });
 }
@@ -37,12 +55,15 @@ void dense_centre_sums(const Strided<T>& points, const In<double>& weights, cons
                        const In<i32>& previous, const Out<double>& sums, const Out<double>& masses, int threads) {
   const i64 dims = points.shape(1), down = points.stride(0), across = points.stride(1);
   const T* data = points.data();
-  for_each_move(weights, labels, previous, sums, masses, threads, [=](i64 point, double factor, double* __restrict sum) {
+  for_each_move(weights, labels, previous, sums, masses, threads, [=](i64 point, double factor, double* __restrict sum, i64 upcoming) {
+    constexpr i64 line = kCacheLine / sizeof(T);
     const T* x = data + point * down;
-    if (across == 1)
-      for (i64 d = 0; d < dims; ++d) sum[d] += factor * x[d];
-    else
-      for (i64 d = 0; d < dims; ++d) sum[d] += factor * x[d * across];
+    i64 d = 0;
+    for (; across == 1 && d + line <= dims; d += line) {
+      __builtin_prefetch(data + upcoming * down + d, 0, 2);
+      for (i64 j = 0; j < line; ++j) sum[d + j] += factor * x[d + j];
+    }
+    for (; d < dims; ++d) sum[d] += factor * x[d * across];
   });
 }
 
@@ -50,7 +71,7 @@ template <class T, class I>
 void sparse_centre_sums(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<double>& weights,
                         const In<i32>& labels, const In<i32>& previous, const Out<double>& sums,
                         const Out<double>& masses, int threads) {
-  for_each_move(weights, labels, previous, sums, masses, threads, [&](i64 point, double factor, double* sum) {
+  for_each_move(weights, labels, previous, sums, masses, threads, [&](i64 point, double factor, double* sum, i64) {
     for (i64 e = indptr.data()[point]; e < indptr.data()[point + 1]; ++e) sum[indices.data()[e]] += factor * values.data()[e];
   });
 }

@@ -58,9 +58,7 @@ def in_memory_order(values: Array) -> Array:
 
 def aligned(small: Array, dtype: np.dtype[Any]) -> Array:
     """A C-ordered copy on a cache-line boundary: the kernels load it over and over."""
-    if (
-        small.shape[-1] <= 16
-    ):  # One vector wide, where finding the address costs more than it saves.
+    if small.shape[-1] <= 16:  # One vector wide: finding the address costs more than it saves.
         return np.ascontiguousarray(small, dtype)
     buffer = np.empty(small.size + 16, dtype)
     start = -buffer.ctypes.data % 64 // dtype.itemsize

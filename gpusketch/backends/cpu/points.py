@@ -67,7 +67,7 @@ def _operands(points: Array | Sparse, targets: Array) -> tuple[object, tuple[Arr
             norms,
             targets[0],
         )
-    origin = targets.mean(axis=0)
+    origin = np.add.reduce(targets) / len(targets)  # mean() alone would outlast a small kernel.
     shifted = targets - origin
     norms = np.einsum("ij,ij->i", shifted, shifted).astype(np.float64)
     shifted *= -2
