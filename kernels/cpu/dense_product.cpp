@@ -13,10 +13,12 @@ template <class T>
 void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
   const i64 slab = std::max<i64>(64, (256 << 10) / (width * sizeof(T)));
   parallel_ranges(threads, rows, 40 * kTileRows, [&](i64 begin, i64 end) {
-    for (i64 k = 0; k < depth; k += slab)
-      multiply<T>({{a.data + begin * a.row_stride + k * a.column_stride, a.row_stride, a.column_stride},
-                   x + k * width, out + begin * width, end - begin, std::min(slab, depth - k),
-                   width, scale, k > 0});
+    for (i64 k = 0; k < depth; k += slab) {
+      const View<T> part{a.data + begin * a.row_stride + k * a.column_stride, a.row_stride, a.column_stride};
+      const i64 size = std::min(slab, depth - k);
+      const auto next_tile = upcoming_rows(part.data + kTileRows * a.row_stride, a.row_stride, size);
+      multiply<T>({part, x + k * width, out + begin * width, end - begin, size, width, scale, k > 0, false, next_tile});
+    }
   });
 }
 
@@ -24,8 +26,9 @@ void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* 
 // they would fall into few cache sets and defeat the hardware's prefetcher.
 template <class T>
 void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
-  constexpr i64 run = OuterSum<T>::kRun;
-  const i64 band = ceil_div(ceil_div(rows, ceil_div(rows, 512)), kTileRows) * kTileRows;
+  // A band has at most `run` tiles, and each prefetches one column of the next run.
+  constexpr i64 run = 84;
+  const i64 band = ceil_div(ceil_div(rows, ceil_div(rows, run * kTileRows)), kTileRows) * kTileRows;
   const i64 pitch = band | 16;
   const i64 bands = ceil_div(rows, band);
   std::vector<i64> offsets(bands + 1);
@@ -44,7 +47,7 @@ void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, 
       for (i64 c = 0; c < count; ++c)
         std::memcpy(&copy[c * pitch], a.data + top + (k + c) * a.column_stride, height * sizeof(T));
       sum.add({copy.data(), 1, pitch}, x + k * width, count,
-              {a.data + top + (k + count) * a.column_stride, 1, a.column_stride});
+              {a.data + top + (k + count) * a.column_stride, a.column_stride, kTileRows});
     }
   });
   for (i64 e = 0; e < rows * width; ++e) out[e] = T(scale * sums[e]);

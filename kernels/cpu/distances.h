@@ -58,8 +58,8 @@ template <class T> class DenseBlock {
 
   // out[j - first, p] = -2 x_p . y_j
   void products(i64 first, i64 count, T* out) const {
-    const View<T> next = x_.column_stride == 1 && x_.row_stride == y_.dims && first == 0
-                             ? View<T>{first_ + P * y_.dims, y_.dims, 1} : View<T>{};
+    const bool packed = x_.column_stride == 1 && x_.row_stride == y_.dims;
+    const auto next = packed && first == 0 ? upcoming_rows(first_ + P * y_.dims, y_.dims, y_.dims) : Upcoming<T>{};
     multiply<T>({{y_.shifted + first * y_.dims, y_.dims, 1}, flipped_.data(), out, count, y_.dims, P,
                  1, false, false, next});
   }

@@ -16,6 +16,18 @@ template <class T> struct View {
   i64 row_stride, column_stride;
 };
 
+// Memory to prefetch between the multiplications. Each tile starts `per_tile` further on, and moves
+// by `per_step` along the depth; with a `jump`, it starts anew that much further on for each row.
+template <class T> struct Upcoming {
+  const T* data = nullptr;
+  i64 per_tile = 0, per_step = 0, jump = 0;
+};
+
+// The next `a`, if its columns are adjacent.
+template <class T> Upcoming<T> upcoming_rows(const T* data, i64 row_stride, i64 depth) {
+  return {data, kTileRows * row_stride, kTileRows, row_stride == depth ? 0 : row_stride};
+}
+
 // c = scale * a b, or c += that; a is rows x depth, and b and c are contiguous rows of `width`.
 template <class T> struct Product {
   View<T> a;
@@ -25,12 +37,11 @@ template <class T> struct Product {
   T scale = 1;
   bool accumulate = false;
   bool upper_only = false;  // Entries well below the diagonal may be left out.
-  View<T> upcoming = {};  // The next `a`, prefetched between the multiplications.
+  Upcoming<T> upcoming = {};
 };
 
 template <class T, class S>
-__attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S strip,
-                                             const T* upcoming, i64 upcoming_step) {
+__attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S strip) {
   using Vector = typename S::Vector;
   const i64 height = std::min<i64>(kTileRows, p.rows - top);
   const T* a[kTileRows];
@@ -39,14 +50,20 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
     a[r] = p.a.data + (top + std::min<i64>(r, height - 1)) * p.a.row_stride;
   Vector sum[kTileRows][S::count] = {};
   const i64 step = p.a.column_stride, width = p.width;
-  const T* b = p.b;
-  for (i64 k = p.depth, at = 0; k > 0; --k, at += step, b += width, upcoming += upcoming_step) {
-    __builtin_prefetch(upcoming, 0, 2);
-    Vector right[S::count];
-    GS_UNROLL for (int v = 0; v < S::count; ++v) right[v] = strip.load(b, v);
-    GS_UNROLL for (int r = 0; r < kTileRows; ++r) {
-      const T left = a[r][at];
-      GS_UNROLL for (int v = 0; v < S::count; ++v) sum[r][v] += left * right[v];
+  const T* b = p.b + strip.first;
+  const S from_b{0, strip.last - strip.first};  // Constant offsets, which spares registers.
+  const T* upcoming = p.upcoming.data ? p.upcoming.data + top / kTileRows * p.upcoming.per_tile : b;
+  const i64 upcoming_step = p.upcoming.per_step, share = p.upcoming.jump ? (p.depth + kTileRows - 1) / kTileRows : p.depth;
+  for (i64 left = p.depth, at = 0; left > 0; left -= share, upcoming += p.upcoming.jump) {
+    const T* ahead = upcoming;
+    for (const T* end = b + std::min(share, left) * width; b != end; at += step, b += width, ahead += upcoming_step) {
+      __builtin_prefetch(ahead, 0, 2);
+      Vector right[S::count];
+      GS_UNROLL for (int v = 0; v < S::count; ++v) right[v] = from_b.load(b, v);
+      GS_UNROLL for (int r = 0; r < kTileRows; ++r) {
+        const T entry = a[r][at];
+        GS_UNROLL for (int v = 0; v < S::count; ++v) sum[r][v] += entry * right[v];
+      }
     }
   }
   const T scale = p.scale;
@@ -63,13 +80,8 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
 template <class T> __attribute__((noinline)) void multiply(const Product<T>& p) {
   constexpr i64 lanes = kVectorBytes / sizeof(T);
   for (i64 top = 0; top < p.rows; top += kTileRows) {
-    const T* upcoming = p.upcoming.data ? p.upcoming.data + top * p.upcoming.row_stride : p.b;
-    // A tile's rows lie end to end when its columns are adjacent, and are then walked as one.
-    const i64 step = p.upcoming.column_stride == 1 ? kTileRows : p.upcoming.column_stride;
     const i64 skipped = p.upper_only ? std::min(top, std::max<i64>(p.width - lanes, 0)) : 0;
-    for_each_strip<T, kTileVectors>(skipped / lanes * lanes, p.width, [&](auto strip) {
-      multiply_tile(p, top, strip, upcoming, step);
-    });
+    for_each_strip<T, kTileVectors>(skipped / lanes * lanes, p.width, [&](auto strip) { multiply_tile(p, top, strip); });
   }
 }
 
@@ -85,9 +97,9 @@ template <class T> class OuterSum {
   }
   ~OuterSum() { flush(); }
 
-  void add(View<T> x_transposed, const T* y, i64 rows, View<T> upcoming = {}) {
+  void add(View<T> x_transposed, const T* y, i64 rows, Upcoming<T> upcoming = {}) {
     multiply<T>({x_transposed, y, run_.data(), height_, rows, width_, 1, true, upper_only_, upcoming});
-    if (++pending_ == 8) flush();
+    if ((pending_ += rows) >= 512) flush();
   }
 
  private:
@@ -104,7 +116,7 @@ template <class T> class OuterSum {
   bool upper_only_;
   double* total_;
   Scratch<T> run_;
-  int pending_ = 0;
+  i64 pending_ = 0;
 };
 
 }  // namespace gs

@@ -21,7 +21,7 @@ void gram(const In<i64>& offsets, const In<T>& x, const In<T>& y, const Out<doub
     for (i64 row = piece.begin; row < piece.end; row += sum.kRun) {
       const i64 rows = std::min(sum.kRun, piece.end - row);
       const T* left = x.data() + row * height;
-      sum.add({left, 1, height}, y.data() + row * width, rows, {left + rows * height, sum.kRun, 1});
+      sum.add({left, 1, height}, y.data() + row * width, rows, upcoming_rows(left + rows * height, sum.kRun, sum.kRun));
     }
   });
   if (!symmetric) return;
@@ -47,7 +47,7 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
       for (std::size_t t = 0; t < panels.size(); ++t) {
         const i64 depth = panels[t].shape(1);
         const T* left = panels[t].data() + row * depth;
-        const View<T> upcoming{left + rows * depth, depth, 1};
+        const auto upcoming = upcoming_rows(left + rows * depth, depth, depth);
         if (in_place && t == 0) left = static_cast<T*>(std::memcpy(saved.data(), left, rows * depth * sizeof(T)));
         multiply<T>({{left, depth, 1}, matrices[t].data() + piece.block * depth * width,
                      out.data() + row * width, rows, depth, width, 1, accumulate || t > 0, false,
