@@ -72,7 +72,7 @@ def test_dask_svd(contest):
 
 
 def test_dask_kmeans(contest):
-    peer = pytest.importorskip("dask_ml.cluster").KMeans(16, random_state=0)
+    dask_ml = pytest.importorskip("dask_ml.cluster")
     with local_cluster():
         rng = da.random.default_rng(0)
         centres = np.random.default_rng(0).uniform(-10, 10, (16, 64)).astype(np.float32)
@@ -80,11 +80,15 @@ def test_dask_kmeans(contest):
         X = noise.map_blocks(
             lambda chunk: 10 * chunk + centres[np.arange(len(chunk)) % 16]
         ).persist()
-        model = gs.KMeans(16, random_state=0)
-        ratio = (
-            contest.run(partial(model.fit, X), {"dask-ml": partial(peer.fit, X)}, floor=2).inertia_
-            / peer.inertia_
+
+        def theirs(steps):
+            return dask_ml.KMeans(16, max_iter=steps, random_state=0).fit(X).inertia_
+
+        target, model = theirs(300), gs.KMeans(16, random_state=0)
+        peers = cheapest(
+            "dask-ml max_iter", theirs, [1, 2, 3, 5, 10, 20, 50, 300], lambda x: x <= 1.01 * target
         )
+        ratio = contest.run(partial(model.fit, X), peers, floor=2).inertia_ / target
         contest.quality(f"inertia {ratio:.4f} x dask-ml's", met=ratio <= 1.01)
 
 
@@ -118,9 +122,9 @@ def test_dask_traffic(report):
         measured = (sent(10) - sent(4)) / 6
     # See docs/dask.md: the panel goes out, partial products meet, and their float64 sum comes back.
     chunks, panel = 4, 4000 * 64 * 4
-    predicted = (1 + WORKERS + chunks * (1 - 1 / WORKERS) + 4) * panel
+    predicted = (5 + chunks * (2 - 1 / WORKERS)) * panel
     report(
         f"Dask: {measured / 1e6:.1f} MB per iteration on loopback; the formula gives "
         f"{predicted / 1e6:.1f}"
     )
-    assert measured == pytest.approx(predicted, rel=0.3)
+    assert measured == pytest.approx(predicted, rel=0.1)

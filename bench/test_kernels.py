@@ -13,6 +13,7 @@ from gpusketch.backends.structures import Batch
 from gpusketch.doctor.cases import CASES
 from tests.datasets import actors, condmat, facebook, tdt2, tdt2_1000, usps
 
+from .harness import settle
 from .inputs import blobs, dense
 from .test_scaling import SEEDED, medians
 
@@ -66,17 +67,16 @@ def test_rates(report):
     rows, turn, narrow = Batch([len(tall)]), np.eye(64)[None], tall[:4000]
     sparsify = partial(gs.sparsify, A, 0.1, device="cpu", **SEEDED)
 
-    def rate(amount, job):
-        return amount / 1e9 / medians(job, rounds=5)[0]
+    def rates(*jobs):
+        """In turns, so that a kernel and the limit beside it meet the same load on the machine."""
+        timed = medians(*(run for _, job in jobs for run in (settle, job)), rounds=5)[1::2]
+        return [amount / 1e9 / seconds for (amount, _), seconds in zip(jobs, timed, strict=True)]
 
-    gemm = rate(2 * 4000**3, lambda: square @ square)
-    bandwidth = max(
-        rate(A.nbytes, torch.from_numpy(A).sum), rate(A.nbytes, partial(cpu.sum_squares, A))
-    )
-    report(f"machine: {gemm:.0f} GFLOP/s in BLAS's square sgemm, {bandwidth:.1f} GB/s read")
-    time.sleep(0.5)
+    gemm = 2 * 4000**3, lambda: square @ square
+    reads = (A.nbytes, torch.from_numpy(A).sum), (A.nbytes, partial(cpu.sum_squares, A))
     for name, flops, job in [
         ("dense product", 128 * A.size, partial(cpu.product, A, narrow)),
+        ("its transpose", 128 * A.size, partial(cpu.product, A.T, tall[:20000])),
         ("rotate", 128 * tall.size, partial(cpu.rotate, rows, [tall], [turn])),
         ("nearest_centres", 128 * X.size, partial(cpu.nearest_centres, X, X[None, :64])),
         (
@@ -85,7 +85,8 @@ def test_rates(report):
             partial(cpu.nearest_neighbours, usps(), 9),
         ),
     ]:
-        report(f"{name}: {rate(flops, job) / gemm:.0%} of the GEMM rate")
+        ours, limit = rates((flops, job), gemm)
+        report(f"{name}: {ours / limit:.0%} of BLAS's square sgemm, at {limit:.0f} GFLOP/s")
     for name, size, job in [
         (
             "sparse product, counting each panel row fetched",
@@ -95,4 +96,5 @@ def test_rates(report):
         ("squared_norms", A.nbytes, partial(cpu.squared_norms, A, 1, 2.0**40)),
         ("sparsify, both passes against one read", A.nbytes, sparsify),
     ]:
-        report(f"{name}: {rate(size, job) / bandwidth:.0%} of the read bandwidth")
+        ours, *limits = rates((size, job), *reads)
+        report(f"{name}: {ours / max(limits):.0%} of the read bandwidth, {max(limits):.1f} GB/s")

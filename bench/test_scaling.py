@@ -47,7 +47,7 @@ def test_growth(report, routine):
 
 
 def test_scale(report):
-    A, results = planted_graph(3_800_000, 73_000_000), []
+    A, results = planted_graph(3_800_000, 78_000_000), []
     start = time.perf_counter()
     used = peak_growth(
         lambda: results.append(gs.clustered_svd(A, 50, n_clusters=61, device="cpu", **SEEDED))

@@ -122,7 +122,7 @@ def run_job(
         raise ValueError(f"The input is on a GPU, but {reason}")
 
     def run(backend: Backend) -> Result:
-        with backend.running(calls_user_code=is_operator(A) or is_dask(A)):
+        with backend.running(calls_user_code=is_operator(A)):
             return compute(Job(backend, seed, home, requested_device(device)[0]))
 
     if is_dask(A):

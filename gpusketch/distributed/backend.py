@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..backends.chunked import ChunkedBackend
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch
 from .points import PerPoint, SpreadPoints
-from .rows import DaskRows, as_dask_array, task
+from .rows import DaskRows, as_dask_array
 from .tiles import SpreadTiles
 
 
@@ -61,16 +62,14 @@ class DaskBackend(SpreadTiles, ChunkedBackend):
         if rows != len(like) or not self._spreads_sketches:
             return self.inner.gaussian(rows, width, dtype, seed, stream, corner)
 
-        def draw(backend: Backend, own: slice, _: Any) -> Array:
+        def draw(own: slice, backend: Backend) -> Array:
             return backend.gaussian(
                 own.stop - own.start, width, dtype, seed, stream, (corner[0] + own.start, corner[1])
             )
 
-        # Tied to no chunk of the input, which might have to be read just for this.
-        nothing = DaskRows(
-            [task(np.empty, 0) for _ in like.parts], like.blocks, 0, np.dtype(dtype), like.device
-        )
-        return DaskRows(nothing.tasks(draw), like.blocks, width, np.dtype(dtype), like.device)
+        # Drawn inside the task that uses it, and so on the worker that holds the chunk.
+        parts = [partial(draw, own) for own in like.blocks.slices()]
+        return DaskRows(parts, like.blocks, width, np.dtype(dtype), like.device)
 
     def gram(self, batch: Batch, x: Any, y: Any) -> Array:
         if (spread := _among(x, y)) is None:

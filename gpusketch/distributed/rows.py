@@ -26,7 +26,7 @@ _FAN_IN = 8
 
 
 def constant(value: Any) -> Delayed:
-    """One task that holds a value, so that it travels once per worker and not once per chunk."""
+    """One task that holds a value, which Dask is not to search for other tasks."""
     return delayed(value, traverse=False, pure=False)
 
 
@@ -47,11 +47,15 @@ def summed(parts: list[Delayed]) -> Any:
 
 
 def run_on_worker(function: ChunkFunction, device: str, rows: Any, chunk: Any, *others: Any) -> Any:
-    """With the worker's own back end. Arrays go back to where the chunk lives."""
+    """With the worker's own back end. Arrays go back to where the chunk lives.
+
+    A part may be a function that makes it from the back end.
+    """
     home = gpu_of(chunk)
     backend = choose_backend(device, home)
     with backend.running():
-        loaded = (None if part is None else backend.load(part) for part in (chunk, *others))
+        made = (part(backend) if callable(part) else part for part in (chunk, *others))
+        loaded = (None if part is None else backend.load(part) for part in made)
         result = function(backend, rows, *loaded)
         if home is not None:
             return result
@@ -70,7 +74,7 @@ def _prepared(chunk: Any, name: str, rows: int) -> Any:
 class DaskRows(RowChunks):
     def __init__(
         self,
-        parts: list[Delayed],
+        parts: list[Any],
         blocks: Batch,
         width: int,
         dtype: np.dtype[Any],
@@ -103,14 +107,11 @@ class DaskRows(RowChunks):
         )
 
     def tasks(self, function: ChunkFunction, *tall: Any) -> list[Delayed]:
-        shared, others = (
-            constant(partial(run_on_worker, function, self.device)),
-            [self.split(other) for other in tall],
-        )
-        return [
-            shared(*arguments)
-            for arguments in zip(self.blocks.slices(), self.parts, *others, strict=True)
-        ]
+        # Dask copies a callee into each task, with any panel that it holds. As a dependency that
+        # would travel less, but the scheduler would then move whole chunks to where it lies.
+        call = delayed(partial(run_on_worker, function, self.device), pure=False)
+        columns = self.blocks.slices(), self.parts, *map(self.split, tall)
+        return [call(*arguments) for arguments in zip(*columns, strict=True)]
 
     def split(self, tall: Any) -> list[Any]:
         if tall is None or hasattr(tall, "parts"):
