@@ -3,7 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from threadpoolctl import threadpool_limits
 
+from gpusketch.backends.cpu import CpuBackend
+from gpusketch.backends.cpu.native import instruction_sets
 from gpusketch.backends.reference import NumpyBackend
 from gpusketch.backends.structures import Batch, TileBatch
 from gpusketch.clustered.partition import partition_of
@@ -198,3 +201,25 @@ def test_tile_products(backend, dtype, index, width, shape):
 
         agree(backend, weighted, tolerance)
         agree(backend, product, tolerance)
+
+
+@index_types
+@pytest.mark.parametrize("instructions", instruction_sets())
+def test_cpu_transpose_in_several_bands(instructions, dtype, index):
+    gaps = np.arange(900) % 7 > 1  # Empty rows and columns, at both ends too.
+    gaps[-3:] = False
+    A = sp.csr_array(random_sparse(900, 900, 0.3, dtype=dtype).toarray() * np.outer(gaps, gaps))
+    with threadpool_limits(3):
+        ours, expected = CpuBackend(instructions).transpose(with_index(A, index)), A.T.tocsr()
+    for part in ("indptr", "indices", "data"):
+        np.testing.assert_array_equal(getattr(ours, part), getattr(expected, part))
+
+
+@pytest.mark.parametrize("instructions", instruction_sets())
+def test_a_full_cpu_bin_keeps_its_count_and_sum_apart(instructions):
+    """Both share one integer."""
+    size = 2**21 + 70
+    largest = np.full((size, 2), np.finfo(np.float32).max)
+    for values in (largest[:, :1], largest.ravel()[:size]):
+        counts, sums = CpuBackend(instructions).magnitude_histogram(values)
+        assert (counts.max(), counts.sum(), sums.sum()) == (size, size, size * (2**20 - 1))

@@ -16,6 +16,7 @@ void bind_sparse_product(nb::module_&);
 void bind_sparsify(nb::module_&);
 void bind_tile_products(nb::module_&);
 void bind_tiling(nb::module_&);
+void bind_transpose(nb::module_&);
 
 // The instruction sets that this processor and its operating system can run, best last.
 static nb::list instruction_sets() {
@@ -51,4 +52,5 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_sparsify(module);
   bind_tile_products(module);
   bind_tiling(module);
+  bind_transpose(module);
 }

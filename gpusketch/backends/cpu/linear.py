@@ -50,7 +50,12 @@ class CpuLinear(Native):
         return out
 
     def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
-        return matrix.T.tocsr() if sp.issparse(matrix) else matrix.T
+        if not sp.issparse(matrix) or matrix.format == "csc":
+            return matrix.T
+        indptr = np.empty(matrix.shape[1] + 1, matrix.indptr.dtype)
+        indices, values = np.empty_like(matrix.indices), np.empty_like(matrix.data)
+        self._kernels.transpose(*csr_arrays(matrix), indptr, indices, values, self._threads)
+        return sp.csr_array((values, indices, indptr), matrix.shape[::-1])
 
     def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
         out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)

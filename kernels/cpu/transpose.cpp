@@ -1,0 +1,46 @@
+// The CSR form of a CSR matrix's transpose, by a counting sort.
+#include "binding.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+// Each band of rows has its own cursor in every column, so the result is sorted for any number of bands.
+template <class T, class I>
+void transpose(const In<I>& indptr, const In<I>& indices, const In<T>& values, const Out<I>& new_indptr,
+               const Out<I>& new_indices, const Out<T>& new_values, int threads) {
+  constexpr i64 ahead = 24;
+  const i64 rows = indptr.size() - 1, columns = new_indptr.size() - 1, entries = new_values.size();
+  const I *starts = indptr.data(), *column = indices.data();
+  // Few enough that the cursors stay smaller than the matrix.
+  const i64 bands = std::clamp<i64>(entries / (2 * columns + 16384), 1, threads);
+  const auto first_row = [&](i64 band) {
+    return std::lower_bound(starts, starts + rows, entries * band / bands) - starts;
+  };
+  std::vector<I> cursors(bands * columns);
+  parallel_for(threads, bands, [&](i64 band, int) {
+    I* count = cursors.data() + band * columns;
+    for (i64 e = starts[first_row(band)], end = starts[first_row(band + 1)]; e < end; ++e) ++count[column[e]];
+  });
+  I total = new_indptr.data()[0] = 0;
+  for (i64 c = 0; c < columns; ++c) {
+    for (i64 band = 0; band < bands; ++band) total += std::exchange(cursors[band * columns + c], total);
+    new_indptr.data()[c + 1] = total;
+  }
+  parallel_for(threads, bands, [&](i64 band, int) {
+    I *cursor = cursors.data() + band * columns, *row_out = new_indices.data();
+    T* value_out = new_values.data();
+    for (i64 row = first_row(band), end = first_row(band + 1); row < end; ++row)
+      for (i64 e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
+        const I upcoming = cursor[column[std::min(e + ahead, entries - 1)]], place = cursor[column[e]]++;
+        __builtin_prefetch(row_out + upcoming, 1), __builtin_prefetch(value_out + upcoming, 1);
+        row_out[place] = I(row), value_out[place] = values.data()[e];
+      }
+  });
+}
+
+}  // namespace
+
+void bind_transpose(nb::module_& module) { GS_DEF_SPARSE(module, transpose); }
+
+}  // namespace gs
