@@ -1,11 +1,26 @@
 """Fixtures for the benchmarks, and the tables printed after them."""
 
+import os
+from unittest import mock
+
 import pytest
 
 from .harness import Contest
 
 ROWS: dict[str, dict] = {}
 FIGURES: list[str] = []
+
+
+def pytest_collection_modifyitems(items):
+    """Memory goes first: in a well-used heap, freed arrays stay resident and would be counted."""
+    items.sort(key=lambda item: item.path.name != "test_memory.py")
+
+
+@pytest.fixture(autouse=True)
+def _own_environment():
+    """A Dask cluster leaves OMP_NUM_THREADS=1 behind, which would slow peers imported later."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture

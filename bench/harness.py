@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_info
 
 from gpusketch.backends.cuda import runtime
 
@@ -71,6 +72,8 @@ class Contest:
         result = self.benchmark.pedantic(
             partial(self.finished, ours), setup=run_peers, rounds=ROUNDS
         )
+        threads = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}
+        assert len(set(threads.values())) == 1, f"the contenders had unequal threads: {threads}"
         self.row.update(
             seconds=self.benchmark.stats.stats.median,
             peers={name: statistics.median(seconds) for name, seconds in times.items()},

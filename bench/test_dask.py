@@ -119,7 +119,9 @@ def test_dask_traffic(report):
             gs.randomized_svd(A, RANK, n_iter=n_iter, random_state=0)
             return psutil.net_io_counters(pernic=True)["lo"].bytes_sent - before
 
-        measured = (sent(10) - sent(4)) / 6
+        # The least of several, as the scheduler now and then moves a chunk to an idle worker.
+        longer, shorter = (min(sent(n_iter) for _ in range(4)) for n_iter in (10, 4))
+        measured = (longer - shorter) / 6
     # See docs/dask.md: the panel goes out, partial products meet, and their float64 sum comes back.
     chunks, panel = 4, 4000 * 64 * 4
     predicted = (5 + chunks * (2 - 1 / WORKERS)) * panel

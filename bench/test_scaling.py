@@ -38,7 +38,7 @@ def test_growth(report, routine):
     options = {"n_iter": 4} if routine is gs.randomized_svd else {}
     graphs = planted_graph(60_000, 1_000_000), planted_graph(600_000, 10_000_000)
     jobs = [partial(routine, A, 20, device="cpu", **options, **SEEDED) for A in graphs]
-    small, large = medians(*jobs, rounds=3)
+    small, large = medians(*jobs, rounds=5)
     memory = peak_growth(jobs[1]) / peak_growth(jobs[0])
     report(
         f"{routine.__name__}, ten times the graph: {large / small:.1f} x the time (at most 15), "
@@ -115,11 +115,11 @@ def test_other_settings(report, dtype, threads):
                 partial(routine, A, 50, **SEEDED)
                 for routine in (gs.randomized_svd, extmath.randomized_svd)
             ),
-            rounds=2,
+            rounds=5,
         )
         fits = medians(
             *(partial(library.KMeans(10, n_init=5, **SEEDED).fit, X) for library in (gs, cluster)),
-            rounds=2,
+            rounds=5,
         )
     report(
         f"{dtype}, {threads or 'all'} threads, scikit-learn's time over ours: randomized_svd on "
