@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import graph_kernels
+from ..backends import graph_kernels, host_backend
 from ..backends.graphs import adjacency_of
 from ..backends.structures import Array, Graph, HostInts, Sparse
 
@@ -27,15 +27,15 @@ _MEAN_WEIGHT = 16
 def graph_of(matrix: Sparse, *, symmetric: bool) -> Graph:
     """The undirected graph of a square host CSR matrix."""
     if not symmetric:
-        links = _with_values(matrix, _edge_weights(matrix))
-        matrix = links + links.T
+        weights = _edge_weights(matrix)
+        matrix = _with_values(matrix, weights) + _mirrored(matrix, weights)
     return Graph(matrix.indptr, matrix.indices, _edge_weights(matrix), _sizes(matrix.indptr))
 
 
 def bipartite_graph_of(matrix: Sparse) -> Graph:
     """The graph [[0, A], [A', 0]]: rows first, then columns."""
     (m, n), weights = matrix.shape, _edge_weights(matrix)
-    mirror = _with_values(matrix, weights).tocsc()
+    mirror = _mirrored(matrix, weights)
     index: Any = np.int32 if max(2 * matrix.nnz, m + n) < 2**31 else np.int64
     indptr = np.concatenate([matrix.indptr, mirror.indptr[1:]], dtype=index)
     indices = np.concatenate([matrix.indices, mirror.indices], dtype=index)
@@ -100,9 +100,16 @@ def _edge_weights(matrix: Sparse) -> HostInts | None:
     return np.maximum(np.ceil(weights, out=weights), 1, out=weights).astype(np.int64)
 
 
-def _with_values(matrix: Sparse, values: HostInts | None) -> Sparse:
+def _with_values(matrix: Sparse, values: Array | None) -> Sparse:
     data = np.ones(matrix.nnz, np.int8) if values is None else values
     return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _mirrored(matrix: Sparse, weights: HostInts | None) -> Sparse:
+    """The transpose of `_with_values`. The threaded kernel takes floats, which hold them exactly."""
+    links = matrix if weights is None else _with_values(matrix, weights.astype(np.float64))
+    mirror = host_backend().transpose(links).tocsr()
+    return _with_values(mirror, None if weights is None else mirror.data.astype(np.int64))
 
 
 def _sizes(indptr: Array) -> HostInts:

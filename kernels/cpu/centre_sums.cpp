@@ -60,7 +60,7 @@ void dense_centre_sums(const Strided<T>& points, const In<double>& weights, cons
     const T* x = data + point * down;
     i64 d = 0;
     for (; across == 1 && d + line <= dims; d += line) {
-      __builtin_prefetch(data + upcoming * down + d, 0, 2);
+      prefetch<2>(data + upcoming * down + d);
       for (i64 j = 0; j < line; ++j) sum[d + j] += factor * x[d + j];
     }
     for (; d < dims; ++d) sum[d] += factor * x[d * across];

@@ -6,6 +6,7 @@
 
 #include "binding.h"
 #include "parallel.h"
+#include "simd.h"
 
 namespace gs {
 namespace {
@@ -32,6 +33,14 @@ template <class I> struct Graph {
 
   Graph(const In<I>& indptr, const In<I>& indices, const In<i64>& weights)
       : indptr(indptr.data()), indices(indices.data()), weights(weights.size() ? weights.data() : nullptr) {}
+
+  void prefetch_edges(i64 node) const {
+    prefetch(indices + indptr[node]), prefetch(indices + indptr[node + 1]);
+    if (weights) prefetch(weights + indptr[node]), prefetch(weights + indptr[node + 1]);
+  }
+  template <class Visit> void for_each_neighbour(i64 node, Visit visit) const {
+    for (i64 e = indptr[node], stop = indptr[node + 1]; e < stop; ++e) visit(indices[e]);
+  }
 
   void tally_neighbours(i64 node, const I* labels, Tally& tally) const {
     // Locals, since the compiler cannot know that the sums alias none of these.
@@ -60,13 +69,20 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
   std::vector<Tally> tallies(threads);
   std::vector<I> wanted(ceil_div(nodes, groups));
   std::vector<i64> requested(label_loads.size());
+  const bool past_the_cache = label_loads.size() > 200'000;
   for (i64 step = 0; step < rounds * groups; ++step) {
     const i64 group = step % groups, members = ceil_div(nodes - group, groups);
     parallel_for(threads, ceil_div(members, grain), [&](i64 task, int worker) {
       Tally& tally = tallies[worker];
       for (i64 m = task * grain; m < std::min(members, (task + 1) * grain); ++m) {
         const i64 node = group + m * groups, own = labels[node];
-        if (m + 4 < members) __builtin_prefetch(graph.indices + graph.indptr[node + 4 * groups]);
+        if (m + 8 < members) graph.prefetch_edges(node + 8 * groups);
+        if (past_the_cache && m + 4 < members) {
+          graph.for_each_neighbour(node + 4 * groups, [&](I other) { prefetch(labels + other); });
+          graph.for_each_neighbour(node + 2 * groups, [&](I other) {
+            prefetch(tally.sums.data() + labels[other]), prefetch(loads + labels[other]);
+          });
+        }
         tally.reserve(requested.size(), graph.indptr[node + 1] - graph.indptr[node]);
         graph.tally_neighbours(node, labels, tally);
         std::tuple<i64, i64, std::uint32_t> best{0, 0, 0};
@@ -118,7 +134,7 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
     i64 slot = starts[task];
     for (i64 cluster = task * grain; cluster < std::min(clusters, (task + 1) * grain); ++cluster) {
       for (i64 node = first_member[cluster]; node >= 0; node = next_member[node]) {
-        if (next_member[node] >= 0) __builtin_prefetch(graph.indices + graph.indptr[next_member[node]]);
+        if (next_member[node] >= 0) prefetch(graph.indices + graph.indptr[next_member[node]]);
         graph.tally_neighbours(node, labels, tally);
       }
       tally.drain([&](i64 label, i64 sum) {

@@ -23,6 +23,12 @@ constexpr int kCacheLine = 64;
 
 #define GS_UNROLL _Pragma("GCC unroll 16")
 
+// The empty statement counts as an effect: GCC drops functions and loops that only prefetch.
+template <int Locality = 3> void prefetch(const void* address) {
+  __builtin_prefetch(address, 0, Locality);
+  asm volatile("");
+}
+
 template <class T, int Lanes> struct VectorOf {
   typedef T type __attribute__((vector_size(Lanes * sizeof(T))));
 };
@@ -54,7 +60,7 @@ template <class T, int Lanes, int Count> struct Strip {
   void store(T* row, int v, Vector value) const { std::memcpy(row + column(v), &value, sizeof value); }
   void prefetch(const T* row) const {
     GS_UNROLL for (int v = 0; v < Count; ++v)
-      if (v * sizeof(Vector) % kCacheLine == 0) __builtin_prefetch(row + column(v));
+      if (v * sizeof(Vector) % kCacheLine == 0) gs::prefetch(row + column(v));
   }
 };
 

@@ -36,7 +36,7 @@ void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) 
       i64 left = size = std::min(width - at % width, end - at);
       const T* x = a.data() + at / width * a.stride(0) + at % width * stride;
       for (; stride == 1 && left >= run; left -= run, x += run) {
-        GS_UNROLL for (i64 i = 0; i < run; i += kCacheLine / sizeof(T)) __builtin_prefetch(x + kSpan + i, 0, 2);
+        GS_UNROLL for (i64 i = 0; i < run; i += kCacheLine / sizeof(T)) prefetch<2>(x + kSpan + i);
         for (i64 i = 0; i < run; ++i) bits[runs & 1][i] = magnitude_bits(x[i]);
         if (runs++) add_run(bits[runs & 1]);
       }
@@ -165,7 +165,7 @@ i64 sparsify_dense(const Strided<T>& a, const In<float>& rule, u64 seed, u32 str
       // The next span is fetched a little at a time, behind the arithmetic.
       for (i64 i = 0; i < count; i += kCounterGroup) {
         for (i64 j = 4 * i; j < 4 * (i + kCounterGroup); j += kCacheLine / sizeof(T))
-          __builtin_prefetch(x + (size + j) * stride, 0, 2);
+          prefetch<2>(x + (size + j) * stride);
         group_sketch_words(seed, stream, BundleLanes::repeated(first_row + row), quads + i, words + 4 * i);
       }
       for (i64 i = 0; stride != 1 && i < size; ++i) copy[i] = x[i * stride];

@@ -1,25 +1,33 @@
 // Regroups a CSR matrix by tiles in two passes, as a counting sort; see Tiles in backends/structures.py.
 #include "binding.h"
 #include "parallel.h"
+#include "simd.h"
 
 namespace gs {
 namespace {
 
-// Calls visit(tile, local row, entry, opens a segment) for every entry, in its tile's order.
-template <class I, class Visit>
+// Calls visit(tile, local row, entry, opens a segment) for every entry, in its tile's order. The
+// fetches are to prefetch what `visit` will read, given an upcoming entry or column.
+template <class I, class FetchRow, class FetchColumn, class Visit>
 void for_each_entry(const I* indptr, const I* indices, const In<i64>& row_order,
                     const In<i64>& row_offsets, const i32* column_labels, i64 column_blocks,
-                    int threads, Visit visit) {
+                    int threads, FetchRow fetch_row, FetchColumn fetch_column, Visit visit) {
   const i64* order = row_order.data();
   parallel_for(threads, row_offsets.size() - 1, [&](i64 block, int) {
     const i64 top = row_offsets.data()[block], height = row_offsets.data()[block + 1] - top;
     std::vector<i64> latest_row(column_blocks, -1);
-    for (i64 local = 0; local < height; ++local)
+    for (i64 local = 0; local < height; ++local) {
+      // Rows come in no order, so each level of indirection is fetched a few rows before the next.
+      const auto later = [&](i64 rows) { return order[top + std::min(local + rows, height - 1)]; };
+      prefetch(indptr + later(12));
+      fetch_row(indptr[later(6)]);
+      for (i64 e = indptr[later(2)], stop = indptr[later(2) + 1]; e < stop; ++e) fetch_column(indices[e]);
       for (i64 e = indptr[order[top + local]], stop = indptr[order[top + local] + 1]; e < stop; ++e) {
         const i32 label = column_labels[indices[e]];
         visit(block * column_blocks + label, local, e, latest_row[label] != local);
         latest_row[label] = local;
       }
+    }
   });
 }
 
@@ -30,7 +38,8 @@ void count_tiles(const In<I>& indptr, const In<I>& indices, const In<i64>& row_o
                  int threads) {
   i64* count = counts.data();
   for_each_entry(indptr.data(), indices.data(), row_order, row_offsets, column_labels.data(),
-                 counts.shape(1), threads, [=](i64 tile, i64, i64, bool opens) {
+                 counts.shape(1), threads, [&](i64 e) { prefetch(indices.data() + e); },
+                 [&](I column) { prefetch(column_labels.data() + column); }, [=](i64 tile, i64, i64, bool opens) {
     ++count[2 * tile];
     count[2 * tile + 1] += opens;
   });
@@ -45,7 +54,10 @@ void fill_tiles(const In<I>& indptr, const In<I>& indices, const In<T>& values,
                 const Out<I>& out_rows, int threads) {
   i64* cursor = cursors.data();
   for_each_entry(indptr.data(), indices.data(), row_order, row_offsets, column_labels.data(),
-                 cursors.shape(1), threads, [&](i64 tile, i64 row, i64 e, bool opens) {
+                 cursors.shape(1), threads,
+                 [&](i64 e) { prefetch(indices.data() + e), prefetch(values.data() + e); },
+                 [&](I c) { prefetch(column_labels.data() + c), prefetch(local_columns.data() + c); },
+                 [&](i64 tile, i64 row, i64 e, bool opens) {
     const i64 slot = cursor[2 * tile]++;
     out_indices.data()[slot] = local_columns.data()[indices.data()[e]];
     out_values.data()[slot] = T(scale) * values.data()[e];

@@ -56,7 +56,7 @@ class NumpyLinear:
         return np.stack([panel.min(axis=0), panel.max(axis=0)])
 
     def is_symmetric(self, matrix: Sparse) -> bool:
-        other = matrix.T.tocsr()
+        other = self.transpose(matrix).tocsr()
         parts = ("indptr", "indices", "data")
         return all(np.array_equal(getattr(matrix, part), getattr(other, part)) for part in parts)
 
