@@ -106,7 +106,7 @@ def _with_values(matrix: Sparse, values: Array | None) -> Sparse:
 
 
 def _mirrored(matrix: Sparse, weights: HostInts | None) -> Sparse:
-    """The transpose of `_with_values`. The threaded kernel takes floats, which hold them exactly."""
+    """The transpose of `_with_values`. The threaded kernel takes floats, which are exact here."""
     links = matrix if weights is None else _with_values(matrix, weights.astype(np.float64))
     mirror = host_backend().transpose(links).tocsr()
     return _with_values(mirror, None if weights is None else mirror.data.astype(np.int64))
