@@ -124,7 +124,7 @@ def test_dask_traffic(report):
         measured = (longer - shorter) / 6
     # See docs/dask.md: the panel goes out, partial products meet, and their float64 sum comes back.
     chunks, panel = 4, 4000 * 64 * 4
-    predicted = (5 + chunks * (2 - 1 / WORKERS)) * panel
+    predicted = (1 + chunks + chunks * (1 - 1 / WORKERS) + 4) * panel
     report(
         f"Dask: {measured / 1e6:.1f} MB per iteration on loopback; the formula gives "
         f"{predicted / 1e6:.1f}"

@@ -16,9 +16,11 @@ constexpr i64 kSpan = 1024;  // Entries handled at a time, all in L1.
 // out[0, bin] += the entries in the bin; out[1, bin] += the sum of their bits below the bin's.
 template <class T>
 void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) {
-  // Successive entries share bins and would wait for each other, so they take turns among copies.
+  // Successive entries share bins and would wait for each other, so they take turns among copies,
+  // which lie no whole number of pages apart.
   constexpr i64 copies = 4, pitch = kBins + 136, run = 64;
   // An entry adds its bits and this, so that one addition gives both the count and the sum.
+  // The sum stays below it because a task has at most 2^21 entries, each with 20 lower bits.
   constexpr u64 one = 1ull << 41;
   const i64 width = a.shape(1), stride = a.stride(1);
   std::mutex merging;
