@@ -1,6 +1,7 @@
 """What is particular to the C++ kernels: Philox, graphs, threads and buffers."""
 
 import multiprocessing
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -14,7 +15,7 @@ from examples.planted_graph import planted_graph
 from gpusketch.backends.cpu import CpuBackend
 from gpusketch.backends.cpu.buffers import BufferPool
 from gpusketch.backends.cpu.native import instruction_sets, load_kernels
-from gpusketch.backends.cpu.threads import thread_count
+from gpusketch.backends.cpu.threads import _blas, single_threaded_blas, thread_count
 from gpusketch.backends.graphs import CpuGraphKernels, NumpyGraphKernels, adjacency_of
 from gpusketch.backends.reference import philox
 from gpusketch.clustered import metis
@@ -100,6 +101,61 @@ def test_concurrent_callers_get_right_answers_and_leave_blas_as_it_was():
         for result in pool.map(both_jobs, range(3)):
             np.testing.assert_array_equal(result, expected)
     assert threadpool_info() == before
+
+
+def blas_threads(_=None):
+    return {pool["num_threads"] for pool in _blas().info()}
+
+
+@pytest.fixture
+def three_threads():
+    """As a process starts: BLAS is threaded, and no thread is in control of it."""
+
+    def set_for_good(limits):
+        setter = threading.Thread(target=threadpool_limits, args=(limits,))
+        setter.start()
+        setter.join()
+
+    before = _blas().info()
+    set_for_good({"blas": 3})
+    yield
+    set_for_good(before)
+
+
+@pytest.mark.parametrize("leaving", [(0, 1), (1, 0)])
+def test_overlapping_jobs_share_one_limit(three_threads, leaving):
+    with ThreadPoolExecutor(1) as first, ThreadPoolExecutor(1) as second:
+        jobs = [(pool, single_threaded_blas()) for pool in (first, second)]
+        for pool, job in jobs:
+            pool.submit(job.__enter__).result()
+        for pool, job in (jobs[n] for n in leaving):
+            assert (pool.submit(blas_threads).result(), thread_count()) == ({1}, 3)
+            pool.submit(job.__exit__, None, None, None).result()
+        assert blas_threads() == {3}
+        with threadpool_limits(2):
+            assert blas_threads() == {2}
+
+
+def test_a_finished_call_leaves_limits_to_other_threads(three_threads):
+    with ThreadPoolExecutor(1) as pool:
+        gs.randomized_svd(np.eye(9), 2, device="cpu")
+        pool.submit(gs.randomized_svd, np.eye(9), 2, device="cpu").result()
+        with threadpool_limits(2):
+            with single_threaded_blas():
+                assert (blas_threads(), thread_count()) == ({1}, 2)
+            assert blas_threads() == {2}
+        assert blas_threads() == {3}
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_forked_during_a_job_has_its_threads(three_threads):
+    with ThreadPoolExecutor(1) as other:
+        job = single_threaded_blas()
+        other.submit(job.__enter__).result()
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            found = pool.apply_async(blas_threads).get(60)
+        other.submit(job.__exit__, None, None, None).result()
+    assert found == {3}
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

@@ -5,26 +5,32 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
 
 _lock = threading.Lock()
-_holders = 0
-_held: list[int] = []
+_jobs = 0
+_before: list[dict[str, Any]] = []
+"""BLAS as the first of the running jobs found it."""
+_shared_limit = ExitStack()
 
 
 @cache
-def _blas_libraries() -> list[Any]:
+def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _counts(libraries: list[dict[str, Any]]) -> list[int]:
+    return [library["num_threads"] for library in libraries]
 
 
 def thread_count() -> int:
     """As many as BLAS may use, so that threadpoolctl and OMP_NUM_THREADS govern both."""
     with _lock:
-        limits = _held if _holders else [blas.num_threads for blas in _blas_libraries()]
+        limits = _counts(_before if _jobs else _blas().info())
     if limits:
         return max(1, min(limits))
     setting = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
@@ -35,34 +41,70 @@ def thread_count() -> int:
 def single_threaded_blas() -> Iterator[None]:
     """Holds BLAS to one thread: after even a tiny product its workers spin for milliseconds.
 
-    The limit is process-wide, so the first caller in sets it and the last one out lifts it.
+    OpenBLAS's limit is process-wide, and only the thread that set it may lift it. Jobs end in any
+    order, so they share one that a thread of its own holds. A limit per caller then covers the
+    libraries that count by thread, and a caller who is inside `threadpool_limits` already.
     """
-    global _holders, _held
+    global _jobs, _before
     with _lock:
-        if not _holders:
-            _held = [blas.num_threads for blas in _blas_libraries()]
-            _limit([1] * len(_held))
-        _holders += 1
+        if not _jobs:
+            _before = _blas().info()
+            if threading.active_count() > 1 and max(_counts(_before), default=1) > 1:
+                _shared_limit.enter_context(_limit_on_another_thread())
+        _jobs += 1
     try:
-        yield
+        with _limit():
+            yield
     finally:
         with _lock:
-            _holders -= 1
-            if not _holders:
-                _limit(_held)
+            _jobs = max(_jobs - 1, 0)  # A child that was forked mid-job counts from zero.
+            if not _jobs:
+                _shared_limit.close()
 
 
-def _limit(counts: list[int]) -> None:
-    for blas, count in zip(_blas_libraries(), counts, strict=True):
-        blas.set_num_threads(count)
+@contextmanager
+def _limit() -> Iterator[None]:
+    with ExitStack() as stack:
+        if max(before := _counts(_blas().info()), default=1) > 1:
+            stack.enter_context(_blas().limit(limits=1))
+            # Another thread is in control. Restoring later would undo what it has restored.
+            if _counts(_blas().info()) == before:
+                stack.close()
+        yield
+
+
+@contextmanager
+def _limit_on_another_thread() -> Iterator[None]:
+    held, released = threading.Event(), threading.Event()
+
+    def hold() -> None:
+        try:
+            with _limit():
+                held.set()
+                released.wait()
+        finally:
+            held.set()
+
+    holder = threading.Thread(target=hold, name="gpusketch BLAS limit", daemon=True)
+    holder.start()
+    try:
+        held.wait()
+        yield
+    finally:
+        released.set()
+        holder.join()
 
 
 def _reset_in_child() -> None:
-    global _lock, _holders
+    """The parent's jobs, and the thread that holds their limit, do not exist here."""
+    global _lock, _jobs
     _lock = threading.Lock()
-    if _holders:
-        _holders = 0
-        _limit(_held)
+    if _jobs:
+        _jobs = 0
+        _shared_limit.close()
+        _blas().limit(limits=_before)
+        with _blas().limit():  # Leaving a block hands control back to all threads.
+            pass
 
 
 if hasattr(os, "register_at_fork"):
