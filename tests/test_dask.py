@@ -174,6 +174,7 @@ def test_column_chunks_and_bad_input():
         (da.from_array(A, 40).map_blocks(sp.csr_array), "must span whole rows"),
         (X[X[:, 0] > 0], "unknown chunk sizes"),
         (X * np.nan, "contains NaN"),
+        (da.ma.masked_greater(X, 0.01), "has masked entries"),
     ]:
         with pytest.raises(ValueError, match=message):
             gs.randomized_svd(bad, 3)

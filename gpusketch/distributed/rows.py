@@ -20,7 +20,7 @@ from ..backends import choose_backend
 from ..backends.chunked import ChunkFunction, RowChunks, stack_rows, stored, total
 from ..backends.cuda.runtime import gpu_of, to_host
 from ..backends.structures import Batch
-from ..inputs.convert import as_matrix, check_shape, is_sparse, working_dtype
+from ..inputs.convert import as_matrix, check_shape, is_sparse, unwrap, working_dtype
 
 _FAN_IN = 8
 
@@ -67,7 +67,7 @@ def _prepared(chunk: Any, name: str, rows: int) -> Any:
         raise ValueError(
             f"A chunk of {name} has {chunk.shape[0]} rows, where its Dask array says {rows}."
         )
-    chunk = as_matrix(chunk, name)
+    chunk = as_matrix(unwrap(chunk, name), name)
     return chunk.tocsr() if is_sparse(chunk) else chunk
 
 
