@@ -12,7 +12,6 @@ from .cluster.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bo
 from .clustered.approximation import ClusteredApproximation
 from .clustered.matrix import ClusteredMatrix
 from .clustered.svd import clustered_svd
-from .inputs.options import ConvergenceWarning
 from .io.dataset import Dataset
 from .io.read import read_dataset, read_matrix
 from .io.saved import load, load_names
@@ -28,6 +27,7 @@ from .sketch.sparsify import sparsify
 if TYPE_CHECKING:
     from .cluster.kmeans import KMeans
     from .cluster.spectral import SpectralClustering
+    from .inputs.convergence import ConvergenceWarning
     from .lowrank.estimator import TruncatedSVD
 
 __version__ = "0.1.0.dev0"
@@ -66,8 +66,9 @@ __all__ = [
     "stream_matrix",
 ]
 
-# Importing scikit-learn takes about a second, so estimators load on first use.
-_ESTIMATORS = {
+# Importing scikit-learn takes about a second, so what derives from it loads on first use.
+_LAZY = {
+    "ConvergenceWarning": ".inputs.convergence",
     "SpectralClustering": ".cluster.spectral",
     "KMeans": ".cluster.kmeans",
     "TruncatedSVD": ".lowrank.estimator",
@@ -77,10 +78,10 @@ _ESTIMATORS = {
 def __getattr__(name: str) -> Any:
     if name == "plot":
         return import_module(".plot", __name__)
-    if name not in _ESTIMATORS:
+    if name not in _LAZY:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_ESTIMATORS[name], __name__), name)
+    return getattr(import_module(_LAZY[name], __name__), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_ESTIMATORS})
+    return sorted({*globals(), *_LAZY})

@@ -8,12 +8,11 @@ import numpy as np
 
 from ..backends.structures import Array, Batch
 from ..inputs.options import (
-    ConvergenceWarning,
     check_choice,
     check_int,
     check_rank,
     check_real,
-    warn,
+    warn_unconverged,
 )
 from ..jobs import Job, run_job
 from ..lowrank.chebyshev import Walk, largest_eigenpairs
@@ -86,10 +85,9 @@ def embed(
     if n_iter is None:
         found = largest_eigenpairs(backend, job.streams, walk, k, tol)
         if not found.converged:
-            warn(
+            warn_unconverged(
                 f"The embedding had not reached tol={tol} after {found.products} products: its "
-                "eigenvalues are nearly equal. A wider kernel or more neighbours separates them.",
-                ConvergenceWarning,
+                "eigenvalues are nearly equal. A wider kernel or more neighbours separates them."
             )
         vectors = found.vectors
     else:

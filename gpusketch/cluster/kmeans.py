@@ -13,14 +13,13 @@ from sklearn.base import (
     ClusterMixin,
     TransformerMixin,
 )
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..archive import SaveableEstimator
 from ..backends.structures import Array
 from ..inputs.convert import is_dask
 from ..inputs.matrix import Matrix, times_power_of_two
-from ..inputs.options import check_choice, check_int, check_real, check_share, warn
+from ..inputs.options import check_choice, check_int, check_real, check_share, warn_unconverged
 from ..jobs import Job, run_job
 from ..randomness import RandomState
 from .lloyd import Fit, Stop, random_centres, seed_centres
@@ -243,8 +242,7 @@ def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
 
 def _warn_if_fewer(points: Points, fit: Fit, k: int) -> None:
     if (found := points.occupied(fit.assignment.labels, k)) < k:
-        warn(
+        warn_unconverged(
             f"Number of distinct clusters ({found}) found smaller than n_clusters ({k}): "
-            "X has too few distinct points.",
-            ConvergenceWarning,
+            "X has too few distinct points."
         )

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, HostInts, Partition, TileBatch, Tiles
-from ..inputs.options import ConvergenceWarning, warn
+from ..inputs.options import warn_unconverged
 from ..lowrank.operators import tile_operator
 from ..lowrank.orthonormal import orthonormalize
 from ..lowrank.small import eigh_by_magnitude, leading, sorted_svd, transposed
@@ -107,10 +107,9 @@ class BlockSolver:
 
         lefts, rights, values, converged = zip(*self.backend.solve_tiles(batch, solve), strict=True)
         if schedule.tol is not None and not all(converged):
-            warn(
+            warn_unconverged(
                 f"The exact block solver had not converged after {schedule.most} iterations. The "
-                "approximation is valid, but may not be the best; raise oversampling.",
-                ConvergenceWarning,
+                "approximation is valid, but may not be the best; raise oversampling."
             )
         stacked = partial(_stack_panels, self.backend)
         self._energies.append((i, j, stacked(values) ** (1 + symmetric)))

@@ -12,8 +12,13 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-class ConvergenceWarning(UserWarning):
-    """An iteration stopped before it reached its tolerance."""
+def __getattr__(name: str) -> type[Warning]:
+    # Released pickles name the class in this module.
+    if name != "ConvergenceWarning":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .convergence import ConvergenceWarning
+
+    return ConvergenceWarning
 
 
 def check_int(name: str, value: object, minimum: int) -> int:
@@ -61,3 +66,9 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(("gpusketch.", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unconverged(message: str) -> None:
+    from .convergence import ConvergenceWarning
+
+    warn(message, ConvergenceWarning)

@@ -12,7 +12,7 @@ from ..backends.protocol import Backend
 from ..backends.structures import Array
 from ..inputs.convert import is_operator
 from ..inputs.matrix import Matrix
-from ..inputs.options import ConvergenceWarning, check_int, check_rank, check_real, warn
+from ..inputs.options import check_int, check_rank, check_real, warn_unconverged
 from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
 from .operators import Operator, matrix_operator, user_operator
@@ -116,10 +116,9 @@ def svd_schedule(tol: float | None, n_iter: int | None) -> Schedule:
 
 def warn_if_unconverged(result: SVDResult, tol: float | None, n_iter: int | None) -> None:
     if not result.converged and (tol is not None or n_iter is None):
-        warn(
+        warn_unconverged(
             f"The SVD did not reach tol={_DEFAULT_TOL if tol is None else tol} in {result.n_iter} "
-            "iterations; raise n_iter or oversampling.",
-            ConvergenceWarning,
+            "iterations; raise n_iter or oversampling."
         )
 
 

@@ -15,12 +15,11 @@ from ..backends.structures import Array, Batch, Sparse
 from ..inputs.convert import is_operator
 from ..inputs.matrix import Matrix
 from ..inputs.options import (
-    ConvergenceWarning,
     check_choice,
     check_int,
     check_rank,
     check_real,
-    warn,
+    warn_unconverged,
 )
 from ..jobs import Job, run_job
 from ..randomness import RandomState
@@ -167,10 +166,9 @@ def _grown(
     draws, best = plan.draws, attempt(plan.draws)
     while plan.tol is not None and (best.relative_error or 0) > plan.tol:
         if draws >= 8 * shape()[plan.axis]:
-            warn(
+            warn_unconverged(
                 f"{draws} samples leave a relative error of {best.relative_error:.4g}, above "
-                f"tol={plan.tol}. Rank {plan.k} may not allow less; raise k or passes.",
-                ConvergenceWarning,
+                f"tol={plan.tol}. Rank {plan.k} may not allow less; raise k or passes."
             )
             return replace(best, converged=False)
         draws *= 2
