@@ -27,7 +27,7 @@ def test_hard_panels_in_one_batch(device, dtype, seed):
     batch, backend = Batch([len(block) for block in blocks]), choose_backend(device)
     with backend.running():
         panel = backend.load(np.vstack(blocks).astype(dtype))
-        Q, R = map(backend.to_host, orthonormalize(backend, Streams(seed), batch, panel))
+        Q, R = map(backend.to_host, orthonormalize(backend, Streams(seed), batch, panel)[:2])
     for block, rows, triangle in zip(blocks, batch.slices(), R, strict=True):
         rank = min(len(block), w)
         assert_orthonormal(Q[rows, :rank])

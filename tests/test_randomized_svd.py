@@ -128,6 +128,34 @@ def test_values_over_many_decades(device, dtype, decades, n, tail):
     assert_factors(A, result)
 
 
+@pytest.mark.parametrize("shape", [(160, 100), (100, 160), (160, 30)])
+def test_one_large_column_or_row_costs_the_rest_no_digits(device, dtype, shape):
+    A = with_spectrum(*shape, 0.8 ** np.arange(30))
+    A[:, 0] /= eps(dtype)
+    for B in (A.astype(dtype), A.T.astype(dtype)):
+        result = gs.randomized_svd(B, 6, random_state=0, device=device)
+        # Beside so large a column, the other values are those of the rest, less its direction.
+        direction = A[:, :1] / np.linalg.norm(A[:, 0])
+        rest = np.linalg.svd(A[:, 1:] - direction @ (direction.T @ A[:, 1:]), compute_uv=False)
+        np.testing.assert_allclose(result.s[1:], rest[:5], rtol=1e-3)
+        assert_factors(B, result)
+
+
+@pytest.mark.parametrize("tol", [None, 0.01])
+def test_a_value_just_above_a_bulk_is_not_missed(tol):
+    A = sp.diags_array(np.r_[1.1, np.linspace(1, 0.95, 99999)].astype(np.float32))
+    for seed in range(6):
+        result = gs.randomized_svd(A, 1, tol=tol, random_state=seed)
+        assert (result.converged, result.s[0]) == (True, pytest.approx(1.1, rel=tol or 0.05))
+    assert not gs.randomized_svd(A, 1, n_iter=2, random_state=0).converged
+
+
+def test_an_operator_whose_offsets_cancel_its_digits_warns():
+    A = np.c_[with_spectrum(200, 120, SPECTRA["slow"][:120]), np.full(200, 1.7e9)].astype("f")
+    with pytest.warns(gs.ConvergenceWarning, match="use float64"):
+        assert not gs.randomized_svd(aslinearoperator(A), 3, center=True).converged
+
+
 def test_one_sign_rule(device):
     A = with_spectrum(120, 90, 0.5 ** np.arange(30))
     U, _, Vt = gs.randomized_svd(A, 5, random_state=0, device=device)

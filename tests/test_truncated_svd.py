@@ -6,6 +6,8 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpusketch as gs
+from gpusketch.inputs import mapped
+from gpusketch.lowrank import centring
 
 from .checks import assert_close, eps, random_sparse
 from .datasets import with_spectrum
@@ -33,6 +35,28 @@ def test_agrees_with_scikit_learn(device, form, center):
         assert_close(getattr(ours, name), getattr(theirs, name), 1e-7)
     restored = [model.inverse_transform(model.transform(X)) for model in (ours, theirs)]
     assert_close(*restored, 1e-7)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "in chunks"])
+def test_large_offsets_cost_no_digits(device, form, monkeypatch):
+    X = np.c_[with_spectrum(200, 110, 0.8 ** np.arange(40)), np.full(200, 1.7e9)]
+    X = (X + np.r_[300, np.zeros(110)]).astype(np.float32)
+    if form == "in chunks":
+        for module in (centring, mapped):
+            monkeypatch.setattr(module, "CHUNK_BYTES", 30_000)
+    given = sp.csr_array(X) if form == "sparse" else X
+    model = gs.TruncatedSVD(4, center=True, random_state=0, device=device)
+    scores, centred = model.fit_transform(given), X - X.mean(axis=0, dtype=np.float64)
+    assert_close(model.singular_values_, np.linalg.svd(centred, compute_uv=False)[:4], 1e-5)
+    assert_close(scores, centred @ model.components_.T, 1e-3)
+    assert_close(model.transform(given), scores, 1e-3)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_tall_narrow_matrix_gets_exact_components(order):
+    X = np.random.default_rng(0).standard_normal((20000, 150)).astype(np.float32, order)
+    found = gs.TruncatedSVD(2, center=True, random_state=0).fit(X).components_
+    assert_close(np.abs(found @ np.linalg.eigh(np.cov(X.T))[1][:, :-3:-1]), np.eye(2), 1e-3)
 
 
 def test_misuse():

@@ -101,7 +101,7 @@ class BlockSolver:
             left = (
                 None
                 if symmetric
-                else orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks[part])[0]
+                else orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks[part]).q
             )
             return left, found.basis, found.values, found.converged
 
@@ -159,7 +159,7 @@ class BlockSolver:
         targets = xp.asarray(np.where(used, used.cumsum(axis=1) - 1, -1))
         selection = (targets[..., None] == xp.arange(max(int(ranks.max()), 1))).astype(np.float64)
         panel = backend.rotate(blocks, [xp.ascontiguousarray(side_by_side)], [selection])
-        return Basis(orthonormalize(backend, self.streams, blocks, panel, ranks)[0], blocks, ranks)
+        return Basis(orthonormalize(backend, self.streams, blocks, panel, ranks).q, blocks, ranks)
 
 
 def _stack(backend: Backend, bases: list[Basis]) -> Basis:
@@ -189,7 +189,7 @@ def refine_bases(
 
     def refit(basis: Basis, other: Basis, weights: Array, *, transposed: bool = False) -> Basis:
         panel = backend.weighted_tile_sum(tiles, other.panel, weights, transposed=transposed)
-        panel, _ = orthonormalize(backend, streams, basis.blocks, panel, basis.ranks)
+        panel = orthonormalize(backend, streams, basis.blocks, panel, basis.ranks).q
         return replace(basis, panel=panel)
 
     for _ in tracked(range(sweeps), "refining"):

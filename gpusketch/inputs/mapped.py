@@ -32,7 +32,7 @@ class MappedRows(RowChunks):
         self.shape, self.dtype = array.shape, working_dtype(array.dtype, name)
         self._backend, self._array, self._name, self._changes = (
             backend,
-            np.asarray(array),
+            np.asarray(array) if isinstance(array, np.memmap) else array,
             name,
             changes,
         )

@@ -10,11 +10,13 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..archive import SaveableEstimator
+from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_rank
 from ..jobs import Job, run_job
 from ..randomness import RandomState
+from .centring import LARGE_OFFSET, without_offsets
 from .operators import matrix_operator
 from .randomized import svd_schedule, truncated_svd, warn_if_unconverged
 from .result import SVDResult
@@ -93,7 +95,7 @@ class TruncatedSVD(
         mean, squares = matrix.column_moments
         mean = matrix.unscale(mean, 1.0, "means") if self.center else None
         # Not U s, which equals this only once the iteration has converged.
-        scores = _project(matrix, svd.Vt, mean)
+        scores = _project(matrix, svd.Vt, mean, float(to_host(svd.s)[-1]) / matrix.shape[0] ** 0.5)
         explained, total = backend.column_moments(scores)[1], squares.sum()
         ratios = (explained / xp.where(total > 0, total, 1.0)).astype(matrix.dtype)
         # Unbiased for PCA, as scikit-learn's. In float64: a large float32's square may not be one.
@@ -131,7 +133,7 @@ class TruncatedSVD(
             matrix.unscale,
             k,
             self.n_oversamples,
-            svd_schedule(tol, n_iter),
+            svd_schedule(tol, n_iter, center=self.center),
         )
         warn_if_unconverged(svd, tol, n_iter)
         return svd
@@ -142,7 +144,8 @@ class TruncatedSVD(
         def compute(job: Job) -> Array:
             matrix = job.matrix(X, "X", streamable=True)
             validate_data(self, X, reset=False, skip_check_array=True)
-            scores = _project(matrix, self.components_, self.mean_)
+            spread = float(to_host(self.explained_variance_)[-1]) ** 0.5
+            scores = _project(matrix, self.components_, self.mean_, spread)
             return job.export(matrix.unscale(scores, 1.0, "scores"))
 
         return run_job(compute, X, self.device, iterative=False)
@@ -175,10 +178,15 @@ class TruncatedSVD(
         return tags
 
 
-def _project(matrix: Matrix, components: Array, mean: Array | None) -> Array:
-    """The scores of `matrix.data`."""
-    backend, scores = matrix.backend, matrix.times(components.T)
-    if mean is not None:
-        mean = backend.xp.ldexp(backend.load(mean).astype(np.float64), -matrix.exponent)
-        scores -= backend.load(components) @ mean
+def _project(matrix: Matrix, components: Array, mean: Array | None, spread: float) -> Array:
+    """The scores of `matrix.data`. `spread` is about the deviation of the last one."""
+    if mean is None:
+        return matrix.times(components.T)
+    backend, xp = matrix.backend, matrix.backend.xp
+    turn, mean = backend.load(components), backend.load(mean).astype(np.float64)
+    cancels = backend.to_host((xp.abs(turn) @ xp.abs(mean)).max()) > LARGE_OFFSET**2 * spread
+    shifted, offsets = without_offsets(matrix) if cancels else (matrix, None)
+    mean = xp.ldexp(mean, -matrix.exponent)
+    scores = shifted.times(components.T)
+    scores -= turn @ (mean if offsets is None else mean - offsets)
     return scores

@@ -16,6 +16,10 @@ from ..backends.structures import Array, Batch, TileBatch
 from ..inputs.convert import check_shape, working_dtype
 from ..inputs.matrix import Matrix, working_scale
 from ..jobs import Job
+from ..randomness import Streams
+from .centring import without_offsets
+
+_GRAM_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class Operator:
     """Its own Frobenius norm, where that is known."""
     gram: Callable[[], Array] | None = None
     """Gives A'A at any scale, where that takes only one pass."""
+    noise: float = 0.0
+    """The error in its product with a unit vector, where that is more than its own rounding."""
 
     @property
     def T(self) -> Operator:
@@ -53,7 +59,10 @@ def tile_operator(backend: Backend, batch: TileBatch) -> Operator:
 
 
 def matrix_operator(matrix: Matrix, *, center: bool = False) -> Operator:
+    if center:
+        matrix = without_offsets(matrix)[0]
     backend, scale = matrix.backend, working_scale(matrix.norm)
+    in_memory = not (matrix.sparse or isinstance(matrix.data, RowChunks))
     operator = Operator(
         Batch(matrix.shape[:1]),
         Batch(matrix.shape[1:]),
@@ -62,21 +71,23 @@ def matrix_operator(matrix: Matrix, *, center: bool = False) -> Operator:
         lambda panel: backend.product(matrix.transposed, panel, scale),
         scale,
         matrix.norm * scale,
+        partial(_gram, matrix, center) if in_memory else None,
     )
     if not center:
-        in_rows = (
-            not (matrix.sparse or isinstance(matrix.data, RowChunks))
-            and matrix.data.flags.c_contiguous
-        )
-        return replace(
-            operator,
-            gram=partial(backend.gram, operator.rows, matrix.data, matrix.data)
-            if in_rows
-            else None,
-        )
+        return operator
     mean, squares = matrix.column_moments
     norm = math.sqrt(float(backend.to_host(squares.sum()))) * scale
     return replace(_centered(backend, operator, mean * scale), norm=norm)
+
+
+def _gram(matrix: Matrix, center: bool) -> Array:
+    backend, (m, n), gram = matrix.backend, matrix.shape, 0
+    step = m if matrix.data.flags.c_contiguous else max(_GRAM_ENTRIES // n, 1)
+    for top in range(0, m, step):
+        rows = backend.xp.ascontiguousarray(matrix.data[top : top + step])
+        gram += backend.gram(Batch([len(rows)]), rows, rows)
+    mean = matrix.column_moments[0] if center else None
+    return gram if mean is None else gram - m * mean[:, None] * mean
 
 
 def user_operator(job: Job, A: Any, *, center: bool = False) -> Operator:
@@ -113,7 +124,8 @@ def user_operator(job: Job, A: Any, *, center: bool = False) -> Operator:
     )
     if not center:
         return operator
-    return _centered(backend, operator, operator.transposed_times(xp.ones((m, 1), dtype)) / m)
+    mean = operator.transposed_times(xp.ones((m, 1), dtype)) / m
+    return _with_noise(backend, job.streams, _centered(backend, operator, mean))
 
 
 def _centered(backend: Backend, operator: Operator, mean: Array) -> Operator:
@@ -130,3 +142,34 @@ def _centered(backend: Backend, operator: Operator, mean: Array) -> Operator:
         times=partial(corrected, operator, ones, mean),
         transposed_times=partial(corrected, operator.T, mean, ones),
     )
+
+
+def deflated(
+    backend: Backend, streams: Streams, A: Operator, u: Array, v: Array, gain: float
+) -> Operator:
+    """gain (I - u u') A (I - v v'), for orthonormal panels u and v."""
+
+    def less(batch: Batch, basis: Array, panel: Array) -> Array:
+        return backend.rotate(batch, [basis], [-backend.gram(batch, basis, panel)], add_to=panel)
+
+    def product(A: Operator, left: Array, right: Array, panel: Array) -> Array:
+        panel = less(A.columns, right, panel.copy())
+        panel *= backend.xp.full(1, gain, A.dtype)
+        # Twice: the first leaves a rounding of the large part, which may still outweigh the rest.
+        return less(A.rows, left, less(A.rows, left, A.times(panel)))
+
+    times, transposed_times = partial(product, A, u, v), partial(product, A.T, v, u)
+    return _with_noise(
+        backend, streams, Operator(A.rows, A.columns, A.dtype, times, transposed_times)
+    )
+
+
+def _with_noise(backend: Backend, streams: Streams, A: Operator) -> Operator:
+    """Measures how far products are from linear: three times a vector rounds differently."""
+    errors, one = [], backend.xp.ones((1, 1, 1))
+    for side in (A, A.T):
+        x = streams.gaussian(backend, side.columns.rows, 1, A.dtype)
+        tripled = side.times(backend.rotate(side.columns, [x], [3 * one]))
+        error = backend.rotate(side.rows, [side.times(x), tripled], [one, -one / 3])
+        errors.append(math.sqrt(backend.sum_squares(error) / side.columns.rows))
+    return replace(A, noise=max(errors))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ _MOST_PASSES = 12
 _TIGHT_AMPLIFICATION, _ROUGH_AMPLIFICATION = 8.0, 1000.0
 
 
+class QR(NamedTuple):
+    q: Array
+    triangle: Array
+    inverse: Array
+    """Of the triangle, and merely huge where that is singular."""
+
+
 def orthonormalize(
     backend: Backend,
     streams: Streams,
@@ -25,7 +33,7 @@ def orthonormalize(
     *,
     against: Sequence[Array] = (),
     rough: bool = False,
-) -> tuple[Array, Array]:
+) -> QR:
     """Q and triangular R with Y_b = Q_b R_b in each block. The panel Y is used up.
 
     Q_b has ranks[b] orthonormal columns (by default, as many as fit) followed by zeros, even where
@@ -38,7 +46,7 @@ def orthonormalize(
     """
     xp, width, eps = backend.xp, panel.shape[1], float(np.finfo(panel.dtype).eps)
     counts = np.minimum(batch.sizes if ranks is None else ranks, width)
-    identity, trusted, triangle = xp.eye(width), 0.01 / (eps * width), None
+    identity, trusted, found = xp.eye(width), 0.01 / (eps * width), None
     # Usually every column is live, and the masks would only cost time.
     live = None if counts.min() == width else leading(xp, counts, width)
     pairs = None if live is None else live[:, :, None] & live[:, None, :]
@@ -52,21 +60,29 @@ def orthonormalize(
         gram = gram / (divisors * transposed(divisors))
         gram = gram if pairs is None else xp.where(pairs, gram, identity)
         factor, inverse = backend.cholesky(gram)
-        squares = backend.to_host(xp.einsum("bij,bij->b", inverse, inverse))
+        by_column = (inverse * inverse).sum(axis=1)
+        # One bad column must not hide in the mean.
+        squares = backend.to_host(
+            xp.maximum(by_column.sum(axis=1), by_column.max(axis=1) * width / 6)
+        )
         # fmin turns NaN into infinity.
         amplification = np.fmin((squares - width) / np.maximum(counts, 1) + 1, np.inf)
         if (worst := amplification.max()) > trusted:
             shifts = xp.asarray(8 * eps * width * (amplification > trusted))[:, None, None]
-            factor, inverse = backend.cholesky(gram + shifts * identity)
+            # Beside one huge row, all others round the same way, and their errors add up.
+            failed = xp.isnan(backend.cholesky(gram + shifts * identity)[0][:, :1, :1])
+            factor, inverse = backend.cholesky(gram + shifts * (1 + 255 * failed) * identity)
         if pairs is not None:
             factor, inverse = factor * pairs, inverse * pairs
         inverse, factor = inverse / divisors, factor * norms
         weights = [inverse, *(-overlap @ inverse for overlap in overlaps)]
         panel = backend.rotate(batch, [panel, *against], weights, overwrite=True)
-        triangle = factor if triangle is None else factor @ triangle
+        if found is not None:
+            factor, inverse = factor @ found.triangle, found.inverse @ inverse
+        found = QR(panel, factor, inverse)
         lenient = rough and not attempt
         if worst <= (min(trusted, _ROUGH_AMPLIFICATION) if lenient else _TIGHT_AMPLIFICATION):
-            return panel, triangle
+            return found
         if attempt and worst > trusted:
             # Rank is really lost. Noise the size of rounding errors supplies the new directions.
             noise = streams.gaussian(backend, batch.rows, width, panel.dtype)

@@ -15,7 +15,7 @@ from ..inputs.matrix import Matrix
 from ..inputs.options import check_int, check_rank, check_real, warn_unconverged
 from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
-from .operators import Operator, matrix_operator, user_operator
+from .operators import Operator, deflated, matrix_operator, user_operator
 from .orthonormal import orthonormalize
 from .result import SVDResult, export_svd, flipped, relative_error, with_fixed_signs
 from .small import sorted_svd
@@ -24,7 +24,8 @@ from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sk
 # Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
 _POWER_STEPS, _LANCZOS_STEPS = 2, 2
 _DEFAULT_TOL = 0.05
-_MOST_ITERATIONS = 300
+_PCA_TOL, _PCA_ANGLE = 0.005, 0.1
+_MOST_ITERATIONS, _SCALES = 300, 3
 # Up to this many sketch widths of columns, forming A'A costs less than iterating.
 _GRAM_WIDTHS = 14
 
@@ -79,7 +80,9 @@ def randomized_svd(
     oversampling : int, optional
         Columns of the sketch beyond k; by default 10 to 25, filling whole SIMD vectors.
     center : bool
-        Factor A minus its column means, as PCA does, without forming that matrix.
+        Factor A minus its column means, as PCA does, without forming that matrix. Without `tol`
+        or `n_iter`, iterate until each vector whose value is 1% from its neighbours' has a cosine
+        of at least 0.99 with the true one.
     random_state : int, Generator, RandomState or None
     device : str
 
@@ -89,7 +92,7 @@ def randomized_svd(
     With w = k + oversampling, q iterations cost 2 q + 3 products with w columns, and memory is
     O((m + n) w) plus the transpose of a sparse A.
     """
-    schedule = svd_schedule(tol, n_iter)
+    schedule = svd_schedule(tol, n_iter, center=center)
     if oversampling is not None:
         check_int("oversampling", oversampling, 0)
 
@@ -105,20 +108,24 @@ def randomized_svd(
     return result
 
 
-def svd_schedule(tol: float | None, n_iter: int | None) -> Schedule:
+def svd_schedule(tol: float | None, n_iter: int | None, *, center: bool = False) -> Schedule:
+    """Centring means PCA, whose users read the components and not only the values."""
     most = _MOST_ITERATIONS if n_iter is None else check_int("n_iter", n_iter, 0)
     power = min(max(most - _LANCZOS_STEPS, 0), _POWER_STEPS)
     if tol is not None:
         return Schedule(power, 1, most - power, check_real("tol", tol, 0))
-    least = _LANCZOS_STEPS if n_iter is None else most - power
-    return Schedule(power, least, most - power, _DEFAULT_TOL)
+    if n_iter is not None:
+        return Schedule(power, most - power, most - power, _DEFAULT_TOL)
+    if center:
+        return Schedule(power, _LANCZOS_STEPS, most - power, _PCA_TOL, _PCA_ANGLE)
+    return Schedule(power, _LANCZOS_STEPS, most - power, _DEFAULT_TOL)
 
 
 def warn_if_unconverged(result: SVDResult, tol: float | None, n_iter: int | None) -> None:
     if not result.converged and (tol is not None or n_iter is None):
         warn_unconverged(
-            f"The SVD did not reach tol={_DEFAULT_TOL if tol is None else tol} in {result.n_iter} "
-            "iterations; raise n_iter or oversampling."
+            f"The SVD did not reach {'its default accuracy' if tol is None else f'{tol=}'} in "
+            f"{result.n_iter} iterations; raise n_iter or oversampling, or use float64."
         )
 
 
@@ -137,41 +144,83 @@ def truncated_svd(
 ) -> SVDResult:
     m, n = A.rows.rows, A.columns.rows
     k = check_rank("k", k, (m, n))
-    tall, width = A if m >= n else A.T, sketch_width(k, oversampling)
-    whole = min(m, n) <= min(schedule.least + 1, 3) * width  # The Krylov space would be everything.
-    result = _through_gram(backend, streams, tall, unscale, k, width, schedule, whole=whole)
-    if result is None and whole:
-        basis = backend.xp.eye(min(m, n), dtype=A.dtype)
-        result = svd_in_subspace(backend, streams, tall, unscale, basis, k, aligned=False)
-    elif result is None:
-        found = dominant_subspace(backend, streams, tall, np.array([k]), width, schedule)
-        result = svd_in_subspace(backend, streams, tall, unscale, found.basis, k)
-        result = replace(result, n_iter=found.n_iter, converged=found.converged)
-    return result if m >= n else flipped(result)
+    svd = _graded_svd(backend, streams, A if m >= n else A.T, k, oversampling, schedule, _SCALES)
+    if A.noise and schedule.tol is not None:
+        first, last = backend.to_host(svd.s)[[0, -1]]
+        resolved = A.noise <= max(schedule.tol * last, 1000 * np.finfo(A.dtype).eps * first)
+        svd = replace(svd, converged=svd.converged and bool(resolved))
+    svd = replace(svd, s=unscale(svd.s, A.scale, "singular values"))
+    return svd if m >= n else flipped(svd)
+
+
+def _graded_svd(
+    backend: Backend,
+    streams: Streams,
+    A: Operator,
+    k: int,
+    oversampling: int | None,
+    schedule: Schedule,
+    scales: int,
+) -> SVDResult:
+    """A'A loses the values below sqrt(eps) of the largest, so those are found without the rest."""
+    svd, xp = _tall_svd(backend, streams, A, k, sketch_width(k, oversampling), schedule), backend.xp
+    gain = 2.0 ** (np.finfo(A.dtype).nmant // 2)
+    sure = int(backend.to_host((gain * svd.s >= svd.s[0]).sum())) if k > 1 else k
+    if sure == k or scales == 1:
+        return svd
+    u = backend.rotate(A.rows, [svd.U], [xp.eye(k, sure)[None]])
+    v = backend.rotate(A.columns, [svd.Vt.T], [xp.eye(k, sure)[None]])
+    remainder = deflated(backend, streams, A, u, v, gain)
+    rest = _graded_svd(backend, streams, remainder, k - sure, oversampling, schedule, scales - 1)
+    places = xp.eye(k)[None]
+    basis = backend.rotate(A.columns, [v, rest.Vt.T], [places[:, :sure], places[:, sure:]])
+    basis = orthonormalize(backend, streams, A.columns, basis).q
+    return replace(
+        svd_in_subspace(backend, streams, A, basis, k),
+        n_iter=max(svd.n_iter, rest.n_iter),
+        converged=svd.converged and rest.converged,
+    )
+
+
+def _tall_svd(
+    backend: Backend, streams: Streams, A: Operator, k: int, width: int, schedule: Schedule
+) -> SVDResult:
+    n = A.columns.rows
+    whole = n <= min(schedule.least + 1, 3) * width  # The Krylov space would be everything.
+    found = _through_gram(backend, streams, A, k, width, schedule, whole=whole)
+    if found is None and whole:
+        return svd_in_subspace(
+            backend, streams, A, backend.xp.eye(n, dtype=A.dtype), k, aligned=False
+        )
+    if found is None:
+        found = dominant_subspace(backend, streams, A, np.array([k]), width, schedule)
+    svd = svd_in_subspace(backend, streams, A, found.basis, k)
+    return replace(svd, n_iter=found.n_iter, converged=found.converged)
 
 
 def _through_gram(
     backend: Backend,
     streams: Streams,
     A: Operator,
-    unscale: Unscale,
     k: int,
     width: int,
     schedule: Schedule,
     *,
     whole: bool,
-) -> SVDResult | None:
-    """The SVD by way of A'A, which reads a narrow A twice where iterating would eleven times.
+) -> Subspace | None:
+    """The right vectors from A'A, which reads a narrow A twice where iterating would eleven times.
 
     None if that would not pay, or if squaring has cost the last singular value its digits.
     """
     xp, m, n = backend.xp, A.rows.rows, A.columns.rows
-    narrow = A.gram is not None and schedule.most > 10 and n <= min(_GRAM_WIDTHS * width, m / 4)
+    effort = 1 if schedule.angle is None else 4  # Vectors take that many times the iterations.
+    widest = min(effort * _GRAM_WIDTHS * width, m / 4)
+    narrow = A.gram is not None and schedule.most > 10 and n <= widest
     if not (whole or narrow):
         return None
     image = A.times(xp.eye(n, dtype=A.dtype)) if A.gram is None else None
     gram = backend.gram(A.rows, image, image) if A.gram is None else A.gram()
-    if whole or n <= 100:
+    if whole or n <= 100 * effort:
         values, vectors = backend.eigh(gram)
         order = xp.argsort(-values[0], kind="stable")[:k]
         found = Subspace(vectors[0][:, order], values[:, order], 0, True)
@@ -186,28 +235,24 @@ def _through_gram(
     first, last = backend.to_host(found.values)[0, [0, -1]]
     if last <= first * np.finfo(A.dtype).eps ** 0.5:
         return None
-    result = svd_in_subspace(
-        backend, streams, A, unscale, xp.ascontiguousarray(found.basis, A.dtype), k
-    )
-    return replace(result, n_iter=found.n_iter, converged=found.converged)
+    return found._replace(basis=xp.ascontiguousarray(found.basis, A.dtype))
 
 
 def svd_in_subspace(
     backend: Backend,
     streams: Streams,
     A: Operator,
-    unscale: Unscale,
     basis: Array,
     k: int,
     *,
     aligned: bool = True,
 ) -> SVDResult:
-    """The rank-k SVD of A V V' for an orthonormal panel V, which is used up.
+    """The rank-k SVD of A V V' for an orthonormal panel V, which is used up; at A's scale.
 
     Cholesky's own triangle is exact to rounding only if V is `aligned` with singular vectors.
     """
     image = A.times(basis)
-    q, triangle = orthonormalize(backend, streams, A.rows, image if aligned else image.copy())
+    q, triangle, _ = orthonormalize(backend, streams, A.rows, image if aligned else image.copy())
     if not aligned:
         triangle = backend.gram(A.rows, q, image)
     left, s, right = sorted_svd(backend, triangle, backend.xp.ones(triangle.shape[:2], bool))
@@ -215,7 +260,7 @@ def svd_in_subspace(
     v = backend.rotate(A.columns, [basis], [right[:, :, :k]], overwrite=True)
     (u, v), s = with_fixed_signs(backend, u, v), s[0, :k]
     error = None if A.norm is None else relative_error(backend.sum_squares(s), A.norm)
-    return SVDResult(u, unscale(s, A.scale, "singular values"), v.T, error, 0, True, backend.name)
+    return SVDResult(u, s, v.T, error, 0, True, backend.name)
 
 
 def _operator(job: Job, A: Any, *, center: bool) -> tuple[Operator, Unscale]:

@@ -206,7 +206,7 @@ def _from_sample(
     if found < width:
         basis = backend.rotate(operator.columns, [basis], [xp.eye(found, width)[None]])
         basis, s = (
-            orthonormalize(backend, streams, operator.columns, basis)[0],
+            orthonormalize(backend, streams, operator.columns, basis).q,
             xp.pad(s, (0, width - found)),
         )
     if plan.passes == 2:
@@ -216,10 +216,11 @@ def _from_sample(
         return flipped(result) if plan.axis else result
     transposed = bool(plan.axis)
     for _ in range(plan.passes - 3):
-        basis, _ = orthonormalize(backend, streams, operator.rows, operator.times(basis))
+        basis = orthonormalize(backend, streams, operator.rows, operator.times(basis)).q
         operator, transposed = operator.T, not transposed
-    result = svd_in_subspace(backend, streams, operator, unscale, basis, plan.k)
-    result = replace(result, n_iter=(plan.passes - 3) // 2)
+    result = svd_in_subspace(backend, streams, operator, basis, plan.k)
+    s = unscale(result.s, operator.scale, "singular values")
+    result = replace(result, s=s, n_iter=(plan.passes - 3) // 2)
     return flipped(result) if transposed else result
 
 

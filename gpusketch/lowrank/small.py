@@ -37,7 +37,7 @@ def eigh_of_gram(backend: Backend, grams: Array, live: Array) -> tuple[Array, Ar
     """
     xp, squares = backend.xp, grams.diagonal(axis1=1, axis2=2)
     peaks = squares.max(axis=1, keepdims=True)
-    if backend.to_host((live & (squares < 1e-13 * peaks)).any()):
+    if backend.to_host((live & (squares < 1e-7 * peaks)).any()):
         # Enough to outweigh rounding errors, which can leave the matrix slightly indefinite.
         lift = 1e-12 * squares + xp.where(peaks > 0, 1e-28 * peaks, 1.0)
         factor = backend.cholesky(grams + diagonal_matrices(xp, lift))[0]
