@@ -1,4 +1,5 @@
 import itertools
+import pickle
 
 import numpy as np
 import pytest
@@ -10,8 +11,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpusketch as gs
 from gpusketch.backends import choose_backend
-from gpusketch.cluster import sketched
+from gpusketch.cluster import automatic
+from gpusketch.cluster.lloyd import Stop, lloyd
 from gpusketch.cluster.points import Points
+from gpusketch.cluster.regroup import regrouped
 
 from .checks import assert_close, dense, eps
 from .datasets import tdt2_1000, usps
@@ -112,14 +115,8 @@ def test_papers_objective_ratios(load, k):
 
 @forms
 def test_auto_on_every_back_end(device, form, monkeypatch):
-    for name, value in {
-        "_LEAST_WORK": 0,
-        "_POINTS_TO_SEED": 6,
-        "_LEAST_SAMPLE": 0,
-        "_POINTS_TO_SEARCH": 15,
-        "_POINTS_TO_SETTLE": 60,
-    }.items():
-        monkeypatch.setattr(sketched, name, value)
+    for name, value in {"_LEAST_WORK": 0, "_LEAST_SAMPLE": 0, "_POINTS_TO_SEARCH": 30}.items():
+        monkeypatch.setattr(automatic, name, value)
     X, truth = blobs(400, 50, 3)
     weights = 1.0 + np.arange(400) % 2
     model = gs.KMeans(3, random_state=0, device=device).fit(form(X), sample_weight=weights)
@@ -135,6 +132,59 @@ def test_auto_finds_a_tiny_distant_cluster_and_repeats_itself(device):
     assert first.sketch_ == "sample"
     assert first.inertia_ < 1.01 * 16 * len(X)
     np.testing.assert_array_equal(first.cluster_centers_, again.cluster_centers_)
+
+
+def test_faint_clusters_in_many_dimensions():
+    rng = np.random.default_rng(0)
+    truth = rng.integers(5, size=20000)
+    X = (0.11 * rng.standard_normal((5, 400))[truth] + rng.standard_normal((20000, 400))).astype(
+        "f"
+    )
+    for seed in range(3):
+        assert adjusted_rand_score(truth, gs.KMeans(5, random_state=seed).fit_predict(X)) > 0.6
+
+
+def test_regrouping_leaves_a_local_optimum(device):
+    X, truth = blobs(k=6)
+    backend = choose_backend(device)
+    with backend.running():
+        points = Points(backend, backend.load(X))
+        stuck = lloyd(points, backend.load(X[None, [0, 6, 12, 1, 2, 3]]), Stop(300))
+        freed = regrouped(points, stuck, Stop(300, gain=1e-3), np.random.default_rng(0))
+        before, after = (backend.to_host(fit.assignment.labels[0]) for fit in (stuck, freed))
+    assert adjusted_rand_score(truth, before) < 0.8 < adjusted_rand_score(truth, after) == 1
+
+
+@pytest.mark.parametrize("sketch", SKETCHES)
+@pytest.mark.parametrize("options", [{"tol": 0}, {"tol": 1e-4}, {"tol": 1e-7}, {"max_iter": 999}])
+def test_a_given_stopping_rule_holds_on_all_the_data(sketch, options):
+    X = np.random.default_rng(0).lognormal(0, 0.5, (60000, 10))
+    model = gs.KMeans(8, sketch=sketch, n_components=3, random_state=0, **options)
+    model = pickle.loads(pickle.dumps(model)).fit(X)
+    means = np.array([X[model.labels_ == c].mean(axis=0) for c in range(8)])
+    shift = np.square(means - model.cluster_centers_).sum() / X.var(axis=0).mean()
+    # The rule bounds the last step taken, and the next may be somewhat longer.
+    assert shift <= 2 * options.get("tol", 1e-4) + 1e-24
+
+
+def test_tol_zero_warns_if_the_default_steps_do_not_suffice():
+    line = np.linspace(0, 1, 20000)[:, None]
+    with pytest.warns(gs.ConvergenceWarning, match="raise max_iter"):
+        assert gs.KMeans(30, init=line[:30], tol=0).fit(line).n_iter_ == 300
+    assert gs.KMeans(30, tol=0, max_iter=2).fit(line).n_iter_ == 2
+
+
+@forms
+@pytest.mark.parametrize(("sketch", "filler"), [(None, 1e6), ("auto", 1e37), ("svd", -1e9)])
+def test_rows_without_weight_change_nothing(device, form, sketch, filler):
+    X = blobs(spread=3, dtype=np.float32)[0]
+    padded = np.vstack([np.full((1, 20), filler, np.float32), X, X[:9]])
+    options = {"sketch": sketch, "random_state": 0, "device": device}
+    plain = gs.KMeans(5, **options).fit(form(X), sample_weight=np.ones(200))
+    model = gs.KMeans(5, **options).fit(form(padded), sample_weight=np.r_[0, [1] * 200, [0] * 9])
+    np.testing.assert_array_equal(model.labels_[1:], np.r_[plain.labels_, plain.labels_[:9]])
+    assert_close(model.cluster_centers_, plain.cluster_centers_, 1e-5)
+    assert model.inertia_ == pytest.approx(plain.inertia_, rel=1e-5)
 
 
 def test_auto_uses_no_sketch_where_none_pays():

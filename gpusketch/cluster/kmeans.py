@@ -22,12 +22,14 @@ from ..inputs.matrix import Matrix, times_power_of_two
 from ..inputs.options import check_choice, check_int, check_real, check_share, warn_unconverged
 from ..jobs import Job, run_job
 from ..randomness import RandomState
+from .automatic import AutomaticSearch
 from .lloyd import Fit, Stop, random_centres, seed_centres
 from .points import Points, points_of
-from .sketched import Search
 
 _INITS = {"k-means++": seed_centres, "random": random_centres}
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
+# The type tells the default from a caller's 1e-4, and unlike identity it survives pickling.
+_MAX_ITER, _TOL = 300, np.float64(1e-4)
 
 
 class KMeans(
@@ -44,11 +46,13 @@ class KMeans(
     Parameters
     ----------
     n_clusters, init, n_init, max_iter, tol, verbose, copy_x, algorithm
-        As in scikit-learn. X is never modified, and both algorithms are Lloyd's.
+        As in scikit-learn. X is never modified, and both algorithms are Lloyd's. A `tol` or
+        `max_iter` that you give holds on all of X; without them, a sketch stops once more steps
+        would gain little.
     sketch : "auto", None, "sparsify", "svd" or "projection"
         None runs Lloyd's iteration on all of X. "auto" aims at an inertia within 1% of that: it
-        searches on a sample of the points, in their leading subspace, as far as the shape makes
-        either pay. "sparsify" is Sinha's Algorithm 1, "svd" clusters in the top singular
+        searches on a sample that is large enough to show the clusters, and checks the result on
+        all points. "sparsify" is Sinha's Algorithm 1, "svd" clusters in the top singular
         subspace (Drineas et al.), and "projection" after a Gaussian projection.
     density : float
         The share of the entries that "sparsify" keeps.
@@ -73,8 +77,8 @@ class KMeans(
         *,
         init: Any = "k-means++",
         n_init: int | str = "auto",
-        max_iter: int = 300,
-        tol: float = 1e-4,
+        max_iter: int = _MAX_ITER,
+        tol: float = _TOL,
         sketch: str | None = "auto",
         density: float = 0.3,
         n_components: int | None = None,
@@ -118,26 +122,48 @@ class KMeans(
         if k > matrix.shape[0]:
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
         job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
-        points = points_of(matrix, job.weights(sample_weight, matrix.shape[0]))
-        stop = Stop(self.max_iter, self.tol * _mean_variance(points) if self.tol else 0.0)
-        search = Search(job.streams, k, *self._initializer(job, matrix, points), stop, self.polish)
-        sketch = self.sketch
-        if sketch is None or (sketch == "auto" and not isinstance(self.init, str)):
-            fit, sketch = search.exact(points), None
-        elif sketch == "auto":
-            fit, sketch = search.automatic(points)
-        else:
-            fit = search.through(
-                points, search.sketch(points, sketch, self.density, self.n_components)
-            )
-        _warn_if_fewer(points, fit, k)
+        everything = points_of(matrix, job.weights(sample_weight, matrix.shape[0]))
+        weighed, points = _with_weight(matrix, everything)
+        fit, sketch = self._search(job, weighed, points)
+        self._warn_of_shortfalls(points, fit)
+        labels = fit.assignment.labels
+        if points is not everything:
+            matrix.rescale_to(weighed.exponent)
+            with np.errstate(all="ignore"):  # A weightless row may be a huge filler.
+                labels = points_of(matrix).assign(fit.centres).labels
         validate_data(self, X, skip_check_array=True)
         self.cluster_centers_ = job.export(matrix.unscale(fit.centres[0], 1.0, "centres"))
-        self.labels_ = job.export(fit.assignment.labels[0])
+        self.labels_ = job.export(labels[0])
         self.inertia_ = times_power_of_two(fit.inertia, 2 * matrix.exponent)
         self.n_iter_, self.sketch_, self.device_ = fit.n_iter, sketch, job.backend.name
         if self.verbose:
             print(f"Inertia {self.inertia_} after {fit.n_iter} iterations, with sketch {sketch}.")
+
+    def _search(self, job: Job, matrix: Matrix, points: Points) -> tuple[Fit, str | None]:
+        """The fit, and the sketch that it came through."""
+        strict = not _is_default(self.tol) or self.max_iter != _MAX_ITER
+        initial, starts = self._initializer(job, matrix, points)
+        stop, sketch = Stop(self.max_iter, self.tol), self.sketch
+        search = AutomaticSearch(
+            job.streams, self.n_clusters, initial, starts, stop, self.polish, strict
+        )
+        if sketch is None or (sketch == "auto" and not isinstance(self.init, str)):
+            return search.exact(points), None
+        if sketch == "auto":
+            return search.run(points), "+".join(sorted(search.used)) or None
+        rough = search.sketch(points, sketch, self.density, self.n_components)
+        return search.through(points, rough), sketch
+
+    def _warn_of_shortfalls(self, points: Points, fit: Fit) -> None:
+        if (found := points.occupied(fit.assignment.labels, self.n_clusters)) < self.n_clusters:
+            warn_unconverged(
+                f"Number of distinct clusters ({found}) found smaller than n_clusters "
+                f"({self.n_clusters}): X has too few distinct points."
+            )
+        if self.tol == 0 and not fit.converged and self.max_iter == _MAX_ITER <= fit.n_iter:
+            warn_unconverged(
+                f"With tol=0, points still changed cluster after {_MAX_ITER} steps; raise max_iter."
+            )
 
     def _initializer(
         self, job: Job, matrix: Matrix, original: Points
@@ -222,11 +248,18 @@ class KMeans(
         return tags
 
 
-def _mean_variance(points: Points) -> float:
-    """The scale of `tol`. A few hundred evenly spaced points give it well enough."""
-    sample = points.subset(points.backend.xp.arange(0, points.count, -(-points.count // 256)))
-    squares = points.backend.column_moments(sample.data)[1]
-    return float(points.backend.to_host(squares.mean())) / sample.count
+def _is_default(tol: float) -> bool:
+    return type(tol) is type(_TOL) and tol == _TOL
+
+
+def _with_weight(matrix: Matrix, points: Points) -> tuple[Matrix, Points]:
+    """Without the rows of weight zero, which must sway no sketch, scale or refill."""
+    if points.weights is None or matrix.backend.to_host(points.weights.all()):
+        return matrix, points
+    points = points.kept(points.weights > 0)
+    weighed = Matrix(matrix.backend, points.data, matrix.name)
+    weighed.exponent += matrix.exponent
+    return weighed, points_of(weighed, points.weights)
 
 
 def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
@@ -238,11 +271,3 @@ def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
         )
     centres.rescale_to(matrix.exponent)
     return (centres.data.toarray() if centres.sparse else centres.data).astype(matrix.dtype)
-
-
-def _warn_if_fewer(points: Points, fit: Fit, k: int) -> None:
-    if (found := points.occupied(fit.assignment.labels, k)) < k:
-        warn_unconverged(
-            f"Number of distinct clusters ({found}) found smaller than n_clusters ({k}): "
-            "X has too few distinct points."
-        )

@@ -11,6 +11,10 @@ from ..backends.structures import Array
 from ..progress import tracked
 from .points import Assignment, Points
 
+_BETWEEN_WEIGHT = 2
+# Gains shrink about geometrically, but the quick fall of the first few says little.
+_LEAST_RATE, _MOST_RATE = 0.8, 0.97
+
 
 class Fit(NamedTuple):
     """One start's centres and the assignment to them, both still with an axis of starts."""
@@ -18,15 +22,26 @@ class Fit(NamedTuple):
     centres: Array
     assignment: Assignment
     inertia: float
+    between: float
+    """The scatter between the clusters; with the inertia, the points' whole scatter."""
     n_iter: int
+    converged: bool = True
+    """False if only the limit on steps ended it."""
 
 
 class Stop(NamedTuple):
     max_iter: int
-    shift: float = 0.0
-    """Stop after a step that moved the centres by less than this squared distance in all."""
+    tol: float = 0.0
+    """Stop after a step whose squared moves add up to at most this share of a column's variance."""
     gain: float = 0.0
-    """Stop before a step whose new centres would lower the inertia by less than this share."""
+    """Stop once all further steps promise less than this share of what is at stake."""
+    first_gain: float = 0.0
+    """Stop at once if the first step would gain less than this share of the inertia."""
+
+
+def at_stake(inertia: Array, between: Array) -> Array:
+    """What gains are measured against. In many dimensions the inertia is nearly all noise."""
+    return np.minimum(inertia, _BETWEEN_WEIGHT * np.maximum(between, 0))
 
 
 def seed_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
@@ -52,6 +67,13 @@ def cluster_means(points: Points, sums: Array, masses: Array, fallback: Array) -
     return xp.where(occupied, means, fallback)
 
 
+def lifted(points: Points, rough: Fit) -> tuple[Array, Array]:
+    """The means and weights of the clusters that were found on a sketch of the points."""
+    sums, masses = points.sums(rough.assignment.labels, rough.centres.shape[1])
+    overall = (sums.sum(axis=1) / masses[..., 0].sum()).astype(points.dtype)
+    return cluster_means(points, sums, masses, overall), masses[..., 0]
+
+
 def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
     """The best result of Lloyd's iteration from centres of shape (starts, k, dims).
 
@@ -61,13 +83,10 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
     backend, xp, k = points.backend, points.backend.xp, centres.shape[1]
     fits: list[Fit] = []
     sums = masses = labels = None
-    settled = np.zeros(len(centres), bool)
+    settled, last_gain = np.zeros(len(centres), bool), np.full(len(centres), np.inf)
     # Steps past max_iter only refill clusters that the last one emptied.
     for step in tracked(range(stop.max_iter + k + 1), "Lloyd steps", open_ended=True):
         found = points.assign(centres)
-        if step >= stop.max_iter and len(centres) == 1 and points.occupied(found.labels, k) == k:
-            fits.append(Fit(centres, found, float(backend.to_host(found.inertia)[0]), max(step, 1)))
-            break
         changes = points.sums(found.labels, k, labels)
         sums, masses = changes if sums is None else (sums + changes[0], masses + changes[1])
         assert masses is not None
@@ -83,15 +102,29 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
                 ]
             )
         )
-        done = settled | (gain <= stop.gain * inertia) | (step >= stop.max_iter)
-        settled = shift <= stop.shift
+        if not step:
+            scatter = inertia[0] - gain[0] + _between(points, means[0], masses[0, :, 0])
+        between = scatter - inertia + gain
+        promised = gain / (1 - np.clip(gain / last_gain, _LEAST_RATE, _MOST_RATE))
+        stake, last_gain = at_stake(inertia, between), np.maximum(gain, 1e-300)
+        converged = settled | (promised <= stop.gain * stake)
+        converged |= gain <= stop.first_gain * inertia * (not step)
+        done = converged | (step >= stop.max_iter)
+        settled = shift <= stop.tol * scatter / (points.total_weight * points.dims)
         for start in np.flatnonzero(fewest == 0).tolist() if step < stop.max_iter + k else ():
             if _refill(points, means[start], masses[start], found.of_starts(start)):
                 done[start] = settled[start] = False
         for start in np.flatnonzero(done).tolist():
             one = slice(start, start + 1)
             fits.append(
-                Fit(centres[one], found.of_starts(one), float(inertia[start]), max(step, 1))
+                Fit(
+                    centres[one],
+                    found.of_starts(one),
+                    float(inertia[start]),
+                    float(between[start]),
+                    max(step, 1),
+                    bool(converged[start]),
+                )
             )
         if done.all():
             break
@@ -103,8 +136,13 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
                 masses[going],
                 found.of_starts(going),
             )
-        centres, labels, settled = means, found.labels, settled[~done]
+        centres, labels, settled, last_gain = means, found.labels, settled[~done], last_gain[~done]
     return min(fits, key=lambda fit: fit.inertia)
+
+
+def _between(points: Points, means: Array, weights: Array) -> float:
+    deviations = means - (weights[:, None] * means).sum(axis=0) / weights.sum()
+    return float(points.backend.to_host(((deviations**2).sum(axis=1) * weights).sum()))
 
 
 def _refill(points: Points, centres: Array, masses: Array, found: Assignment) -> bool:

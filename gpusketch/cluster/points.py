@@ -1,4 +1,4 @@
-"""Weighted points, with every operation of k-means that touches all of them.
+"""Points with positive weights, and every operation of k-means that touches all of them.
 
 Several starts run side by side, so per-point arrays have one row per start.
 """
@@ -57,6 +57,11 @@ class Points:
     def subset(self, indices: Array, weights: Array | None = None) -> Points:
         ones = self.backend.xp.ones(len(indices), self.dtype)
         return Points(self.backend, self.backend.gather(self.data, 0, indices, ones), weights)
+
+    def kept(self, mask: Array) -> Points:
+        """The points that the mask marks, in the same place and with their weights."""
+        indices = self.backend.xp.flatnonzero(mask)
+        return self.subset(indices, None if self.weights is None else self.weights[indices])
 
     def rows(self, indices: Array) -> Array:
         """Dense, with the shape of `indices` plus one axis."""
@@ -117,8 +122,7 @@ class Points:
         return self.backend.xp.sqrt(self.backend.squared_distances(self.data, centres)).T
 
     def farthest(self, costs: Array, count: int) -> tuple[Array, Array]:
-        """The coordinates and costs of the costliest points that have any weight."""
-        costs = costs if self.weights is None else costs * (self.weights > 0)
+        """The coordinates and costs of the costliest points."""
         indices = self.backend.xp.argsort(-costs, kind="stable")[:count]
         return self.rows(indices), costs[indices]
 
@@ -128,12 +132,10 @@ class Points:
     def costs_at(self, costs: Array, indices: Array) -> Array:
         return costs[0][indices]
 
-    def total_above(self, costs: Array, level: float) -> float:
-        return float(
-            self.backend.to_host(
-                self.total(self.apply(lambda own: own * (own > level), costs)).sum()
-            )
-        )
+    def excess(self, costs: Array, level: float) -> float:
+        """The weighted sum of what the costs have above `level`."""
+        above = self.apply(lambda own: (own - level) * (own > level), costs)
+        return float(self.backend.to_host(self.total(above).sum()))
 
     def importance_sample(self, costs: Array, floor: float, uniforms: Array) -> Points:
         """Points drawn in proportion to cost plus `floor`, and weighted to undo that."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import dask
@@ -13,7 +14,7 @@ from dask.delayed import Delayed
 
 from ..backends.cuda.runtime import to_host
 from ..backends.protocol import Backend
-from ..backends.structures import Array
+from ..backends.structures import Array, Batch
 from ..cluster.points import Assignment, Points
 from ..inputs.convert import libraries_of
 from .rows import DaskRows, constant, kept, summed, task
@@ -63,6 +64,17 @@ class SpreadPoints(Points):
     @property
     def entries(self) -> int | None:
         return self.data.count_stored() if self.data.sparse else None
+
+    def kept(self, mask: Array) -> SpreadPoints:
+        def own_rows(backend: Backend, _: slice, chunk: Any, own: Array) -> Any:
+            return Points(backend, chunk).kept(own).data
+
+        sizes = np.add.reduceat(mask, self.data.blocks.offsets[:-1], dtype=np.int64)
+        parts = list(compress(self.data.tasks(own_rows, mask), sizes))
+        data = self.data.with_parts(parts, Batch(sizes[sizes > 0]))
+        return SpreadPoints(
+            self.backend, data, None if self.weights is None else self.weights[mask]
+        )
 
     def apply(self, function: Callable[[Array], Array], costs: Any) -> PerPoint:
         return PerPoint([task(function, part) for part in costs.parts])

@@ -138,9 +138,10 @@ class DaskRows(RowChunks):
 
     def transformed(self, change: Callable[[Any, int], Any]) -> DaskRows:
         parts = self.tasks(lambda _, rows, chunk: change(chunk, rows.start))
-        return DaskRows(
-            parts, self.blocks, self.shape[1], self.dtype, self.device, sparse=self.sparse
-        )
+        return self.with_parts(parts, self.blocks)
+
+    def with_parts(self, parts: list[Any], blocks: Batch) -> DaskRows:
+        return DaskRows(parts, blocks, self.shape[1], self.dtype, self.device, sparse=self.sparse)
 
     def count_stored(self) -> int:
         return sum(self.map(lambda _, __, chunk: stored(chunk).size)) if self.sparse else self.size
