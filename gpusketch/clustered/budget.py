@@ -12,6 +12,10 @@ from ..backends.structures import Array, HostInts, Tiles
 from .layout import diagonal_cores, tile_ranks
 
 
+class TooLittleMemory(ValueError):
+    pass
+
+
 @dataclass(frozen=True)
 class Budget:
     floats: int
@@ -61,7 +65,7 @@ class Budget:
         )
         if not count:
             least = min(self.cost(ranks_of([pair])) for pair in np.flatnonzero(t == 0))
-            raise ValueError(
+            raise TooLittleMemory(
                 f"memory={self.floats} cannot hold one singular vector; it takes at least {least}."
             )
         return ranks_of(order[:count])

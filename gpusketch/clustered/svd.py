@@ -14,10 +14,10 @@ from ..inputs.options import check_choice, check_int, check_real
 from ..jobs import Job, run_job
 from ..lowrank.result import relative_error
 from ..lowrank.subspace import Schedule
-from ..randomness import RandomState
+from ..randomness import RandomState, Streams
 from .approximation import ClusteredApproximation
 from .bases import Basis, BlockSolver, diagonalize, refine_bases
-from .budget import Budget
+from .budget import Budget, TooLittleMemory
 from .factors import Factors, Side, stored_core_entries
 from .layout import dense_tiles, diagonal_cores, requested_ranks, tile_ranks
 from .partition import PARTITIONERS, Clustering, find_clusters, given_clusters
@@ -114,6 +114,7 @@ def clustered_svd(
             )
 
         def attempt(count: Any) -> ClusteredApproximation:
+            job.streams = Streams(job.streams.seed)  # So each count gives what it would alone.
             clusters = find_clusters(job, matrix, count, partitioner, symmetric=symmetric)
             return _approximate(job, matrix, clusters, options, symmetric)
 
@@ -149,22 +150,35 @@ def _with_best_count(
     symmetric: bool,
 ) -> ClusteredApproximation:
     """Starts where the core is a quarter of the bases. Under a budget, where errors can be
-    compared, the count then doubles or halves for as long as that helps."""
+    compared, the default count is a rival; the better one then doubles or halves for as long as
+    that helps. One cluster, which is the truncated SVD, is the last rival."""
     if options.memory is None:
         rank = float(check_int("rank with n_clusters='auto'", options.rank, 1))
     else:
         rank = max(0.8 * options.memory / (shape[0] if symmetric else sum(shape)), 1)
     count = int(np.clip(round(math.sqrt(sum(shape) / (4 * rank))), 1, min(shape)))
-    best = attempt(count)
-    for factor in () if options.memory is None else (2, 0.5):
-        start = count
-        while 1 <= int(count * factor) <= min(shape):
-            rival = attempt(int(count * factor))
-            if rival.relative_error >= best.relative_error:
-                break
-            best, count = rival, int(count * factor)
-        if count != start:
-            break
+    if options.memory is None:
+        return attempt(count)
+    best, tried = attempt(count), {count}
+
+    def wins(rival: int) -> bool:
+        nonlocal best, count
+        if rival in tried or not 1 <= rival <= min(shape):
+            return False
+        tried.add(rival)
+        try:
+            found = attempt(rival)
+        except TooLittleMemory:
+            return False
+        if better := found.relative_error < best.relative_error:
+            best, count = found, rival
+        return better
+
+    wins(min(_DEFAULT_CLUSTERS, *shape))
+    for factor in (2, 0.5):
+        while wins(int(count * factor)):
+            pass
+    wins(1)
     return best
 
 
