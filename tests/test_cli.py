@@ -3,6 +3,7 @@ import re
 import signal
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -195,3 +196,21 @@ def test_progress_is_shown_only_on_request(capsys):
     with gs.show_progress(delay=0):
         gs.range_finder(karate(), 2)
     assert "power iterations" in capsys.readouterr().err
+
+
+def test_spectral_names_the_components_and_can_keep_the_largest(tmp_path):
+    graph, out = tmp_path / "graph.txt", tmp_path / "out.csv"
+    graph.write_text("# nodes\n1 2\n2 3\n3 1\n3 4\n4 5\n5 6\n6 4\n7 8\n9 10\n")
+    with warnings.catch_warnings(action="default"):
+        said = run("spectral", graph, "--undirected", "-k", 2).output
+    assert "3 components" in said
+    assert "--largest-component" in said
+    assert not run(
+        "spectral", graph, "--undirected", "-k", 2, "--largest-component", "-o", out
+    ).exit_code
+    names, clusters = np.loadtxt(out, int, delimiter=",", skiprows=1).T
+    assert names.tolist() == [1, 2, 3, 4, 5, 6]
+    assert (clusters == clusters[0]).tolist() == [True] * 3 + [False] * 3
+    (tmp_path / "points.csv").write_text("x,y\n0.5,1\n2,3.5\n4,4.5\n")
+    refusal = run("spectral", tmp_path / "points.csv", "-k", 2, "--largest-component").output
+    assert "needs a graph" in refusal

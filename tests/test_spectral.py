@@ -10,7 +10,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import gpusketch as gs
 from examples.planted_graph import planted_graph
 from gpusketch import metrics
-from gpusketch.cluster import affinity
+from gpusketch.cluster import affinity, neighbours
 from gpusketch.lowrank import chebyshev
 
 from .checks import assert_close, assert_orthonormal, dense, eps
@@ -98,7 +98,7 @@ def test_a_kernel_too_large_to_store_is_applied_in_tiles(device, monkeypatch):
     model = gs.SpectralClustering(3, gamma=2.0, n_init=1, random_state=0, device=device)
     expected = model.fit(MOONS).embedding_
     monkeypatch.setattr(affinity, "STORED_BYTES", 0)
-    monkeypatch.setattr(affinity, "TILE_ENTRIES", 9000)
+    monkeypatch.setattr(neighbours, "TILE_ENTRIES", 9000)
     assert_close(model.fit(MOONS).embedding_, expected, 1e-9)
     assert model.affinity_matrix_ is None
 
@@ -118,17 +118,69 @@ def test_papers_data_sets(name):
     assert ours == pytest.approx(expected, abs=0.01)
 
 
+@forms
 @pytest.mark.parametrize("k", [2, 3, 25])
-def test_components_are_kept_whole(device, k):
+def test_components_are_kept_whole(device, form, k):
     sizes = [3, 5, 4] * 8 + [3] if k != 3 else [30, 4, 9]
     paths = [sp.eye_array(size, k=1) + sp.eye_array(size, k=-1) for size in sizes]
     W = sp.block_diag([*paths, sp.csr_array((3, 3))], "csr")
-    model = gs.SpectralClustering(
-        k, affinity="precomputed", n_init=2, random_state=0, device=device
-    ).fit(W)
+    model = gs.SpectralClustering(k, affinity="precomputed", random_state=0, device=device)
+    with pytest.warns(UserWarning, match=f"{len(sizes) + 3} components.* 3 have no edge"):
+        model.fit(form(W.toarray()))
     assert np.isfinite(model.embedding_).all()
     assert metrics.normalized_cut(W, model.labels_) == 0
     assert len(set(model.labels_)) == k
+
+
+@forms
+def test_fewer_components_than_clusters(device, form):
+    W = sp.block_diag([karate(), np.ones((5, 5))]).toarray()
+    Y = gs.spectral_embedding(form(W), 4, tol=0, random_state=0, device=device)
+    exact = np.linalg.eigh(normalized(W))[1][:, -4:]
+    assert_close(Y @ Y.T, exact @ exact.T, 1e-10)
+
+
+@forms
+def test_gaps_too_small_for_float32(form):
+    n = 1200
+    W = (np.eye(n, k=1) + np.eye(n, k=-1)).astype(np.float32)
+    W[400, 401] = W[401, 400] = 0.5
+    Y = gs.spectral_embedding(
+        form(W) if form is not np.asarray else W[:600, :600], 2, random_state=0
+    )
+    exact = np.linalg.eigh(normalized(W[: len(Y), : len(Y)].astype(float)))[1][:, -2]
+    assert (Y.dtype, abs(Y[:, 1] @ exact)) == (np.float32, pytest.approx(1, abs=1e-4))
+
+
+def test_links_lost_in_rounding_warn(device):
+    W = (np.kron(np.eye(5), np.ones((6, 6))) + 1e-17).astype(np.float32)
+    with pytest.warns(UserWarning, match="all but falls into more than 2 components"):
+        gs.spectral_embedding(W, 2, random_state=0, device=device)
+
+
+@forms
+@pytest.mark.parametrize("kind", ["auto", "rbf", "self_tuning"])
+@pytest.mark.parametrize("copies", [1, 12])
+def test_few_points_and_repeated_rows(device, form, kind, copies):
+    X = np.tile([[0.0, 0], [0, 1], [1, 0], [9, 9], [9, 8], [8, 9]], (copies, 1))
+    model = gs.SpectralClustering(2, affinity=kind, n_init=2, random_state=0, device=device)
+    assert metrics.clustering_rate(X[:, 0] > 5, model.fit_predict(form(X))) == 1
+    assert model.affinity_matrix_.shape == (len(X), len(X))
+    assert metrics.normalized_cut(model.affinity_matrix_, model.labels_) < 0.01
+
+
+@pytest.mark.parametrize(("copies", "cause"), [(1, "6 points make only"), (8, "rows are equal")])
+def test_a_plain_neighbour_graph_that_says_little_warns(copies, cause):
+    with pytest.warns(UserWarning, match=f"{cause}.*affinity='auto'"):
+        gs.SpectralClustering(2, affinity="nearest_neighbors").fit(np.tile(MOONS[:6], (copies, 1)))
+
+
+def test_no_cluster_is_empty():
+    with pytest.warns(UserWarning, match="tells only 1 groups apart"):
+        labels = gs.SpectralClustering(
+            3, affinity="precomputed", n_components=1, normalize="rows"
+        ).fit_predict(karate())
+    assert set(labels) == {0, 1, 2}
 
 
 def test_two_bipartite_communities(device):
@@ -158,6 +210,7 @@ def test_scale_does_not_matter(device, scale):
 @pytest.mark.large
 def test_one_seed_twice_on_100k_nodes():
     W = planted_graph(100_000, 600_000, community_size=25_000)
+    W += sp.eye_array(100_000, k=1)
     model = gs.SpectralClustering(
         4, affinity="precomputed", n_init=1, eigen_tol=0.3, random_state=0
     )

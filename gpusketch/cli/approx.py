@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
-import scipy.sparse as sp
 
 from ..clustered.approximation import ClusteredApproximation
 from ..clustered.partition import PARTITIONERS
@@ -18,7 +16,8 @@ from ..inputs.convert import as_csr
 from ..io.dataset import Dataset
 from ..io.names import write_table
 from ..lowrank.randomized import randomized_svd
-from .run import Run, computing_command, names_or_numbers
+from .graphs import largest_component_of, largest_component_option, row_and_column_names
+from .run import Run, computing_command
 
 
 def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> object:
@@ -61,9 +60,7 @@ def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> 
     type=click.FloatRange(0, 1),
     help="Leave out core blocks with at most this share of the energy.",
 )
-@click.option(
-    "--largest-component", is_flag=True, help="Keep only the largest connected component."
-)
+@largest_component_option
 @click.option("--compare", is_flag=True, help="Also run the truncated SVD at equal memory.")
 @click.option(
     "--links",
@@ -89,7 +86,7 @@ def approx(
         options["rank"] = 50
     data = run.read()
     data.matrix = as_csr(data.matrix)
-    data = _largest_component(data) if largest_component else data
+    data = largest_component_of(data) if largest_component else data
     A = data.matrix
     run.describe(data)
     result = run.timed(
@@ -169,12 +166,8 @@ def approx(
     )
 
 
-def _names(data: Dataset) -> list[Any]:
-    return list(map(names_or_numbers, (data.row_names, data.col_names), data.matrix.shape))
-
-
 def _write_clusters(result: ClusteredApproximation, data: Dataset, path: Path) -> None:
-    rows, columns = _names(data)
+    rows, columns = row_and_column_names(data)
     if np.array_equal(rows, columns) and np.array_equal(result.row_labels, result.col_labels):
         return write_table(path, ["name", "cluster"], zip(rows, result.row_labels, strict=True))
     sides = ("row", rows, result.row_labels), ("column", columns, result.col_labels)
@@ -187,29 +180,11 @@ def _write_clusters(result: ClusteredApproximation, data: Dataset, path: Path) -
 
 
 def _write_links(found: tuple[Any, Any], data: Dataset, path: Path) -> None:
-    (rows, columns), (targets, scores) = _names(data), found
+    (rows, columns), (targets, scores) = row_and_column_names(data), found
     places = np.nonzero(targets >= 0)
     write_table(
         path,
         ["source", "target", "score"],
         zip(rows[places[0]], columns[targets[places]], scores[places], strict=True),
         names=2,
-    )
-
-
-def _largest_component(data: Dataset) -> Dataset:
-    """Of the graph, ignoring directions; of the bipartite graph if rows and columns differ."""
-    from scipy.sparse.csgraph import connected_components
-
-    A, (m, n) = data.matrix, data.matrix.shape
-    graph = (
-        A if m == n and "bipartite" not in data.kind else sp.block_array([[None, A], [A.T, None]])
-    )
-    components = connected_components(graph, directed=False)[1]
-    kept, (rows, columns) = components == np.bincount(components).argmax(), _names(data)
-    return replace(
-        data,
-        matrix=A[kept[:m]][:, kept[-n:]],
-        row_names=rows[kept[:m]],
-        col_names=columns[kept[-n:]],
     )

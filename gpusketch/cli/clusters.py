@@ -12,6 +12,7 @@ from .. import metrics
 from ..cluster.guarantees import kmeans_lower_bound
 from ..io.dataset import Dataset
 from ..io.names import write_table
+from .graphs import largest_component_of, largest_component_option
 from .run import Run, computing_command, names_or_numbers
 
 _OUTPUT = "Save the fitted model (.npz), or each row's cluster (.csv, .tsv)."
@@ -79,12 +80,15 @@ def kmeans(run: Run, sketch: str, lower_bound: bool, **options: Any) -> None:
     default="degree",
     help="Scaling of the embedding's rows.",
 )
-def spectral(run: Run, affinity: str | None, normalize: str, **options: Any) -> None:
+@largest_component_option
+def spectral(
+    run: Run, affinity: str | None, normalize: str, largest_component: bool, **options: Any
+) -> None:
     """Cluster a graph, or points, by their leading eigenvectors."""
     from ..cluster.spectral import SpectralClustering
 
     data = run.read()
-    run.describe(data)
+    given = affinity
     square = data.matrix.shape[0] == data.matrix.shape[1] and "bipartite" not in data.kind
     if affinity is None:
         is_graph = square and hasattr(data.matrix, "nnz") and data.kind != "LIBSVM"
@@ -97,9 +101,14 @@ def spectral(run: Run, affinity: str | None, normalize: str, **options: Any) -> 
         )
     if affinity == "precomputed" and data.kind.startswith("directed"):
         raise ValueError("The graph is directed; --undirected reads each edge both ways.")
+    if largest_component:
+        if affinity != "precomputed" or not square:
+            raise ValueError("--largest-component needs a graph, and these rows are points.")
+        data = largest_component_of(data)
+    run.describe(data)
     run.report("affinity", affinity, affinity=affinity)
     model = SpectralClustering(
-        affinity=affinity,
+        affinity=affinity if given or affinity == "precomputed" else "auto",
         normalize=None if normalize == "none" else normalize,
         **options,
         **run.settings,

@@ -4,78 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.chunked import RowChunks
+from ..backends.chunked import ChunkFunction, RowChunks, stored
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Sparse
 from ..inputs.convert import as_csr, is_sparse, libraries_of
-from ..inputs.matrix import Matrix, times_power_of_two
+from ..inputs.matrix import Matrix, times_power_of_two, with_values
 from ..lowrank.chebyshev import Walk
 from ..randomness import Streams
+from .components import ChunkMap, Components, chunked_components, sparse_components
+from .neighbours import TILE_ENTRIES, copies_among, fill_diagonal, nearest, tiles_of
 from .points import Points
 
 SCALE_NEIGHBOUR = 7
 """A point's local scale is the distance to this neighbour (Zelnik-Manor and Perona 2004)."""
-STORED_BYTES, TILE_ENTRIES = 1 << 30, 1 << 22
-"""A dense affinity matrix larger than STORED_BYTES is recomputed, tile by tile, at each use."""
+STORED_BYTES = 1 << 30
+"""A dense affinity matrix larger than this is recomputed, tile by tile, at each use."""
 
 
-def neighbour_graph(points: Points, n_neighbors: int) -> Sparse:
-    """1 between mutual neighbours and 1/2 otherwise. As in scikit-learn, a point counts as one of
-    its own neighbours."""
-    xp, n = points.backend.xp, points.count
-    others = (
-        _neighbours(points, n_neighbors - 1)[0].ravel().astype(np.int32 if n < 2**31 else np.int64)
-    )
-    own = xp.arange(len(others)) // max(len(others) // n, 1)
-    own = own.astype(others.dtype)
-    ends = xp.concatenate([own, others]), xp.concatenate([others, own])
-    halves = xp.full(2 * len(own), 0.5, points.dtype)
-    return as_csr(libraries_of(halves)[1].coo_array((halves, ends), (n, n)))
-
-
-def _neighbours(points: Points, k: int) -> tuple[Array, Array]:
-    backend, xp, k = points.backend, points.backend.xp, min(k, points.count - 1)
-    indices, distances = (
-        xp.empty((points.count, k), np.int64),
-        xp.empty((points.count, k), points.dtype),
-    )
-    if k and not is_sparse(points.data):
-        return backend.nearest_neighbours(points.data, k)
-    for rows, targets in _tiles(points) if k else ():
-        tile = backend.squared_distances(points.data, targets)
-        _fill_diagonal(tile, rows.start, np.inf)
-        indices[rows], distances[rows] = smallest(tile, k)
-    return indices, distances
-
-
-def smallest(values: Array, k: int) -> tuple[Array, Array]:
-    """The places and values of each row's k smallest entries, in order."""
-    xp = libraries_of(values)[0]
-    places = xp.sort(xp.argpartition(values, k - 1, axis=1)[:, :k], axis=1)
-    found = xp.take_along_axis(values, places, axis=1)
-    order = xp.argsort(found, axis=1, kind="stable")
-    return xp.take_along_axis(places, order, axis=1), xp.take_along_axis(found, order, axis=1)
+class AffinityGraph(NamedTuple):
+    walk: Walk
+    components: Components
 
 
 class HeatKernel:
-    """W_ij = exp(-|x_i - x_j|^2 s_i s_j) off the diagonal."""
+    """W_ij = exp(-|x_i - x_j|^2 s_i s_j) off the diagonal, for points that make k clusters."""
 
-    def __init__(self, matrix: Matrix, gamma: float | None, *, self_tuning: bool) -> None:
+    def __init__(self, matrix: Matrix, gamma: float | None, k: int, *, self_tuning: bool) -> None:
         self.points, xp = Points(matrix.backend, matrix.rows), matrix.backend.xp
         n, self.gamma = self.points.count, gamma
         if self_tuning or gamma is None:
-            squares = (
-                _neighbours(self.points, SCALE_NEIGHBOUR)[1][:, -1]
-                if n > 1
-                else xp.zeros(1, matrix.dtype)
-            )
-            # Points with many copies would have no scale at all.
-            typical = float(matrix.backend.to_host(squares.mean())) or (matrix.norm**2 / n) or 1.0
+            squares = _local_scales(self.points, k)
+            typical = float(matrix.backend.to_host(squares.mean()))
         if self_tuning:
-            self._scales = xp.where(squares > 0, squares, typical) ** -0.5
+            self._scales = squares**-0.5
         else:
             scaled = (
                 1 / typical if gamma is None else times_power_of_two(gamma, 2 * matrix.exponent)
@@ -85,35 +50,48 @@ class HeatKernel:
             )
         self.stored: Array | None = None
         if n * n * matrix.dtype.itemsize <= STORED_BYTES:
-            stored = xp.empty((n, n), matrix.dtype)
+            whole = xp.empty((n, n), matrix.dtype)
             for rows, tile in self._tiles():
-                stored[rows] = tile
-            self.stored = stored
+                whole[rows] = tile
+            self.stored = whole
 
     def _tiles(self) -> Iterator[tuple[slice, Array]]:
         backend = self.points.backend
-        for rows, targets in _tiles(self.points):
+        for rows, targets in tiles_of(self.points):
             tile = backend.affinities(self.points.data, self._scales, targets, self._scales[rows])
-            _fill_diagonal(tile, rows.start, 0)
+            fill_diagonal(tile, rows.start, 0)
             # Subnormal numbers would slow every product many times over.
             tile *= tile > np.finfo(tile.dtype).tiny ** 0.5
             yield rows, tile
 
     def times(self, panel: Array, scale: float) -> Array:
         backend = self.points.backend
-        if self.stored is not None:
-            return backend.product(self.stored, panel, scale)
-        return backend.xp.ascontiguousarray(
-            backend.xp.concatenate(
-                [backend.product(tile, panel, scale) for _, tile in self._tiles()]
-            )
-        )
+        parts = [backend.product(tile, panel, scale) for _, tile in self._tiles()]
+        return backend.xp.ascontiguousarray(backend.xp.concatenate(parts))
 
-    def walk(self) -> Walk:
+    def graph(self) -> AffinityGraph:
+        backend = self.points.backend
         cause = "All affinities underflow to zero" + (
             "." if self.gamma is None else f": gamma={self.gamma} is too large for these distances."
         )
-        return walk_of(self.points.backend, self.times, self.points.count, self.points.dtype, cause)
+        if self.stored is not None:
+            return affinity_graph(backend, self.stored, cause)
+        walk = walk_of(backend, self.times, self.points.count, self.points.dtype, cause)
+        return _chunked_graph(
+            backend, walk, lambda function: (function(backend, *tile) for tile in self._tiles())
+        )
+
+
+def _local_scales(points: Points, k: int) -> Array:
+    """Squared and positive. The neighbour that sets one is no copy, and likely in its cluster."""
+    backend = points.backend
+    if points.count == 1:
+        return backend.xp.ones(1, points.dtype)
+    found = nearest(points, min(SCALE_NEIGHBOUR, max(points.count // k - 1, 1)))
+    if backend.to_host(found.squares[:, -1].all()):
+        return found.squares[:, -1]
+    firsts, kinds = map(backend.load, copies_among(points, found))
+    return _local_scales(points.subset(firsts), k)[kinds]
 
 
 def checked_affinity(streams: Streams, W: Matrix) -> Array | Sparse:
@@ -145,7 +123,7 @@ def _without_diagonal(W: Array | Sparse, first_row: int) -> Array | Sparse:
         return W
     if not is_sparse(W):
         W = W.copy()
-        _fill_diagonal(W, first_row, 0)
+        fill_diagonal(W, first_row, 0)
         return W
     W = W.tocoo()
     return as_csr(
@@ -153,19 +131,51 @@ def _without_diagonal(W: Array | Sparse, first_row: int) -> Array | Sparse:
     )
 
 
-def matrix_walk(backend: Backend, W: Array | Sparse) -> Walk:
+def affinity_graph(
+    backend: Backend,
+    W: Array | Sparse,
+    if_empty: str = "The affinities between different points are all zero.",
+) -> AffinityGraph:
+    if is_sparse(W):
+        walk = _sparse_walk(backend, W, if_empty)
+        return AffinityGraph(walk, sparse_components(backend, walk, W))
+
     def times(panel: Array, scale: float) -> Array:
         return backend.collected(backend.product(W, panel, scale))
 
+    def by_rows(function: ChunkFunction) -> Iterator[Any]:
+        step = max(1, TILE_ENTRIES // len(W))
+        runs = (slice(top, top + step) for top in range(0, len(W), step))
+        return (function(backend, rows, W[rows]) for rows in runs)
+
+    walk = walk_of(backend, times, len(W), W.dtype, if_empty)
+    return _chunked_graph(backend, walk, W.map if isinstance(W, RowChunks) else by_rows)
+
+
+def _sparse_walk(backend: Backend, W: Sparse, if_empty: str | None) -> Walk:
     n = W.shape[0]
-    walk = walk_of(
-        backend, times, n, W.dtype, "The affinities between different points are all zero."
-    )
-    if isinstance(W, RowChunks) or not is_sparse(W):
-        return walk
+    walk = walk_of(backend, partial(backend.product, W), n, W.dtype, if_empty)
     # Dividing the entries once saves a pass over the panel at every step.
     divided = backend.gather(W, 0, backend.xp.arange(n), walk.roots[:, 0] ** -2)
-    return walk._replace(step=partial(backend.product, divided))
+    return walk._replace(
+        step=partial(backend.product, divided),
+        in_float64=lambda: _sparse_walk(backend, _widened(W), None),
+    )
+
+
+def _chunked_graph(backend: Backend, walk: Walk, chunks: ChunkMap) -> AffinityGraph:
+    def wide_times(panel: Array, scale: float) -> Array:
+        def of_chunk(own: Backend, _: slice, chunk: Any) -> Array:
+            return own.to_host(own.product(_widened(chunk), own.load(panel), scale))
+
+        return backend.load(np.concatenate(list(chunks(of_chunk))))
+
+    widen = partial(walk_of, backend, wide_times, len(walk.roots), np.dtype(np.float64))
+    return AffinityGraph(walk._replace(in_float64=widen), chunked_components(backend, walk, chunks))
+
+
+def _widened(W: Array | Sparse) -> Array | Sparse:
+    return with_values(W, stored(W).astype(np.float64))
 
 
 def walk_of(
@@ -191,16 +201,4 @@ def walk_of(
         moved /= degrees
         return moved
 
-    return Walk(step, xp.sqrt(degrees))
-
-
-def _tiles(points: Points) -> Iterator[tuple[slice, Array]]:
-    step = max(1, TILE_ENTRIES // max(points.count, points.dims))
-    for start in range(0, points.count, step):
-        rows = slice(start, min(start + step, points.count))
-        yield rows, points.rows(points.backend.xp.arange(rows.start, rows.stop))
-
-
-def _fill_diagonal(tile: Array, first_row: int, value: float) -> None:
-    each = libraries_of(tile)[0].arange(len(tile))
-    tile[each, each + first_row] = value
+    return Walk(step, xp.sqrt(degrees), linked)

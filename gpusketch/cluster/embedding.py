@@ -12,6 +12,7 @@ from ..inputs.options import (
     check_int,
     check_rank,
     check_real,
+    warn,
     warn_unconverged,
 )
 from ..jobs import Job, run_job
@@ -19,12 +20,14 @@ from ..lowrank.chebyshev import Walk, largest_eigenpairs
 from ..lowrank.operators import Operator
 from ..lowrank.subspace import power_iteration
 from ..randomness import RandomState
-from .affinity import checked_affinity, matrix_walk
+from .affinity import AffinityGraph, affinity_graph, checked_affinity
+from .components import Components
 from .lloyd import Stop, lloyd, seed_centres
 from .points import Points
 
-DEFAULT_TOL, _CUT_STEPS = 1e-2, 4
+DEFAULT_TOL, _CUT_STEPS, _LEAST_CUT_GAIN = 1e-2, 4, 0.01
 NORMALIZATIONS = (None, "degree", "rows")
+GRAPH_REMEDY = "Take the largest component on its own (--largest-component on the command line)"
 
 
 def spectral_embedding(
@@ -42,7 +45,8 @@ def spectral_embedding(
     Parameters
     ----------
     W : symmetric, non-negative, dense or sparse
-        Its diagonal is ignored. Isolated nodes lie at the origin.
+        Its diagonal is ignored. Isolated nodes lie at the origin. With more than k components,
+        the vectors mark the largest and show nothing within them, which gives a warning.
     tol : float
         About how much of each vector may lie outside the leading eigenvectors. Warns if that is
         not reached.
@@ -58,10 +62,9 @@ def spectral_embedding(
 
     def compute(job: Job) -> Array:
         matrix = job.matrix(W, "W", streamable=True, spreads_sketches=False)
-        walk = matrix_walk(job.backend, checked_affinity(job.streams, matrix))
-        return export_tall(
-            job, embed(job, walk, check_rank("k", k, matrix.shape), tol, n_iter, normalize)
-        )
+        graph = affinity_graph(job.backend, checked_affinity(job.streams, matrix))
+        warn_of_components(graph.components, check_rank("k", k, matrix.shape), GRAPH_REMEDY)
+        return export_tall(job, embed(job, graph, k, tol, n_iter, normalize))
 
     return run_job(compute, W, device, random_state)
 
@@ -77,19 +80,50 @@ def check_embedding_options(tol: float, n_iter: int | None, normalize: str | Non
         check_int("n_iter", n_iter, 0)
 
 
+def warn_of_components(components: Components, k: int, remedy: str) -> None:
+    if components.count > k > 1:
+        share, alone = np.mean(components.labels == 0), components.count - components.linked
+        outcome = (
+            "The result only tells components apart"
+            if components.linked >= k
+            else "Those nodes are placed arbitrarily"
+        )
+        warn(
+            f"The graph has {components.count:,} components, more than the {k} asked for; the "
+            f"largest holds {share:.1%} of the nodes"
+            + f", and {alone:,} have no edge" * bool(alone)
+            + f". {outcome}. {remedy}, or ask for more."
+        )
+
+
+def _leading_vectors(job: Job, graph: AffinityGraph, k: int, tol: float) -> Array:
+    known = graph.components.eigenvectors(job.backend, graph.walk, k)
+    if (count := known.shape[1]) == k:
+        return known
+    found = largest_eigenpairs(
+        job.backend, job.streams, graph.walk, k - count, tol, known if count else None
+    )
+    if found.tied:
+        warn(
+            f"The graph all but falls into more than {k} components: the links between them are "
+            "lost in rounding, so which are told apart is chance. Widen the kernel, or ask for "
+            "more."
+        )
+    elif not found.converged:
+        warn_unconverged(
+            f"The embedding had not reached tol={tol} after {found.products} products: its "
+            "eigenvalues are nearly equal. A wider kernel or more neighbours separates them."
+        )
+    return job.backend.xp.concatenate([known, found.vectors], axis=1)
+
+
 def embed(
-    job: Job, walk: Walk, k: int, tol: float, n_iter: int | None, normalize: str | None
+    job: Job, graph: AffinityGraph, k: int, tol: float, n_iter: int | None, normalize: str | None
 ) -> Array:
-    backend, xp = job.backend, job.backend.xp
+    backend, xp, walk = job.backend, job.backend.xp, graph.walk
     job.check_floats("This embedding", 3 * len(walk.roots) * k, walk.roots.dtype)
     if n_iter is None:
-        found = largest_eigenpairs(backend, job.streams, walk, k, tol)
-        if not found.converged:
-            warn_unconverged(
-                f"The embedding had not reached tol={tol} after {found.products} products: its "
-                "eigenvalues are nearly equal. A wider kernel or more neighbours separates them."
-            )
-        vectors = found.vectors
+        vectors = _leading_vectors(job, graph, k, tol)
     else:
         nodes = Batch([len(walk.roots)])
         N = Operator(nodes, nodes, walk.roots.dtype, walk.symmetric_step, walk.symmetric_step)
@@ -111,13 +145,28 @@ def cluster_rows(job: Job, embedding: Array, k: int, starts: int) -> Array:
     peak = xp.abs(embedding).max()
     points = Points(job.backend, xp.ascontiguousarray(embedding / xp.where(peak > 0, peak, 1.0)))
     centres = seed_centres(points, k, starts, job.streams.host_generator())
-    return lloyd(points, centres, Stop(300, gain=1e-5)).assignment.labels[0]
+    return lloyd(points, centres, Stop(300, gain=1e-4)).assignment.labels[0]
+
+
+def with_none_empty(job: Job, labels: Array, k: int) -> Array:
+    """k-means leaves a cluster empty only if the embedding has too few distinct rows."""
+    host = job.backend.to_host(labels).copy()
+    empty = np.flatnonzero(np.bincount(host, minlength=k) == 0)
+    if not len(empty):
+        return labels
+    warn(
+        f"The embedding tells only {k - len(empty)} groups apart; the other clusters are arbitrary."
+    )
+    spare = np.delete(np.arange(len(host)), np.unique(host, return_index=True)[1])
+    host[spare[: len(empty)]] = empty
+    return job.backend.load(host)
 
 
 def with_lower_cut(job: Job, walk: Walk, labels: Array, k: int) -> Array:
     """Moves nodes to the clusters that the normalised cut's gradient favours, if that helps.
 
     k-means only stands in for the cut, and settles nodes between clusters more or less by chance.
+    But where the cut is nearly flat, its gradient is noise, and the k-means labels are truer.
     """
     backend, xp, nodes = job.backend, job.backend.xp, Batch([len(labels)])
 
@@ -125,16 +174,17 @@ def with_lower_cut(job: Job, walk: Walk, labels: Array, k: int) -> Array:
         members = (labels[:, None] == xp.arange(k)).astype(walk.roots.dtype)
         weighted, steps = members * walk.roots**2, walk.step(members, 1.0)
         volumes = backend.gram(nodes, weighted, members)[0].diagonal()
-        volumes = xp.where(volumes > 0, volumes, np.inf)
+        filled, volumes = (volumes > 0).all(), xp.where(volumes > 0, volumes, np.inf)
         staying = backend.gram(nodes, weighted, steps)[0].diagonal() / volumes
-        # Only to clusters that the node has a link to.
-        return staying.sum(), xp.where(
+        # Only to clusters that the node has a link to, and never so that one is left empty.
+        return xp.where(filled, staying.sum(), -1.0), xp.where(
             steps + members > 0, (2 * steps - staying) / volumes, -np.inf
         )
 
-    best, pulls = judged(labels)
+    given, (start, pulls) = labels, judged(labels)
+    best = start
     for _ in range(_CUT_STEPS):
         moved = pulls.argmax(axis=1).astype(np.int32)
         association, pulls = judged(moved)
         labels, best = xp.where(association > best, moved, labels), xp.maximum(association, best)
-    return labels
+    return xp.where(best - start > _LEAST_CUT_GAIN * (k - start), labels, given)

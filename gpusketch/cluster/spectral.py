@@ -5,22 +5,29 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import validate_data
 
 from ..archive import SaveableEstimator
+from ..backends.structures import Array
+from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_real
 from ..jobs import Job, run_job
 from ..randomness import RandomState
-from .affinity import HeatKernel, checked_affinity, matrix_walk, neighbour_graph
+from .affinity import AffinityGraph, HeatKernel, affinity_graph, checked_affinity
 from .embedding import (
     DEFAULT_TOL,
+    GRAPH_REMEDY,
     check_embedding_options,
     cluster_rows,
     embed,
     export_tall,
+    warn_of_components,
     with_lower_cut,
+    with_none_empty,
 )
+from .neighbours import neighbour_graph
 from .points import Points
 
 AFFINITIES = ("auto", "nearest_neighbors", "rbf", "self_tuning", "precomputed")
@@ -36,7 +43,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
     affinity : str
         "nearest_neighbors" (exact), "rbf", "self_tuning" (each point's own width: the distance to
         its 7th neighbour) or "precomputed". "auto" is "rbf" if `gamma` is given, and otherwise
-        "nearest_neighbors". A dense affinity over 1 GiB is recomputed tile by tile, not stored.
+        "nearest_neighbors", adapted where that graph fails: equal rows count once, and among few
+        points far neighbours count less.
+        A dense affinity over 1 GiB is recomputed tile by tile, not stored.
     gamma : float, optional
         Of exp(-gamma d^2); by default one over the mean squared distance to the 7th neighbour.
     eigen_tol, n_iter, normalize
@@ -105,10 +114,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         return self
 
     def _fit(self, X: Any, tol: float, job: Job) -> None:
-        affinity = self.affinity
-        if affinity == "auto":
-            affinity = "nearest_neighbors" if self.gamma is None else "rbf"
-        matrix = job.matrix(X, "X", streamable=affinity == "precomputed", spreads_sketches=False)
+        matrix = job.matrix(
+            X, "X", streamable=self.affinity == "precomputed", spreads_sketches=False
+        )
         dims = (
             self.n_clusters
             if self.n_components is None
@@ -119,22 +127,39 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
                 f"n_samples={matrix.shape[0]} should be >= n_clusters={self.n_clusters} and "
                 "n_components."
             )
-        if affinity == "precomputed":
-            W, walk = None, matrix_walk(job.backend, checked_affinity(job.streams, matrix))
-        elif affinity == "nearest_neighbors":
-            W = neighbour_graph(Points(job.backend, matrix.rows), self.n_neighbors)
-            walk = matrix_walk(job.backend, W)
-        else:
-            kernel = HeatKernel(matrix, self.gamma, self_tuning=affinity == "self_tuning")
-            W, walk = kernel.stored, kernel.walk()
-        embedding = embed(job, walk, dims, tol, self.n_iter, self.normalize)
-        labels = cluster_rows(job, embedding, self.n_clusters, self.n_init)
-        if self.normalize == "degree":
-            labels = with_lower_cut(job, walk, labels, self.n_clusters)
+        W, graph, kinds, remedy = self._graph(job, matrix, dims)
+        warn_of_components(graph.components, self.n_clusters, remedy)
+        embedding = embed(job, graph, dims, tol, self.n_iter, self.normalize)
+        labels = self._labels(job, graph, embedding)
+        if kinds is not None:
+            labels, embedding = labels[kinds], embedding[kinds]
         validate_data(self, X, skip_check_array=True)
         self.labels_, self.embedding_ = export_tall(job, labels), export_tall(job, embedding)
         self.affinity_matrix_ = job.export(W)
         self.device_ = job.backend.name
+
+    def _graph(
+        self, job: Job, matrix: Matrix, dims: int
+    ) -> tuple[Any, AffinityGraph, Array | None, str]:
+        """The affinities, their graph, each row's node if rows share them, and what connects it."""
+        backend, k = job.backend, max(self.n_clusters, dims)
+        if self.affinity == "precomputed":
+            graph = affinity_graph(backend, checked_affinity(job.streams, matrix))
+            return None, graph, None, GRAPH_REMEDY
+        if self.affinity == "nearest_neighbors" or (self.affinity == "auto" and self.gamma is None):
+            points, adapt = Points(backend, matrix.rows), self.affinity == "auto"
+            W, merged, copies = neighbour_graph(points, self.n_neighbors, k, adapt=adapt)
+            kinds = None if copies is None else backend.load(copies.kinds)
+            return W, affinity_graph(backend, merged), kinds, "Use more neighbours"
+        kernel = HeatKernel(matrix, self.gamma, k, self_tuning=self.affinity == "self_tuning")
+        return kernel.stored, kernel.graph(), None, "Use affinity='rbf' with a smaller gamma"
+
+    def _labels(self, job: Job, graph: AffinityGraph, embedding: Array) -> Array:
+        k, components = self.n_clusters, graph.components
+        if components.linked >= k and self.n_iter is None:
+            return job.backend.load(np.minimum(components.labels, k - 1).astype(np.int32))
+        labels = with_none_empty(job, cluster_rows(job, embedding, k, self.n_init), k)
+        return with_lower_cut(job, graph.walk, labels, k) if self.normalize == "degree" else labels
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -13,7 +13,7 @@ from ..archive import Saveable
 from ..backends import host_backend
 from ..backends.cuda.runtime import gpu_of, to_host
 from ..backends.structures import Array, HostInts, Sparse, chunks
-from ..cluster.affinity import smallest
+from ..cluster.neighbours import smallest
 from ..inputs.convert import unwrap
 from ..inputs.limits import check_fits
 from ..inputs.options import check_int

@@ -15,8 +15,10 @@ from ..progress import tracked
 from ..randomness import Streams
 from .orthonormal import orthonormalize
 
-_MOST_DEGREE, _MOST_PRODUCTS = 80, 4000
+_MOST_DEGREE, _MOST_PRODUCTS = 80, 40_000
+# Values that differ by less than this share of their distance from one count as equal.
 _LEAST_GAP = 1e-3
+_ROUNDINGS = 30
 
 
 class Walk(NamedTuple):
@@ -26,6 +28,9 @@ class Walk(NamedTuple):
     """Given x and c, a new panel c P x."""
     roots: Array
     """The square roots of the degrees, as a column, with 1 for an isolated node."""
+    linked: Array
+    """A column that marks the nodes with an edge."""
+    in_float64: Callable[[], Walk] | None = None
 
     def symmetric_step(self, panel: Array) -> Array:
         return self.roots * self.step(panel / self.roots, 1.0)
@@ -36,48 +41,73 @@ class Eigenpairs(NamedTuple):
     vectors: Array
     products: int
     converged: bool
+    tied: bool
+    """Whether the next eigenvalue, too, is one to within rounding."""
 
 
 def largest_eigenpairs(
-    backend: Backend, streams: Streams, walk: Walk, k: int, tol: float
+    backend: Backend, streams: Streams, walk: Walk, k: int, tol: float, known: Array | None = None
 ) -> Eigenpairs:
-    """Subspace iteration with a Chebyshev filter (Zhou and Saad), on N.
+    """Subspace iteration with a Chebyshev filter (Zhou and Saad), on N less its `known` vectors.
 
     The filter damps everything from -1 up to the smallest Ritz value of an oversampled panel. It
     stops once each wanted residual is below `tol` times that value's distance from the wanted one,
-    which bounds how much of the rest of the spectrum is left in its vector.
+    which bounds how much of the rest of the spectrum is left in its vector. Gaps that float32
+    cannot resolve, as on long thin graphs, are taken up in float64.
     """
     xp, n, dtype = backend.xp, len(walk.roots), walk.roots.dtype
-    batch, eps = Batch([n]), float(np.finfo(dtype).eps)
-    panel = streams.gaussian(backend, n, min(16 * math.ceil((k + max(6, k / 4)) / 16), n), dtype)
+    batch, against = Batch([n]), [] if known is None else [known]
+    room = n - sum(vectors.shape[1] for vectors in against)
+    panel = streams.gaussian(backend, n, min(16 * math.ceil((k + max(6, k / 4)) / 16), room), dtype)
     products = 0
     for _ in tracked(itertools.count(), "filtering"):
-        panel, _ = orthonormalize(backend, streams, batch, panel)
-        image = walk.symmetric_step(panel)
-        projected = backend.gram(batch, panel, image)
-        values, turn = backend.eigh((projected + projected.swapaxes(1, 2)) / 2)
-        order = xp.argsort(-values[0], kind="stable")
-        values, turn = values[0][order], turn[:, :, order]
-        errors = backend.rotate(batch, [image, panel], [turn, -turn * values], overwrite=True)
-        panel = backend.rotate(batch, [panel], [turn], overwrite=True)
-        norms = xp.sqrt(backend.gram(batch, errors, errors)[0].diagonal())
+        panel = orthonormalize(backend, streams, batch, panel, against=against).q
+        panel, values, norms = _ritz_pairs(backend, walk, panel)
         ritz, residuals = backend.to_host(xp.stack([values, norms]))
-        products += 1
-        allowed = tol * np.maximum(ritz[:k] - ritz[-1], _LEAST_GAP) + 30 * eps
-        converged = len(ritz) == n or bool((residuals[:k] <= allowed).all())
+        products, eps = products + 1, float(np.finfo(panel.dtype).eps)
+        gaps = np.maximum(ritz[:k] - ritz[-1], _LEAST_GAP * (1 - ritz[-1]))
+        tied = len(ritz) > k and 1 - ritz[k] < 10 * _ROUNDINGS * eps
+        if panel.dtype == np.float32 and walk.in_float64 and (tied or gaps[-1] < 1e3 * eps):
+            wide = walk.in_float64()
+            against = [_carried_over(backend, streams, vectors, wide) for vectors in against]
+            walk, panel = wide, panel.astype(np.float64)
+            continue
+        # A value is off by residual^2 / gap, which must also be small beside its distance from one.
+        scales = np.abs(gaps * np.minimum(tol * gaps, 1 - ritz[:k]))
+        allowed = np.sqrt(tol * scales) + _ROUNDINGS * eps
+        converged = len(ritz) == room or bool((residuals[:k] <= allowed).all())
         if converged or products >= _MOST_PRODUCTS:
             break
         # On a plateau of equal values, a cut at the smallest would damp nothing.
         cut = max(min(ritz[-1], ritz[k - 1] - residuals[k - 1] / 2), -0.9)
         # The top may outgrow the cut only so far as leaves the rest above rounding.
-        most = math.acosh(1 / math.sqrt(eps)) / math.acosh(max((3 - cut) / (1 + cut), 1 + 1e-9))
+        most = math.acosh(1 / math.sqrt(eps)) / math.acosh(max((3 - cut) / (1 + cut), 1 + 1e-12))
         needed = math.acosh(3 * (residuals[:k] / allowed).max()) / math.acosh(
             1 + 2 * (ritz[k - 1] - cut) / (1 + cut) + 1e-12
         )
-        degree = int(np.clip(min(most, needed + 1), 2, _MOST_DEGREE))
+        # A filter gains little until its degree nears 1 / sqrt(gap), so slow runs take longer ones.
+        degree = int(np.clip(min(most, needed + 1), 2, max(_MOST_DEGREE, products // 2)))
         panel = walk.roots * _filtered(backend, walk, panel / walk.roots, float(cut), degree)
         products += degree
-    return Eigenpairs(values[:k], xp.ascontiguousarray(panel[:, :k]), products, converged)
+    vectors = xp.ascontiguousarray(panel[:, :k], dtype)
+    return Eigenpairs(values[:k], vectors, products, converged, bool(tied))
+
+
+def _ritz_pairs(backend: Backend, walk: Walk, panel: Array) -> tuple[Array, Array, Array]:
+    """The vectors within an orthonormal panel, their values, largest first, and their residuals."""
+    xp, batch, image = backend.xp, Batch([len(panel)]), walk.symmetric_step(panel)
+    projected = backend.gram(batch, panel, image)
+    values, turn = backend.eigh((projected + projected.swapaxes(1, 2)) / 2)
+    order = xp.argsort(-values[0], kind="stable")
+    values, turn = values[0][order], turn[:, :, order]
+    errors = backend.rotate(batch, [image, panel], [turn, -turn * values], overwrite=True)
+    panel = backend.rotate(batch, [panel], [turn], overwrite=True)
+    return panel, values, xp.sqrt(backend.gram(batch, errors, errors)[0].diagonal())
+
+
+def _carried_over(backend: Backend, streams: Streams, known: Array, wide: Walk) -> Array:
+    """Components' eigenvectors, which are the roots of the degrees, to float64's precision."""
+    return orthonormalize(backend, streams, Batch([len(known)]), (known != 0) * wide.roots).q
 
 
 def _filtered(backend: Backend, walk: Walk, panel: Array, cut: float, degree: int) -> Array:
