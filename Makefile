@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/*)
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test bench papers sanitize
+.PHONY: demo test test-oldest quality bench papers sanitize
 
 demo: $(VENV)/.built
 	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
@@ -15,7 +16,15 @@ test: $(VENV)/.test $(VENV)/.built
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup $(ARGS)
+	$(PYTEST) $(ARGS)
+
+# The tests, in an environment of their own that has each declared dependency's oldest version.
+test-oldest:
+	$(MAKE) VENV=build/oldest build/oldest/.oldest
+	$(PYTEST:$(BIN)/%=build/oldest/bin/%) $(ARGS)
+
+quality: $(VENV)/.test $(VENV)/.built
+	$(BIN)/python -m tests.quality $(ARGS)
 
 bench: $(VENV)/.bench $(VENV)/.built
 	$(BIN)/pytest bench -W ignore $(ARGS)
@@ -42,4 +51,9 @@ $(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/pip
 $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('$<', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
 	$(BIN)/pip install --quiet --requirement $@.txt
+	touch $@
+
+$(VENV)/.oldest: $(VENV)/.test $(VENV)/.built
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; extras = project['optional-dependencies']; print(*(need.replace('>=', '==') for need in project['dependencies'] + extras['plot'] + extras['dask']), sep='\n')" > $@.txt
+	$(BIN)/pip install --quiet --requirement $@.txt --requirement $(VENV)/.test.txt
 	touch $@

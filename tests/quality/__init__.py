@@ -1,0 +1,1 @@
+"""Each routine's defaults beside a reference, on families of generated input."""
