@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/*)
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-oldest quality bench papers sanitize
+.PHONY: demo test test-oldest quality faults gpu-model bench papers sanitize
 
 demo: $(VENV)/.built
 	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
@@ -25,6 +25,12 @@ test-oldest:
 
 quality: $(VENV)/.test $(VENV)/.built
 	$(BIN)/python -m tests.quality $(ARGS)
+
+faults: $(VENV)/.test $(VENV)/.built
+	$(BIN)/python -m tests.cuda.planted_faults
+
+gpu-model: $(VENV)/.test $(VENV)/.built
+	$(BIN)/python -m bench.gpu_model $(ARGS)
 
 bench: $(VENV)/.bench $(VENV)/.built
 	$(BIN)/pytest bench -W ignore $(ARGS)

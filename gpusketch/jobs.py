@@ -13,6 +13,7 @@ from .backends.chunked import ChunkedBackend
 from .backends.cuda import runtime
 from .backends.protocol import Backend
 from .backends.structures import Array, Sparse
+from .doctor import first_use
 from .inputs.convert import as_csr, as_floats, as_matrix, is_dask, is_operator, is_sparse, unwrap
 from .inputs.limits import check_fits
 from .inputs.mapped import MappedRows
@@ -129,11 +130,11 @@ def run_job(
         # The device is the workers'. The client's share is small, and it may have no GPU.
         return run(choose_backend("numpy") if device == "numpy" else host_backend())
     backend = choose_backend(device, home, repays_copy=iterative and _is_large(A))
-    try:
+    if backend.gpu is None:
         return run(backend)
-    except MemoryError as error:
-        if backend.gpu is None or not isinstance(error, runtime.out_of_memory_error()):
-            raise
+    try:
+        return run(checked(backend, device))
+    except MemoryError as error:  # A sort raises this, and not CuPy's own subclass.
         shortage = str(error).rstrip(".")
     # Outside the handler, whose traceback would keep the failed attempt's arrays alive.
     message = f"{backend.name} ran out of memory on input of {_describe(A)}: {shortage}."
@@ -141,6 +142,16 @@ def run_job(
         raise MemoryError(f"{message} Use float32, a lower rank or device='cpu'.")
     warn(f"{message} Running on the CPU instead.")
     return run(host_backend())
+
+
+def checked(backend: Backend, device: str) -> Backend:
+    """The back end, unless it is a GPU that cannot be trusted: then "auto" takes the CPU."""
+    if backend.gpu is None or not (reason := first_use.objection(backend.gpu)):
+        return backend
+    if requested_device(device)[0] != "auto":
+        raise ValueError(f"{backend.name} is unavailable: {reason}")
+    warn(f"{backend.name} is unavailable: {reason} Running on the CPU instead.")
+    return host_backend()
 
 
 def _entries(A: Any) -> int:

@@ -8,8 +8,11 @@ from gpusketch.backends import choose_backend
 from gpusketch.backends.cpu import CpuBackend
 from gpusketch.backends.cpu.native import instruction_sets
 from gpusketch.backends.cuda import runtime
+from gpusketch.doctor import first_use
 
-from .cuda.emulator import ORDERS
+from .virtual_gpu import driver
+from .virtual_gpu.machine import ORDERS
+from .virtual_gpu.machine import machine as virtual
 
 settings.register_profile(
     "seeded",
@@ -22,8 +25,13 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    if "cuda" not in (config.getoption("--device") or ""):
+        driver.install()
+
+
 def pytest_generate_tests(metafunc):
-    """ "emulated" is the real CUDA back end on the stand-in; `--device cuda` takes a real GPU."""
+    """The CUDA back end on the virtual GPU is "emulated"; `--device cuda` takes a real one."""
     only = metafunc.config.getoption("--device")
     emulated = [] if metafunc.definition.get_closest_marker("large") else ["emulated"]
     choices = {
@@ -64,12 +72,16 @@ def _no_default_device(monkeypatch):
 
 
 @pytest.fixture
-def machine(monkeypatch):
-    """Installs the CuPy stand-in, and gives its counters and settings."""
-    from .cuda import stand_in
-
-    stand_in.install(monkeypatch.setattr)
-    return stand_in.machine
+def machine(request, monkeypatch):
+    """Two virtual GPUs, with their counters and settings."""
+    if "cuda" in (request.config.getoption("--device") or ""):
+        pytest.skip("needs the virtual GPU")
+    monkeypatch.setattr(runtime, "unavailable", runtime.unavailable.__wrapped__)
+    monkeypatch.setattr(first_use, "objection", lambda gpu: None)
+    virtual.reset()
+    yield virtual
+    virtual.reset(gpus=0)
+    driver.raise_waiting_error()
 
 
 @pytest.fixture
@@ -81,7 +93,7 @@ def device(request):
 
 @pytest.fixture
 def gpu(request):
-    """CuPy, cupyx and cupyx's sparse module, real or stand-in."""
+    """CuPy, cupyx and cupyx's sparse module, on a real or a virtual GPU."""
     if request.param == "emulated":
         request.getfixturevalue("machine")
     return runtime.libraries()
@@ -92,7 +104,8 @@ def backend(request):
     """A tuned back end, to be compared with the reference."""
     name, _, variant = request.param.partition("-")
     if name == "emulated":
-        request.getfixturevalue("machine").order = variant
+        machine = request.getfixturevalue("machine")
+        machine.order, machine.finds_races = variant, variant == "shuffled"
     chosen = (
         CpuBackend(variant) if name == "cpu" else choose_backend(name.replace("emulated", "cuda"))
     )

@@ -59,7 +59,7 @@ def test_gaussians_are_independent_standard_normals():
 def test_graph_kernels_equal_the_reference(name, index, weighted):
     A = planted_graph(9000, 40000, community_size=100)
     A = with_index((A + A.T if weighted else A.maximum(A.T)).tocsr(), index)
-    graph, start = metis.graph_of(A, symmetric=True), np.arange(9000, dtype=index)
+    graph, start = metis.graph_of(CpuBackend(), A, symmetric=True), np.arange(9000, dtype=index)
     ours, reference = CpuGraphKernels(load_kernels(name)), NumpyGraphKernels()
     labels = ours.propagate_labels(graph, start, 300, 2, 77)
     np.testing.assert_array_equal(labels, reference.propagate_labels(graph, start, 300, 2, 77))
@@ -75,7 +75,7 @@ def test_graph_kernels_equal_the_reference(name, index, weighted):
 def test_partitions_do_not_depend_on_the_kernels(monkeypatch):
     A = planted_graph(6000, 40000)
     native = gs.clustered_svd(A, 2, random_state=0).row_labels
-    monkeypatch.setattr(metis, "graph_kernels", NumpyGraphKernels)
+    monkeypatch.setattr(metis, "graph_kernels", lambda _: NumpyGraphKernels())
     np.testing.assert_array_equal(gs.clustered_svd(A, 2, random_state=0).row_labels, native)
 
 

@@ -11,10 +11,13 @@ import scipy.sparse as sp
 from distributed import Client, LocalCluster
 
 import gpusketch as gs
+from gpusketch.doctor import first_use
 
 from .checks import assert_close, dense, random_sparse
 from .datasets import karate, with_spectrum
 from .test_kmeans import blobs
+from .virtual_gpu import driver
+from .virtual_gpu.machine import machine
 
 pytestmark = pytest.mark.xdist_group("dask")
 A = with_spectrum(150, 90, 0.8 ** np.arange(50)) * (random_sparse(150, 90, 0.7).toarray() != 0)
@@ -182,20 +185,18 @@ def test_column_chunks_and_bad_input():
         gs.SpectralClustering(2).fit(X)
 
 
-def install_stand_in():
-    from .cuda import stand_in
-
-    stand_in.install()
+def install_virtual_gpu():
+    driver.install()
+    machine.reset()
+    first_use.objection = lambda gpu: None
 
 
 def launches():
-    from .cuda import stand_in
-
-    return stand_in.machine.counts["launches"]
+    return machine.counts["launches"]
 
 
 def test_cuda_on_the_workers(cluster):
-    cluster.run(install_stand_in)
+    cluster.run(install_virtual_gpu)
     X = chunked(A, sp.csr_array)
     assert_close(
         gs.randomized_svd(X, 3, device="cuda", **SEEDED).U.compute(),
@@ -204,14 +205,7 @@ def test_cuda_on_the_workers(cluster):
     )
     ours, theirs = gs.KMeans(3, device="cuda", **SEEDED).fit(X), gs.KMeans(3, **SEEDED).fit(A)
     assert ours.inertia_ == pytest.approx(theirs.inertia_)
-    # The stand-in counts per thread, so the question is asked as a task.
-    assert (
-        sum(
-            cluster.submit(launches, workers=[worker], pure=False).result()
-            for worker in cluster.nthreads()
-        )
-        > 20
-    )
+    assert sum(cluster.run(launches).values()) > 20
 
 
 def test_a_worker_dies_mid_job(cluster, tmp_path):

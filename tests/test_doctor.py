@@ -32,7 +32,8 @@ def test_a_healthy_report(machine):
     result = run("doctor")
     assert result.exit_code == 0, result.output
     assert (
-        f"cuda:1          emulator (sm_80, 4 GiB): {len(CASES)} primitives agree" in result.output
+        f"cuda:1          virtual GPU (sm_80, 64 GiB): {len(CASES)} primitives agree"
+        in result.output
     )
 
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import gpusketch as gs
+from gpusketch.inputs.convert import densified
 
 from .checks import assert_close, with_index
 
@@ -18,7 +19,7 @@ ROUTINES = {
         .embedding_
     ),
     "sampled_svd": lambda A, **o: gs.sampled_svd(A, 2, **o).U,
-    "sparsify": lambda A, **o: gs.sparsify(A, 0.5, **o).toarray(),
+    "sparsify": lambda A, **o: densified(gs.sparsify(A, 0.5, **o)),
     "random_projection": lambda A, **o: gs.random_projection(A, 3, **o),
     "KMeans": lambda A, **o: gs.KMeans(2, **o).fit(A).cluster_centers_,
     "randomized_svd": lambda A, **o: gs.randomized_svd(A, 2, **o).U,

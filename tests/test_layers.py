@@ -5,8 +5,18 @@ import ast
 from .datasets import ROOT
 
 LAYERS = [
-    *["backends", "progress", "inputs", "randomness", "archive", "jobs", "sketch", "lowrank"],
-    *["cluster", "clustered", "bounds", "metrics", "distributed", "doctor", "io", "plot", "cli"],
+    *[
+        "backends",
+        "doctor",
+        "progress",
+        "inputs",
+        "randomness",
+        "archive",
+        "jobs",
+        "sketch",
+        "lowrank",
+    ],
+    *["cluster", "clustered", "bounds", "metrics", "distributed", "io", "plot", "cli"],
     "__main__",
 ]
 # jobs.py loads the Dask back end only when it is handed a Dask array.

@@ -7,9 +7,9 @@ from threadpoolctl import threadpool_limits
 
 from gpusketch.backends.cpu import CpuBackend
 from gpusketch.backends.cpu.native import instruction_sets
+from gpusketch.backends.protocol import partition_of
 from gpusketch.backends.reference import NumpyBackend
 from gpusketch.backends.structures import Batch, TileBatch
-from gpusketch.clustered.partition import partition_of
 
 from .checks import assert_close, eps, random_sparse, with_index
 
@@ -86,7 +86,7 @@ def test_dense_product_across_tasks(backend, shape):
 
 
 @index_types
-@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("width", [*WIDTHS, 131])
 def test_sparse_product(backend, dtype, index, width):
     A = random_sparse(70, 1300, 0.01, dtype).tolil()
     A[3], A[69], A[11] = 0, 0, 1
@@ -140,6 +140,11 @@ def test_cholesky_marks_only_the_failures(backend, size):
         assert_close(ours[::2], theirs[::2], 1e-12)
 
 
+def test_cholesky_of_more_columns_than_threads(backend):
+    x = normal((1, 300, 260))
+    agree(backend, lambda b: b.cholesky(b.load(x.swapaxes(1, 2) @ x)), 1e-11)
+
+
 @pytest.mark.parametrize("size", [1, 2, 7, 34, 67])
 def test_small_decompositions(backend, size):
     general = normal((4, size, size))
@@ -152,6 +157,35 @@ def test_small_decompositions(backend, size):
     assert (s >= 0).all()
     for vectors in (w, u, v):
         assert_close(vectors.swapaxes(1, 2) @ vectors, identities, 1e-13)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e-9, 1, 1e25])
+def test_float32_sums_have_float64s_digits(backend, scale):
+    A = (scale * (normal((2000, 3)) + 1000)).astype(np.float32)
+    for B in (A, np.asfortranarray(A)):
+        assert backend.sum_squares(backend.load(B)) == pytest.approx(
+            np.square(B, dtype=float).sum(), rel=1e-12, abs=0
+        )
+        agree(backend, lambda b, B=B: b.column_moments(b.load(B)), 1e-11)
+    labels = (np.arange(2000, dtype=np.int32) % 2)[None]
+    for B in (A, sp.csr_array(A)):
+        agree(backend, lambda b, B=B: b.centre_sums(b.load(B), None, b.load(labels), 2)[0], 1e-7)
+
+
+def test_a_histogram_over_many_blocks(backend):
+    values = normal(9000, np.float32)
+    agree(backend, lambda b: b.magnitude_histogram(b.load(values)), 0)
+
+
+@pytest.mark.parametrize("k", [5, 70])
+def test_near_ties_far_from_the_centres_mean(backend, k):
+    X = (normal((300, 5)) + 3000 * (np.arange(300) % 2)[:, None]).astype(np.float32)
+    labels, costs = map(
+        backend.to_host, backend.nearest_centres(backend.load(X), backend.load(X[None, :k]))
+    )
+    exact = np.square(X[:, None].astype(float) - X[:k]).sum(axis=2)
+    np.testing.assert_array_equal(labels[0], exact.argmin(axis=1))
+    assert_close(costs[0], exact.min(axis=1), 1e-6)
 
 
 class Tiled:

@@ -8,9 +8,11 @@ import re
 from .cpu import CpuBackend
 from .cpu.native import instruction_sets, load_kernels
 from .cuda import runtime
+from .cuda.graphs import CudaGraphKernels
 from .graphs import CpuGraphKernels, NumpyGraphKernels
 from .protocol import Backend, GraphKernels
 from .reference import NumpyBackend
+from .structures import Graph
 
 NO_KERNELS = (
     "needs the C++ kernels, which this installation lacks. Install GCC or Clang and reinstall "
@@ -64,7 +66,9 @@ def host_backend() -> Backend:
     return CpuBackend() if instruction_sets() else NumpyBackend()
 
 
-def graph_kernels() -> GraphKernels:
-    """The fastest installed form. All give the same labels, so the device has no say."""
+def graph_kernels(graph: Graph) -> GraphKernels:
+    """The fastest installed form for where the graph lives. All give the same labels."""
+    if runtime.gpu_of(graph.indices) is not None:
+        return CudaGraphKernels()
     built = instruction_sets()
     return CpuGraphKernels(load_kernels(built[-1])) if built else NumpyGraphKernels()

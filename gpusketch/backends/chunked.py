@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .cuda.entries import extremes
+from .cuda.runtime import gpu_of
 from .protocol import Backend
 from .structures import Array, HostInts, KeepRule, Sparse
 
@@ -58,15 +60,14 @@ class RowChunks(ABC):
         return self.shape[0]
 
     def extremes(self) -> Array:
-        def of_chunk(backend: Backend, _: slice, chunk: Any) -> Array:
-            values = stored(chunk)
-            return (
-                backend.to_host(backend.xp.stack([values.min(), values.max()]))
-                if values.size
-                else [0, 0]
-            )
+        return np.concatenate(list(self.map(lambda _, __, chunk: extremes_of(stored(chunk)))))
 
-        return np.concatenate(list(self.map(of_chunk)))
+
+def extremes_of(values: Array) -> Array:
+    """Host values among which are the least and the greatest, and any NaN."""
+    if not values.size:
+        return np.zeros(1)
+    return np.array([values.min(), values.max()]) if gpu_of(values) is None else extremes(values)
 
 
 def stored(matrix: Array | Sparse) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from .structures import Array, Batch, Graph, HostInts, KeepRule, Partition, Sparse, TileBatch, Tiles
@@ -40,6 +41,9 @@ class Backend(Protocol):
 
     def sum_squares(self, values: Array) -> float:
         """The sum of squares of a vector or matrix, accumulated in float64."""
+
+    def row_sums(self, matrix: Array) -> Array:
+        """Of a dense matrix, in float64."""
 
     def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
         """Each column's mean and its sum of squared deviations from it, in float64."""
@@ -165,7 +169,7 @@ class Backend(Protocol):
 
 
 class GraphKernels(Protocol):
-    """The host-side primitives that shrink a graph for METIS and polish its answer."""
+    """The primitives that shrink a graph for METIS and polish its answer."""
 
     def propagate_labels(
         self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
@@ -182,3 +186,18 @@ class GraphKernels(Protocol):
 
 
 GROUPS = 8
+
+
+def partition_of(backend: Backend, labels: Array, count: int) -> Partition:
+    xp = backend.xp
+    given, labels = labels, xp.asarray(labels).astype(np.int32)
+    # NumPy sorts 16-bit keys by radix.
+    order = xp.argsort(labels.astype(np.int16) if count < 2**15 else labels, kind="stable")
+    position = xp.empty_like(order)
+    position[order] = xp.arange(len(labels))
+    if isinstance(given, np.ndarray):
+        return Partition(
+            labels, order, position, Batch(np.bincount(given.astype(int), None, count))
+        )
+    offsets = xp.searchsorted(labels[order], xp.arange(count + 1, dtype=np.int32))
+    return Partition(labels, order, position, Batch(np.diff(backend.to_host(offsets))))

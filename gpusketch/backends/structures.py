@@ -22,6 +22,10 @@ def offsets_of(sizes: ArrayLike) -> HostInts:
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
 def chunks(rows: int, width: int = 1) -> Iterator[slice]:
     """Row ranges small enough that float64 temporaries of them cost nothing."""
     step = max(1, 2**17 // max(width, 1))
@@ -110,11 +114,11 @@ class KeepRule(NamedTuple):
 
 
 class Graph(NamedTuple):
-    """An undirected graph on the host, each edge stored both ways. Self-loops are ignored."""
+    """An undirected graph, each edge stored both ways. Self-loops are ignored."""
 
-    indptr: NDArray[np.signedinteger[Any]]
-    indices: NDArray[np.signedinteger[Any]]
-    weights: HostInts | None
-    """Positive; None when all are one."""
-    sizes: HostInts
+    indptr: Array
+    indices: Array
+    weights: Array | None
+    """Positive int64; None when all are one."""
+    sizes: Array
     """What each node adds to the size of its part."""

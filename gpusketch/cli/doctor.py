@@ -8,7 +8,7 @@ from importlib.metadata import PackageNotFoundError, version
 import click
 
 from .. import __version__
-from ..backends import NO_KERNELS, choose_backend
+from ..backends import NO_KERNELS, choose_backend, host_backend
 from ..backends.cpu import CpuBackend
 from ..backends.cpu.native import instruction_sets
 from ..backends.cpu.threads import thread_count
@@ -20,7 +20,15 @@ from .run import show
 
 
 @click.command()
-def doctor() -> None:
+@click.option("--speed", is_flag=True, help="Also time each job on the CPU and on each GPU.")
+@click.option(
+    "--size",
+    type=click.IntRange(200),
+    default=200_000,
+    show_default=True,
+    help="For --speed: the rows of the generated data.",
+)
+def doctor(speed: bool, size: int) -> None:
     """List versions, back ends and GPUs, and check every back end against the reference.
 
     Exits with status 1 if a back end that can be used gives a wrong answer.
@@ -29,7 +37,7 @@ def doctor() -> None:
     show("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
     show("libraries", ", ".join(map(_versioned, ("numpy", "scipy", "scikit-learn", "pymetis"))))
     show("numpy", "the reference")
-    healthy = True
+    healthy, devices = True, [host_backend().name]
     if not instruction_sets():
         show("cpu", f"unavailable: it {NO_KERNELS}")
     for name in instruction_sets():
@@ -46,9 +54,17 @@ def doctor() -> None:
                 f"{facts['name'].decode()} (sm_{facts['major']}{facts['minor']}, "
                 f"{facts['totalGlobalMem'] / 2**30:.0f} GiB)"
             )
-            healthy &= _check(f"cuda:{gpu}", description, choose_backend(f"cuda:{gpu}"))
+            if reason := runtime.unsupported(gpu):
+                show(f"cuda:{gpu}", f"unavailable: {reason}")
+                continue
+            devices.append(f"cuda:{gpu}")
+            healthy &= _check(devices[-1], description, choose_backend(devices[-1]))
     if not healthy:
         raise click.ClickException("A back end disagrees with the reference; do not use it.")
+    if speed:
+        from .speed import print_speeds
+
+        print_speeds(devices, size)
 
 
 def _check(label: str, description: str, backend: Backend) -> bool:

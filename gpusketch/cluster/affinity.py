@@ -11,7 +11,7 @@ import numpy as np
 from ..backends.chunked import ChunkFunction, RowChunks, stored
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Sparse
-from ..inputs.convert import as_csr, is_sparse, libraries_of
+from ..inputs.convert import csr_of, is_sparse, rows_of
 from ..inputs.matrix import Matrix, times_power_of_two, with_values
 from ..lowrank.chebyshev import Walk
 from ..randomness import Streams
@@ -118,17 +118,14 @@ def checked_affinity(streams: Streams, W: Matrix) -> Array | Sparse:
 
 
 def _without_diagonal(W: Array | Sparse, first_row: int) -> Array | Sparse:
-    sparse = libraries_of(W)[1]
     if not W.diagonal(first_row).any():
         return W
     if not is_sparse(W):
         W = W.copy()
         fill_diagonal(W, first_row, 0)
         return W
-    W = W.tocoo()
-    return as_csr(
-        sparse.coo_array((W.data * (W.row + first_row != W.col), (W.row, W.col)), W.shape)
-    )
+    rows = rows_of(W)
+    return csr_of(W.data * (rows + first_row != W.indices), rows, W.indices, W.shape)
 
 
 def affinity_graph(

@@ -24,7 +24,7 @@ class Components(NamedTuple):
     """Largest first; isolated nodes come last."""
     linked: int
     """How many have an edge."""
-    count: int
+    total: int
 
     def eigenvectors(self, backend: Backend, walk: Walk, most: int) -> Array:
         """Of the largest `most`, with eigenvalue one."""
@@ -72,4 +72,4 @@ def chunked_components(backend: Backend, walk: Walk, chunks: ChunkMap) -> Compon
 def _ranked(backend: Backend, walk: Walk, labels: HostInts) -> Components:
     sizes, linked = np.bincount(labels), np.bincount(labels, backend.to_host(walk.linked)[:, 0]) > 0
     order = np.argsort(-(sizes * linked + (sizes > 0)), kind="stable")
-    return Components(np.argsort(order)[labels], int(linked.sum()), np.count_nonzero(sizes))
+    return Components(np.argsort(order)[labels], int(linked.sum()), int(np.count_nonzero(sizes)))

@@ -81,15 +81,15 @@ def check_embedding_options(tol: float, n_iter: int | None, normalize: str | Non
 
 
 def warn_of_components(components: Components, k: int, remedy: str) -> None:
-    if components.count > k > 1:
-        share, alone = np.mean(components.labels == 0), components.count - components.linked
+    if components.total > k > 1:
+        share, alone = np.mean(components.labels == 0), components.total - components.linked
         outcome = (
             "The result only tells components apart"
             if components.linked >= k
             else "Those nodes are placed arbitrarily"
         )
         warn(
-            f"The graph has {components.count:,} components, more than the {k} asked for; the "
+            f"The graph has {components.total:,} components, more than the {k} asked for; the "
             f"largest holds {share:.1%} of the nodes"
             + f", and {alone:,} have no edge" * bool(alone)
             + f". {outcome}. {remedy}, or ask for more."

@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..archive import SaveableEstimator
 from ..backends.structures import Array
-from ..inputs.convert import is_dask
+from ..inputs.convert import densified, is_dask
 from ..inputs.matrix import Matrix, times_power_of_two
 from ..inputs.options import check_choice, check_int, check_real, check_share, warn_unconverged
 from ..jobs import Job, run_job
@@ -256,9 +256,9 @@ def _with_weight(matrix: Matrix, points: Points) -> tuple[Matrix, Points]:
     """Without the rows of weight zero, which must sway no sketch, scale or refill."""
     if points.weights is None or matrix.backend.to_host(points.weights.all()):
         return matrix, points
-    points = points.kept(points.weights > 0)
-    weighed = Matrix(matrix.backend, points.data, matrix.name)
-    weighed.exponent += matrix.exponent
+    matrix.rescale_to(min(matrix.exponent, 0))
+    points = points_of(matrix, points.weights).kept(points.weights > 0)
+    weighed = Matrix(matrix.backend, points.data, matrix.name, exponent=matrix.exponent)
     return weighed, points_of(weighed, points.weights)
 
 
@@ -270,4 +270,4 @@ def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
             f"{centres.shape}."
         )
     centres.rescale_to(matrix.exponent)
-    return (centres.data.toarray() if centres.sparse else centres.data).astype(matrix.dtype)
+    return densified(centres.data).astype(matrix.dtype)

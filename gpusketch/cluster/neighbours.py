@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.structures import Array, HostInts, Sparse
-from ..inputs.convert import as_csr, is_sparse, libraries_of
+from ..inputs.convert import csr_of, is_sparse, libraries_of
 from ..inputs.options import warn
 from .components import joined
 from .points import Points
@@ -109,11 +109,11 @@ def _graph_of_kinds(points: Points, copies: Copies, others: int, k: int) -> Neig
 
 def _symmetric(n: int, sources: Array, targets: Array, weights: Array) -> Sparse:
     """(W + W') / 2, where W links each source to its row of targets."""
-    (xp, sparse), index = libraries_of(weights), np.int32 if n < 2**31 else np.int64
+    xp, index = libraries_of(weights)[0], np.int32 if n < 2**31 else np.int64
     own = xp.broadcast_to(sources[:, None], targets.shape).astype(index).ravel()
     others, halves = targets.astype(index).ravel(), weights.ravel() / 2
     ends = xp.concatenate([own, others]), xp.concatenate([others, own])
-    return as_csr(sparse.coo_array((xp.concatenate([halves, halves]), ends), (n, n)))
+    return csr_of(xp.concatenate([halves, halves]), *ends, (n, n))
 
 
 def smallest(values: Array, k: int) -> tuple[Array, Array]:

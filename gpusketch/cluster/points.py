@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Sparse
-from ..inputs.convert import is_sparse
+from ..inputs.convert import densified, is_sparse
 from ..inputs.matrix import Matrix
 
 
@@ -66,13 +66,12 @@ class Points:
     def rows(self, indices: Array) -> Array:
         """Dense, with the shape of `indices` plus one axis."""
         rows = self.subset(indices.ravel()).data
-        return (rows.toarray() if is_sparse(rows) else rows).reshape(*indices.shape, self.dims)
+        return densified(rows).reshape(*indices.shape, self.dims)
 
     def total(self, costs: Array) -> Array:
         """Weighted sums over the last axis, in float64."""
-        return (costs if self.weights is None else costs * self.weights).sum(
-            axis=-1, dtype=np.float64
-        )
+        weighted = costs if self.weights is None else costs * self.weights
+        return self.backend.row_sums(weighted.reshape(-1, self.count)).reshape(costs.shape[:-1])
 
     def assign(self, centres: Array) -> Assignment:
         labels, distances = self.backend.nearest_centres(self.data, centres)

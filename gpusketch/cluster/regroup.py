@@ -44,7 +44,8 @@ def _split(points: Points, fit: Fit, rng: np.random.Generator) -> Array:
 
 def _settled(points: Points, centres: Array) -> tuple[Array, Array]:
     """On the host, the means and weights of the clusters that have points after a few steps."""
-    labels, sums, masses = None, 0, 0
+    labels, shape = None, centres.shape
+    sums, masses = (points.backend.xp.zeros((*shape[:2], width)) for width in (shape[2], 2))
     for _ in range(_STEPS_APART):
         labels, previous = points.assign(centres).labels, labels
         changes = points.sums(labels, centres.shape[1], previous)

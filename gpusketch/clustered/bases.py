@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch, HostInts, Partition, TileBatch, Tiles
+from ..backends.structures import Array, Batch, HostInts, Partition, TileBatch, Tiles, transposed
 from ..inputs.options import warn_unconverged
 from ..lowrank.operators import tile_operator
 from ..lowrank.orthonormal import orthonormalize
-from ..lowrank.small import eigh_by_magnitude, leading, sorted_svd, transposed
+from ..lowrank.small import eigh_by_magnitude, leading, sorted_svd
 from ..lowrank.subspace import Schedule, dominant_subspace, sketch_width
 from ..progress import tracked
 from ..randomness import Streams

@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from ..backends.protocol import partition_of
 from ..backends.reference import NumpyBackend
-from ..backends.structures import Array, HostInts, Partition, Sparse, offsets_of
-from ..lowrank.small import leading, transposed
-from .partition import partition_of
+from ..backends.structures import Array, HostInts, Partition, Sparse, offsets_of, transposed
+from ..lowrank.small import leading
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,9 @@ from ..backends import host_backend
 from ..backends.cuda.runtime import gpu_of, to_host
 from ..backends.structures import Array, HostInts, Sparse, chunks
 from ..cluster.neighbours import smallest
-from ..inputs.convert import unwrap
+from ..inputs.convert import densified, rows_of, unwrap
 from ..inputs.limits import check_fits
+from ..inputs.matrix import ldexp
 from ..inputs.options import check_int
 from ..jobs import Job, run_job
 from .factors import Factors, Side
@@ -99,9 +100,9 @@ class ClusteredMatrix(Saveable):
             if 0 in shape:
                 return job.backend.xp.zeros(shape, self.dtype)
             matrix = job.matrix(x.reshape(-1, 1) if x.ndim == 1 else x, _OPERAND)
-            x = matrix.data.toarray() if matrix.sparse else matrix.data
+            x = densified(matrix.data)
             product = factors.times(x) + self._identity * x if self._identity else factors.times(x)
-            return job.backend.xp.ldexp(product, matrix.exponent).reshape(shape)
+            return ldexp(product, matrix.exponent).reshape(shape)
 
         return self._run(compute)
 
@@ -153,8 +154,8 @@ class ClusteredMatrix(Saveable):
                 these = chosen[part]
                 costs = -factors.some_rows(these)
                 if known is not None:
-                    links = backend.gather(known, 0, these, xp.ones(len(these))).tocoo()
-                    costs[links.row, links.col] = np.inf
+                    links = backend.gather(known, 0, these, xp.ones(len(these)))
+                    costs[rows_of(links), links.indices] = np.inf
                 if self.shape[0] == self.shape[1]:
                     costs[xp.arange(len(these)), these] = np.inf
                 columns[part], scores[part] = smallest(costs, n)

@@ -10,11 +10,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..backends import graph_kernels, host_backend
+from ..backends import graph_kernels
+from ..backends.cuda.runtime import to_host
 from ..backends.graphs import adjacency_of
-from ..backends.structures import Array, Graph, HostInts, Sparse
+from ..backends.protocol import Backend
+from ..backends.structures import Array, Graph, Sparse
+from ..inputs.convert import csr_of, libraries_of, rows_of
+from ..inputs.matrix import with_values
 
 _SMALL_ENOUGH = 2000
 _CLUSTERS_PER_PART = 20
@@ -24,45 +27,50 @@ _COARSENING_ROUNDS, _POLISHING_ROUNDS = 2, 2
 _MEAN_WEIGHT = 16
 
 
-def graph_of(matrix: Sparse, *, symmetric: bool) -> Graph:
-    """The undirected graph of a square host CSR matrix."""
+def graph_of(backend: Backend, matrix: Sparse, *, symmetric: bool) -> Graph:
+    """The undirected graph of a square CSR matrix, in the same memory."""
     if not symmetric:
-        weights = _edge_weights(matrix)
-        matrix = _with_values(matrix, weights) + _mirrored(matrix, weights)
+        links = _links(matrix)
+        matrix = _added(links, backend.transpose(links).tocsr())
     return Graph(matrix.indptr, matrix.indices, _edge_weights(matrix), _sizes(matrix.indptr))
 
 
-def bipartite_graph_of(matrix: Sparse) -> Graph:
+def bipartite_graph_of(backend: Backend, matrix: Sparse) -> Graph:
     """The graph [[0, A], [A', 0]]: rows first, then columns."""
-    (m, n), weights = matrix.shape, _edge_weights(matrix)
-    mirror = _mirrored(matrix, weights)
+    xp, (m, n), weights = backend.xp, matrix.shape, _edge_weights(matrix)
+    # The transposing kernels take floats, which are exact here.
+    links = matrix if weights is None else with_values(matrix, weights.astype(np.float64))
+    mirror = backend.transpose(links).tocsr()
     index: Any = np.int32 if max(2 * matrix.nnz, m + n) < 2**31 else np.int64
-    indptr = np.concatenate([matrix.indptr, mirror.indptr[1:]], dtype=index)
-    indices = np.concatenate([matrix.indices, mirror.indices], dtype=index)
+    indptr = xp.concatenate([matrix.indptr, mirror.indptr[1:]], dtype=index)
+    indices = xp.concatenate([matrix.indices, mirror.indices], dtype=index)
     indptr[m + 1 :] += matrix.nnz
     indices[: matrix.nnz] += m
-    both = None if weights is None else np.concatenate([weights, mirror.data])
+    both = None if weights is None else xp.concatenate([weights, mirror.data.astype(np.int64)])
     return Graph(indptr, indices, both, _sizes(indptr))
 
 
 def partition_graph(graph: Graph, parts: int, rng: np.random.Generator) -> Array:
     """A label below `parts` for each node: parts of about equal size, with few edges between."""
-    total = int(graph.sizes.sum())
+    xp, total = libraries_of(graph.sizes)[0], int(graph.sizes.sum())
     if parts == 1:
-        return np.zeros(len(graph.sizes), np.int32)
-    kernels, salt = graph_kernels(), int(rng.integers(2**31))
+        return xp.zeros(len(graph.sizes), np.int32)
+    kernels, salt = graph_kernels(graph), int(rng.integers(2**31))
     finer: list[tuple[Graph, Array]] = []
-    while len(graph.sizes) > max(_SMALL_ENOUGH, 2 * _CLUSTERS_PER_PART * parts):
-        singletons = np.arange(len(graph.sizes), dtype=graph.indices.dtype)
+    while (nodes := len(graph.sizes)) > max(_SMALL_ENOUGH, 2 * _CLUSTERS_PER_PART * parts):
+        singletons, used = xp.arange(nodes, dtype=graph.indices.dtype), xp.zeros(nodes, bool)
         capacity = total // (_CLUSTERS_PER_PART * parts)
         labels = kernels.propagate_labels(graph, singletons, capacity, _COARSENING_ROUNDS, salt)
-        used = np.bincount(labels) > 0
-        if used.sum() > 0.8 * len(labels):
+        used[labels] = True
+        numbers = used.cumsum(dtype=labels.dtype)
+        # Nodes without edges never merge, and must not stop the others from doing so.
+        linked = xp.count_nonzero(graph.indptr[1:] - graph.indptr[:-1])
+        if nodes - numbers[-1] <= 0.2 * linked:
             break
-        labels = (np.cumsum(used, dtype=labels.dtype) - 1)[labels]
-        finer.append((graph, labels))
+        finer.append((graph, labels := (numbers - 1)[labels]))
         graph = kernels.contract(graph, labels)
-    labels = _metis(graph, parts, salt)
+    # Only the coarsest graph leaves a GPU.
+    labels = xp.asarray(_metis(Graph(*map(to_host, graph)), parts, salt))
     while finer:
         graph, clusters = finer.pop()
         capacity = int(_IMBALANCE * total / parts)
@@ -90,28 +98,30 @@ def _metis(graph: Graph, parts: int, seed: int) -> Array:
     return np.asarray(found.vertex_part, dtype=graph.indices.dtype)
 
 
-def _edge_weights(matrix: Sparse) -> HostInts | None:
+def _edge_weights(matrix: Sparse) -> Array | None:
     """METIS takes positive integers, so magnitudes are rounded up to a fraction of their mean."""
-    values = matrix.data
+    xp, values = libraries_of(matrix)[0], matrix.data
     if not len(values) or values.min() == values.max():
         return None
-    weights = np.abs(values, dtype=np.float64)
+    weights = xp.abs(values, dtype=np.float64)
     weights *= _MEAN_WEIGHT / weights.mean()
-    return np.maximum(np.ceil(weights, out=weights), 1, out=weights).astype(np.int64)
+    return xp.maximum(xp.ceil(weights, out=weights), 1, out=weights).astype(np.int64)
 
 
-def _with_values(matrix: Sparse, values: Array | None) -> Sparse:
-    data = np.ones(matrix.nnz, np.int8) if values is None else values
-    return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+def _links(matrix: Sparse) -> Sparse:
+    xp, weights = libraries_of(matrix)[0], _edge_weights(matrix)
+    values = xp.ones(matrix.nnz, np.float32) if weights is None else weights.astype(np.float32)
+    return with_values(matrix, values)
 
 
-def _mirrored(matrix: Sparse, weights: HostInts | None) -> Sparse:
-    """The transpose of `_with_values`. The threaded kernel takes floats, which are exact here."""
-    links = matrix if weights is None else _with_values(matrix, weights.astype(np.float64))
-    mirror = host_backend().transpose(links).tocsr()
-    return _with_values(mirror, None if weights is None else mirror.data.astype(np.int64))
+def _added(A: Sparse, B: Sparse) -> Sparse:
+    if (xp := libraries_of(A)[0]) is np:
+        return A + B
+    parts = (A.data, B.data), (rows_of(A), rows_of(B)), (A.indices, B.indices)
+    values, rows, columns = map(xp.concatenate, parts)
+    return csr_of(values, rows, columns, A.shape)
 
 
-def _sizes(indptr: Array) -> HostInts:
+def _sizes(indptr: Array) -> Array:
     """Balancing entries, not nodes, spreads the energy over the blocks and so lowers the error."""
-    return np.diff(indptr).astype(np.int64) + 1
+    return (indptr[1:] - indptr[:-1]).astype(np.int64) + 1

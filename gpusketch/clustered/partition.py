@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch, Partition, Sparse
+from ..backends import host_backend
+from ..backends.protocol import Backend, partition_of
+from ..backends.structures import Array, Partition, Sparse
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_int
 from ..jobs import Job
@@ -60,23 +60,25 @@ def find_clusters(
 
 
 def _metis_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) -> Array:
-    host = _thinned(job, matrix)
-    graph = graph_of(host, symmetric=symmetric and host.nnz == matrix.entries)
+    backend, thinned = _thinned(job, matrix)
+    graph = graph_of(backend, thinned, symmetric=symmetric and thinned.nnz == matrix.entries)
     return partition_graph(graph, count, job.streams.host_generator())
 
 
 def _metis_colabels(job: Job, matrix: Matrix, r: int, c: int) -> tuple[Array, Array]:
-    graph, rng = bipartite_graph_of(_thinned(job, matrix)), job.streams.host_generator()
+    graph, rng = bipartite_graph_of(*_thinned(job, matrix)), job.streams.host_generator()
     by_rows = partition_graph(graph, r, rng)
     by_columns = by_rows if r == c else partition_graph(graph, c, rng)
     return by_rows[: matrix.shape[0]], by_columns[matrix.shape[0] :]
 
 
-def _thinned(job: Job, matrix: Matrix) -> Sparse:
-    """On the host. Partitioning takes several copies of a graph, so a dense one is sketched."""
+def _thinned(job: Job, matrix: Matrix) -> tuple[Backend, Sparse]:
+    """In one memory. Partitioning takes several copies of a graph, so a dense one is sketched."""
     share = max(_EDGES_PER_NODE * sum(matrix.shape), 1_000_000) / max(matrix.entries, 1)
     thinned = matrix.rows if share >= 1 else sparsified(job.streams, matrix, share, "magnitude")
-    return sp.csr_array(job.backend.to_host(thinned))
+    return host_backend() if job.backend.gpu is None else job.backend, job.backend.collected(
+        thinned
+    )
 
 
 def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clustering:
@@ -89,17 +91,6 @@ def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clu
         raise ValueError(f"A matrix of shape {shape} needs labels=(row_labels, col_labels).")
     both = _checked(backend, labels, shape[0], "row")
     return Clustering(both, both, aligned=True)
-
-
-def partition_of(backend: Backend, labels: Array, count: int) -> Partition:
-    xp = backend.xp
-    labels = xp.asarray(labels).astype(np.int32)
-    # NumPy sorts 16-bit keys by radix.
-    order = xp.argsort(labels.astype(np.int16) if count < 2**15 else labels, kind="stable")
-    position = xp.empty_like(order)
-    position[order] = xp.arange(len(labels))
-    offsets = xp.searchsorted(labels[order], xp.arange(count + 1, dtype=np.int32))
-    return Partition(labels, order, position, Batch(np.diff(backend.to_host(offsets))))
 
 
 def _checked(backend: Backend, labels: Any, size: int, axis: str) -> Partition:

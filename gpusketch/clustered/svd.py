@@ -64,7 +64,7 @@ def clustered_svd(
     labels : (m,) ints or ((m,) ints, (n,) ints), optional
         The caller's clusters, numbered from 0, in place of `n_clusters`.
     partitioner : "metis", "spectral" or "coclustering"
-        METIS runs on the host and gives the lowest errors. The other two run on the device;
+        METIS, which gets only a coarsened graph, gives the lowest errors.
         "spectral" turns to Dhillon's co-clustering where the graph is bipartite.
     threshold : float, optional
         Factor every block that holds at least this share of the non-zeros, and the densest of
@@ -196,8 +196,8 @@ def _approximate(
     diagonal = diagonal_cores(ranks, symmetric=u is v)
     u, v, core = diagonalize(backend, u, v, core, diagonal)
 
-    energies = backend.to_host(backend.tile_energies(tiles))
-    captured = backend.to_host((core * core).sum(axis=(2, 3)))
+    both = backend.tile_energies(tiles), (core * core).sum(axis=(2, 3))
+    energies, captured = backend.to_host(backend.xp.stack(both))
     kept = np.ones_like(dense) if options.drop is None else captured > options.drop * energies.sum()
     kept = kept & kept.T if u is v else kept
     captured = captured * kept

@@ -7,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.protocol import Backend
-from ..backends.structures import Array, Partition, chunks
-from ..lowrank.small import transposed
+from ..backends.protocol import Backend, partition_of
+from ..backends.structures import Array, Partition, chunks, transposed
 from .factors import Factors
-from .partition import partition_of
 
 
 class Unpacked(NamedTuple):

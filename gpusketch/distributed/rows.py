@@ -21,6 +21,7 @@ from ..backends.chunked import ChunkFunction, RowChunks, stack_rows, stored, tot
 from ..backends.cuda.runtime import gpu_of, to_host
 from ..backends.structures import Batch
 from ..inputs.convert import as_matrix, check_shape, is_sparse, unwrap, working_dtype
+from ..jobs import checked
 
 _FAN_IN = 8
 
@@ -52,7 +53,7 @@ def run_on_worker(function: ChunkFunction, device: str, rows: Any, chunk: Any, *
     A part may be a function that makes it from the back end.
     """
     home = gpu_of(chunk)
-    backend = choose_backend(device, home)
+    backend = checked(choose_backend(device, home), device)
     with backend.running():
         made = (part(backend) if callable(part) else part for part in (chunk, *others))
         loaded = (None if part is None else backend.load(part) for part in made)

@@ -11,9 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from dask.delayed import Delayed
 
-from ..backends.protocol import Backend, TileSolver
+from ..backends.protocol import Backend, TileSolver, partition_of
 from ..backends.structures import Array, Batch, Partition, TileBatch, Tiles
-from ..clustered.partition import partition_of
 from ..sketch.streaming import digest
 from .rows import DaskRows, constant, kept, run_on_worker, summed, task
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,13 +33,20 @@ def mismatch(backend: Backend, primitive: str, sample: Sample) -> str | None:
     return None
 
 
-def faults(backend: Backend) -> Iterator[str]:
+_SAMPLES = Sample(np.float32, np.int32), Sample(np.float64, np.int64)
+
+
+def faults(
+    backend: Backend, primitives: Iterable[str] = CASES, samples: Sequence[Sample] = _SAMPLES
+) -> Iterator[str]:
     """A line for each primitive that is wrong or fails, in either precision."""
     with backend.running():
-        for primitive in CASES:
-            for sample in (Sample(np.float32, np.int32), Sample(np.float64, np.int64)):
+        for primitive in primitives:
+            for sample in samples:
                 try:
                     fault = mismatch(backend, primitive, sample)
+                except MemoryError:  # A full GPU is not a broken one.
+                    raise
                 except Exception as error:  # Whatever broke, the user needs the rest of the report.
                     fault = f"{type(error).__name__}: {error}"
                 if fault:

@@ -10,10 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.chunked import stored
-from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch, KeepRule, Sparse, TileBatch, Tiles
-from ..clustered.partition import partition_of
-from ..lowrank.small import transposed
+from ..backends.protocol import Backend, partition_of
+from ..backends.structures import Array, Batch, KeepRule, Sparse, TileBatch, Tiles, transposed
 
 Case = Callable[[Backend, "Sample"], tuple[Any, ...]]
 CASES: dict[str, Case] = {}
@@ -72,6 +70,11 @@ def case(function: Case) -> Case:
 @case
 def sum_squares(b: Backend, s: Sample) -> tuple[Any, ...]:
     return tuple(b.sum_squares(A) for A in s.matrices(b)[:2])
+
+
+@case
+def row_sums(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.row_sums(A) for A in s.matrices(b)[:2])
 
 
 @case
@@ -180,11 +183,11 @@ def affinities(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def nearest_centres(b: Backend, s: Sample) -> tuple[Any, ...]:
-    return tuple(
-        part
-        for A in s.matrices(b)
-        for part in b.nearest_centres(A, b.load(s.normal(3, s.width, s.n)))
-    )
+    # The most centres take a GPU's tensor cores.
+    few, some, many = (b.load(s.normal(*shape, s.n)) for shape in [(3, s.width), (1, 70), (2, 110)])
+    pairs = [(A, few) for A in s.matrices(b)]
+    pairs += [(pairs[0][0], some), (pairs[0][0], many)]
+    return tuple(part for pair in pairs for part in b.nearest_centres(*pair))
 
 
 @case

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends.cuda import entries as on_gpu
 from ..backends.cuda import runtime
 from ..backends.structures import Array, Sparse
 from .limits import check_fits
@@ -42,7 +43,32 @@ def as_matrix(A: Array | Sparse, name: str = "A") -> Array | Sparse:
 
 def as_csr(A: Array | Sparse, name: str = "A") -> Sparse:
     A = as_matrix(A, name)
-    return A.tocsr() if is_sparse(A) else libraries_of(A)[1].csr_array(A)
+    if is_sparse(A):
+        return A.tocsr()
+    return sp.csr_array(A) if runtime.gpu_of(A) is None else on_gpu.csr_of_dense(A)
+
+
+def csr_of(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+    """Canonical, from float entries that are in range, wherever those live."""
+    if runtime.gpu_of(values) is not None:
+        return on_gpu.csr_of(values, rows, columns, shape)
+    A = sp.coo_array((values, (rows, columns)), shape).tocsr()
+    A.eliminate_zeros()
+    return A
+
+
+def rows_of(A: Sparse) -> Array:
+    """The row of each entry of a CSR matrix."""
+    if runtime.gpu_of(A) is not None:
+        return on_gpu.run_numbers(A.indptr, len(A.indices))
+    return np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
+
+
+def densified(A: Array | Sparse) -> Array:
+    if not is_sparse(A):
+        return A
+    with runtime.near(A):
+        return A.toarray() if runtime.gpu_of(A) is None else on_gpu.dense_of(A)
 
 
 def unwrap(A: Any, name: str) -> Array | Sparse:
@@ -102,25 +128,50 @@ def as_floats(array: Array, name: str) -> Array:
 
 def _canonical_sparse(A: Sparse, name: str) -> Sparse:
     """Sorted, without duplicates or stored zeros, and with contiguous arrays of one index type."""
-    dtype, (xp, sparse) = working_dtype(A.dtype, name), libraries_of(A)
+    dtype = working_dtype(A.dtype, name)
+    if A.format in ("csr", "csc"):
+        return (_tidied if runtime.gpu_of(A) is None else _tidied_on_gpu)(A, dtype, name)
     check_indices(A, name)
-    if A.format not in ("csr", "csc"):
-        check_fits(f"A sparse matrix of shape {A.shape}", 8 * A.shape[0])
-        A = A if A.format == "coo" else A.tocoo()
-        # Converted first: duplicates summed as small integers would wrap.
-        A = sparse.coo_array((A.data.astype(dtype, copy=False), (A.row, A.col)), A.shape).tocsr()
+    check_fits(f"A sparse matrix of shape {A.shape}", 8 * A.shape[0])
+    A = A if A.format == "coo" else A.tocoo()
+    # Converted first: duplicates summed as small integers would wrap.
+    return csr_of(A.data.astype(dtype, copy=False), A.row, A.col, A.shape)
+
+
+def _parts(A: Sparse, dtype: np.dtype[Any], used: slice) -> tuple[Array, ...]:
     narrow = A.indices.dtype.itemsize == A.indptr.dtype.itemsize == 4 and max(A.shape) < 2**31
-    index, used = np.int32 if narrow else np.int64, slice(int(A.indptr[-1]))
+    index, xp = np.int32 if narrow else np.int64, libraries_of(A)[0]
     parts = (A.data[used], dtype), (A.indices[used], index), (A.indptr, index)
+    return tuple(xp.ascontiguousarray(part, to) for part, to in parts)
+
+
+def _tidied(A: Sparse, dtype: np.dtype[Any], name: str) -> Sparse:
+    check_indices(A, name)
     # A new object: the caller's cached flags may be stale, and must not change either.
-    kind = sparse.csr_array if A.format == "csr" else sparse.csc_array
-    A = kind(tuple(xp.ascontiguousarray(part, to) for part, to in parts), A.shape)
+    kind = sp.csr_array if A.format == "csr" else sp.csc_array
+    A = kind(_parts(A, dtype, slice(int(A.indptr[-1]))), A.shape)
     if not (A.has_canonical_format and A.data.all()):
         A = A.copy()
         A.sum_duplicates()
         A.eliminate_zeros()
-        A.has_canonical_format = True
     return A
+
+
+def _tidied_on_gpu(A: Sparse, dtype: np.dtype[Any], name: str) -> Sparse:
+    """Waits for the GPU once, unless there is something to mend."""
+    (rows, width), (values, indices, indptr) = (
+        A.shape if A.format == "csr" else A.shape[::-1],
+        _parts(A, dtype, slice(None)),
+    )
+    found = on_gpu.survey(indptr, indices, values, width) if len(indptr) == rows + 1 else None
+    if found is None or found.indptr_faults or found.indices_out_of_range:
+        check_indices(A, name)  # Names the fault.
+    assert found is not None
+    values, indices = values[: found.entries], indices[: found.entries]
+    if not found.untidy:
+        return runtime.canonical_sparse(A.format, values, indices, indptr, A.shape)
+    tidy = on_gpu.csr_of(values, on_gpu.run_numbers(indptr, found.entries), indices, (rows, width))
+    return tidy if A.format == "csr" else tidy.T
 
 
 def check_indices(A: Sparse, name: str) -> None:

@@ -7,12 +7,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from ..backends.chunked import RowChunks, stored
-from ..backends.cuda.runtime import to_host
+from ..backends.chunked import RowChunks, extremes_of, stored
+from ..backends.cuda import entries, runtime
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Sparse
-from .convert import is_sparse, libraries_of
+from .convert import is_sparse
 
 # Iterations square the matrix, and Gram matrices square it again. At this norm float32 holds
 # those fourth powers with room for the rounding errors of the smallest singular values.
@@ -37,14 +38,20 @@ class Matrix:
     """
 
     def __init__(
-        self, backend: Backend, matrix: Array | Sparse, name: str = "A", *, measure: bool = True
+        self,
+        backend: Backend,
+        matrix: Array | Sparse,
+        name: str = "A",
+        *,
+        measure: bool = True,
+        exponent: int = 0,
     ) -> None:
         """Without `measure`, the caller must notice extreme entries itself, and call `rescale`."""
         self.backend, self.data, self.name = backend, backend.load(matrix), name
         self.shape: tuple[int, int] = matrix.shape
         self.dtype: np.dtype[Any] = matrix.dtype
         self.sparse = is_sparse(matrix)
-        self.exponent = 0
+        self.exponent, self._given = exponent, (self.data, exponent)
         low, high = (1e-9, 1e15) if self.dtype == np.float32 else (1e-100, 1e100)
         if measure and not low < self.norm < high and self.values.size:
             self.rescale()
@@ -91,8 +98,7 @@ class Matrix:
             peak = np.abs(_extremes(values)).max()
             if peak and math.frexp(peak)[1] + shift > np.finfo(self.dtype).maxexp:
                 raise ValueError(f"The {what} of {self.name} overflow {self.dtype}; scale it down.")
-        values = _ldexp(values, shift) if shift else values
-        return values if values.dtype == self.dtype else values.astype(self.dtype)
+        return ldexp(values, shift, self.dtype) if shift or values.dtype != self.dtype else values
 
     def unscale_entries(self, matrix: Array | Sparse) -> Array | Sparse:
         return self.unscale(matrix, 1.0, "scaled entries")
@@ -110,9 +116,10 @@ class Matrix:
         self.rescale_to(self.exponent + math.frexp(np.abs(extremes).max())[1])
 
     def rescale_to(self, exponent: int) -> None:
-        shift, self.exponent = self.exponent - exponent, exponent
-        if shift:
-            self.data = _ldexp(self.data, shift)
+        if exponent != self.exponent:
+            # From the start each time: the last scale may have pushed entries out of range.
+            given, shift = self._given[0], self._given[1] - exponent
+            self.data, self.exponent = ldexp(given, shift) if shift else given, exponent
             for stale in ("norm", "rows", "transposed", "column_moments"):
                 vars(self).pop(stale, None)
 
@@ -120,20 +127,27 @@ class Matrix:
 def _extremes(matrix: Array | Sparse) -> Array:
     if isinstance(matrix, RowChunks):
         return matrix.extremes()
-    values = stored(matrix)
-    return to_host(libraries_of(values)[0].stack([values.min(), values.max()]))
+    return extremes_of(stored(matrix))
 
 
-def _ldexp(matrix: Array | Sparse, shift: int) -> Array | Sparse:
+def ldexp(matrix: Array | Sparse, shift: int, dtype: DTypeLike | None = None) -> Array | Sparse:
+    """matrix * 2**shift, and then in `dtype`. Subnormal numbers survive on a GPU too."""
     if isinstance(matrix, RowChunks):
-        return matrix.transformed(lambda chunk, _: _ldexp(chunk, shift))
-    return with_values(matrix, libraries_of(matrix)[0].ldexp(stored(matrix), shift))
+        return matrix.transformed(lambda chunk, _: ldexp(chunk, shift))
+    values, dtype = stored(matrix), np.dtype(dtype or matrix.dtype)
+    if runtime.gpu_of(values) is not None:
+        return with_values(matrix, entries.rescaled(values, shift, dtype))
+    wide = values.astype(np.result_type(values, dtype), copy=False)
+    return with_values(matrix, np.ldexp(wide, shift).astype(dtype, copy=False))
 
 
 def with_values(matrix: Array | Sparse, values: Array) -> Array | Sparse:
     """A matrix of the same storage and pattern."""
     if not is_sparse(matrix):
         return values
+    if runtime.gpu_of(values) is not None:
+        pattern = matrix.indices, matrix.indptr, matrix.shape
+        return runtime.canonical_sparse(matrix.format, values, *pattern)
     changed = type(matrix)((values, matrix.indices, matrix.indptr), matrix.shape)
     changed.has_canonical_format = True
     return changed

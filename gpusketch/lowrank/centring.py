@@ -9,7 +9,7 @@ import numpy as np
 from ..backends.chunked import ChunkedBackend, RowChunks
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Sparse
-from ..inputs.convert import as_csr, is_sparse, libraries_of
+from ..inputs.convert import csr_of, is_sparse, libraries_of, rows_of
 from ..inputs.mapped import CHUNK_BYTES, MappedRows
 from ..inputs.matrix import Matrix
 
@@ -37,13 +37,13 @@ def without_offsets(matrix: Matrix) -> tuple[Matrix, Array | None]:
 
 
 def _less(rows: Array | Sparse, offsets: Any) -> Array | Sparse:
-    xp, sparse = libraries_of(rows)
+    xp = libraries_of(rows)[0]
     if not is_sparse(rows):
         return rows - xp.asarray(offsets)
     # So far from zero, a column is stored nearly in full already.
-    columns, m, stored = xp.asarray(np.flatnonzero(offsets)), rows.shape[0], rows.tocoo()
-    added = xp.arange(m * len(columns))
+    columns = xp.asarray(np.flatnonzero(offsets))
+    added = xp.arange(rows.shape[0] * len(columns))
     down, across = added // len(columns), columns[added % len(columns)]
-    values = xp.concatenate([stored.data, -xp.asarray(offsets)[across]])
-    places = xp.concatenate([stored.row, down]), xp.concatenate([stored.col, across])
-    return as_csr(sparse.coo_array((values, places), rows.shape))
+    parts = (rows.data, -xp.asarray(offsets)[across]), (rows_of(rows), down), (rows.indices, across)
+    values, down, across = map(xp.concatenate, parts)
+    return csr_of(values, down, across, rows.shape)

@@ -18,7 +18,7 @@ from .orthonormal import orthonormalize
 _MOST_DEGREE, _MOST_PRODUCTS = 80, 40_000
 # Values that differ by less than this share of their distance from one count as equal.
 _LEAST_GAP = 1e-3
-_ROUNDINGS = 30
+_ROUNDINGS, _MOST_DIRECT = 30, 1000
 
 
 class Walk(NamedTuple):
@@ -71,6 +71,9 @@ def largest_eigenpairs(
             wide = walk.in_float64()
             against = [_carried_over(backend, streams, vectors, wide) for vectors in against]
             walk, panel = wide, panel.astype(np.float64)
+            continue
+        if gaps[-1] > ritz[k - 1] - ritz[-1] and len(ritz) < room <= _MOST_DIRECT:
+            panel = streams.gaussian(backend, n, room, panel.dtype)  # No filter splits a plateau.
             continue
         # A value is off by residual^2 / gap, which must also be small beside its distance from one.
         scales = np.abs(gaps * np.minimum(tol * gaps, 1 - ritz[:k]))

@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from ..archive import SaveableEstimator
 from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
-from ..inputs.matrix import Matrix
+from ..inputs.matrix import Matrix, ldexp
 from ..inputs.options import check_choice, check_int, check_rank
 from ..jobs import Job, run_job
 from ..randomness import RandomState
@@ -183,7 +183,7 @@ def _project(matrix: Matrix, components: Array, mean: Array | None, spread: floa
     if mean is None:
         return matrix.times(components.T)
     backend, xp = matrix.backend, matrix.backend.xp
-    turn, mean = backend.load(components), backend.load(mean).astype(np.float64)
+    turn, mean = backend.load(components), ldexp(backend.load(mean), 0, np.float64)
     cancels = backend.to_host((xp.abs(turn) @ xp.abs(mean)).max()) > LARGE_OFFSET**2 * spread
     shifted, offsets = without_offsets(matrix) if cancels else (matrix, None)
     mean = xp.ldexp(mean, -matrix.exponent)

@@ -8,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch, HostInts
+from ..backends.structures import Array, Batch, HostInts, transposed
 from ..randomness import Streams
-from .small import leading, transposed
+from .small import leading
 
 _MOST_PASSES = 12
 # Orthogonality is lost in proportion to the mean squared amplification of the columns.
-_TIGHT_AMPLIFICATION, _ROUGH_AMPLIFICATION = 8.0, 1000.0
+_TIGHT_AMPLIFICATION = 8.0
+# In roundings per column. Beside one huge row all others round the same way, and errors add up.
+_SHIFT, _SURE_SHIFT = 8, 256
 
 
 class QR(NamedTuple):
@@ -38,7 +40,8 @@ def orthonormalize(
 
     Q_b has ranks[b] orthonormal columns (by default, as many as fit) followed by zeros, even where
     Y_b has lower rank. What lies along the orthonormal panels `against` is first removed from Y.
-    With `rough`, Q is only well conditioned, which is all that a power iteration needs.
+    With `rough`, Q is only better conditioned than Y, which is all that a power iteration needs;
+    that takes one pass, and no wait.
 
     This is Cholesky QR, which squares the condition number. So a pass that amplified rounding
     errors is repeated, and a Gram matrix too near singular is shifted (Fukaya et al. 2020).
@@ -59,19 +62,16 @@ def orthonormalize(
             gram = gram - transposed(overlap) @ overlap
         gram = gram / (divisors * transposed(divisors))
         gram = gram if pairs is None else xp.where(pairs, gram, identity)
-        factor, inverse = backend.cholesky(gram)
-        by_column = (inverse * inverse).sum(axis=1)
-        # One bad column must not hide in the mean.
-        squares = backend.to_host(
-            xp.maximum(by_column.sum(axis=1), by_column.max(axis=1) * width / 6)
-        )
-        # fmin turns NaN into infinity.
-        amplification = np.fmin((squares - width) / np.maximum(counts, 1) + 1, np.inf)
-        if (worst := amplification.max()) > trusted:
-            shifts = xp.asarray(8 * eps * width * (amplification > trusted))[:, None, None]
-            # Beside one huge row, all others round the same way, and their errors add up.
-            failed = xp.isnan(backend.cholesky(gram + shifts * identity)[0][:, :1, :1])
-            factor, inverse = backend.cholesky(gram + shifts * (1 + 255 * failed) * identity)
+        if rough:
+            factor, inverse = backend.cholesky(gram + _SURE_SHIFT * eps * width * identity)
+        else:
+            factor, inverse = backend.cholesky(gram)
+            amplification = _amplification(backend, inverse, counts)
+            if (worst := amplification.max()) > trusted:
+                unit = xp.asarray(eps * width * (amplification > trusted))[:, None, None] * identity
+                failed = xp.isnan(backend.cholesky(gram + _SHIFT * unit)[0][:, :1, :1])
+                shift = xp.where(failed, _SURE_SHIFT, _SHIFT) * unit
+                factor, inverse = backend.cholesky(gram + shift)
         if pairs is not None:
             factor, inverse = factor * pairs, inverse * pairs
         inverse, factor = inverse / divisors, factor * norms
@@ -80,8 +80,7 @@ def orthonormalize(
         if found is not None:
             factor, inverse = factor @ found.triangle, found.inverse @ inverse
         found = QR(panel, factor, inverse)
-        lenient = rough and not attempt
-        if worst <= (min(trusted, _ROUGH_AMPLIFICATION) if lenient else _TIGHT_AMPLIFICATION):
+        if rough or worst <= _TIGHT_AMPLIFICATION:
             return found
         if attempt and worst > trusted:
             # Rank is really lost. Noise the size of rounding errors supplies the new directions.
@@ -91,3 +90,11 @@ def orthonormalize(
                 batch, [noise], [levels if pairs is None else levels * pairs], add_to=panel
             )
     raise np.linalg.LinAlgError("A basis could not be orthonormalised; please report this input.")
+
+
+def _amplification(backend: Backend, inverse: Array, counts: HostInts) -> Array:
+    """On the host, and infinite where the factor is NaN."""
+    xp, by_column, width = backend.xp, (inverse * inverse).sum(axis=1), inverse.shape[1]
+    # One bad column must not hide in the mean.
+    squares = backend.to_host(xp.maximum(by_column.sum(axis=1), by_column.max(axis=1) * width / 6))
+    return np.fmin((squares - width) / np.maximum(counts, 1) + 1, np.inf)

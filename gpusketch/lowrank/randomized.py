@@ -146,10 +146,10 @@ def truncated_svd(
     k = check_rank("k", k, (m, n))
     svd = _graded_svd(backend, streams, A if m >= n else A.T, k, oversampling, schedule, _SCALES)
     if A.noise and schedule.tol is not None:
-        first, last = backend.to_host(svd.s)[[0, -1]]
+        first, last = svd.s[[0, -1]]
         resolved = A.noise <= max(schedule.tol * last, 1000 * np.finfo(A.dtype).eps * first)
         svd = replace(svd, converged=svd.converged and bool(resolved))
-    svd = replace(svd, s=unscale(svd.s, A.scale, "singular values"))
+    svd = replace(svd, s=unscale(backend.load(svd.s), A.scale, "singular values"))
     return svd if m >= n else flipped(svd)
 
 
@@ -165,7 +165,7 @@ def _graded_svd(
     """A'A loses the values below sqrt(eps) of the largest, so those are found without the rest."""
     svd, xp = _tall_svd(backend, streams, A, k, sketch_width(k, oversampling), schedule), backend.xp
     gain = 2.0 ** (np.finfo(A.dtype).nmant // 2)
-    sure = int(backend.to_host((gain * svd.s >= svd.s[0]).sum())) if k > 1 else k
+    sure = int((gain * svd.s >= svd.s[0]).sum())
     if sure == k or scales == 1:
         return svd
     u = backend.rotate(A.rows, [svd.U], [xp.eye(k, sure)[None]])
@@ -247,9 +247,10 @@ def svd_in_subspace(
     *,
     aligned: bool = True,
 ) -> SVDResult:
-    """The rank-k SVD of A V V' for an orthonormal panel V, which is used up; at A's scale.
+    """The rank-k SVD of A V V' for an orthonormal panel V, which is used up.
 
-    Cholesky's own triangle is exact to rounding only if V is `aligned` with singular vectors.
+    The values are on the host, at A's scale. Cholesky's own triangle is exact to rounding only if
+    V is `aligned` with singular vectors.
     """
     image = A.times(basis)
     q, triangle, _ = orthonormalize(backend, streams, A.rows, image if aligned else image.copy())
@@ -258,8 +259,8 @@ def svd_in_subspace(
     left, s, right = sorted_svd(backend, triangle, backend.xp.ones(triangle.shape[:2], bool))
     u = backend.rotate(A.rows, [q], [left[:, :, :k]], overwrite=True)
     v = backend.rotate(A.columns, [basis], [right[:, :, :k]], overwrite=True)
-    (u, v), s = with_fixed_signs(backend, u, v), s[0, :k]
-    error = None if A.norm is None else relative_error(backend.sum_squares(s), A.norm)
+    (u, v), s = with_fixed_signs(backend, u, v), backend.to_host(s[0, :k])
+    error = None if A.norm is None else relative_error(float(s @ s), A.norm)
     return SVDResult(u, s, v.T, error, 0, True, backend.name)
 
 

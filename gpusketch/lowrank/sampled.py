@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from ..backends.structures import Array, Batch, Sparse
 from ..inputs.convert import is_operator
-from ..inputs.matrix import Matrix
+from ..inputs.matrix import Matrix, ldexp
 from ..inputs.options import (
     check_choice,
     check_int,
@@ -152,7 +152,7 @@ def _of_stream(job: Job, stream: Stream, plan: Plan) -> SVDResult:
         sample.data = np.ldexp(sample.data, -exponent)
 
         def unscale(values: Array, scale: float, _: str) -> Array:
-            return job.backend.xp.ldexp(values / scale, exponent).astype(stream.dtype)
+            return ldexp(values / scale, exponent, stream.dtype)
 
         return _from_sample(job, sample, _stream_operator(job, stream, exponent), unscale, plan)
 
@@ -219,7 +219,7 @@ def _from_sample(
         basis = orthonormalize(backend, streams, operator.rows, operator.times(basis)).q
         operator, transposed = operator.T, not transposed
     result = svd_in_subspace(backend, streams, operator, basis, plan.k)
-    s = unscale(result.s, operator.scale, "singular values")
+    s = unscale(backend.load(result.s), operator.scale, "singular values")
     result = replace(result, s=s, n_iter=(plan.passes - 3) // 2)
     return flipped(result) if transposed else result
 

@@ -5,11 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..backends.protocol import Backend
-from ..backends.structures import Array, HostInts
-
-
-def transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
+from ..backends.structures import Array, HostInts, transposed
 
 
 def diagonal_matrices(xp: Any, diagonals: Array) -> Array:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.structures import Array, HostInts
+from ..backends.structures import Array, HostInts, transposed
 from ..progress import tracked
 from ..randomness import Streams
 from .operators import Operator
 from .orthonormal import QR, orthonormalize
-from .small import diagonal_matrices, eigh_by_magnitude, eigh_of_gram, leading, transposed
+from .small import diagonal_matrices, eigh_by_magnitude, eigh_of_gram, leading
 from .unseen import History
 
 # The Krylov basis grows to this many panels and then restarts from its best two.
@@ -65,7 +65,8 @@ def _power_steps(
     backend: Backend, streams: Streams, A: Operator, width: int, steps: int, symmetric: bool
 ) -> tuple[Array, list[Array]]:
     """The basis, and the matrices that orthonormalised each step."""
-    panel, inverses = A.transposed_times(streams.gaussian(backend, A.rows.rows, width, A.dtype)), []
+    first = A.times if symmetric else A.transposed_times  # A transpose may cost a second copy.
+    panel, inverses = first(streams.gaussian(backend, A.rows.rows, width, A.dtype)), []
     for _ in tracked(range(steps), "power iterations"):
         panel, _, inverse = orthonormalize(backend, streams, A.columns, panel, rough=True)
         inverses.append(inverse)

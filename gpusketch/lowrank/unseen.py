@@ -12,8 +12,7 @@ import math
 from typing import NamedTuple
 
 from ..backends.protocol import Backend
-from ..backends.structures import Array
-from .small import transposed
+from ..backends.structures import Array, transposed
 
 _CHANCE, _TILT, _PLENTY = 1e-4, 4.0, 1e30
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..backends.chunked import RowChunks
 from ..backends.structures import Array, Sparse
+from ..inputs.convert import densified
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_share
 from ..jobs import Job, run_job
@@ -78,7 +79,7 @@ def _sparse_projection(streams: Streams, matrix: Matrix, k: int, density: float)
         signs = _signs(rng, strip.stop - strip.start, n, density) / math.sqrt(k * density)
         signs = backend.load(signs.astype(matrix.dtype))
         if matrix.sparse:
-            out[:, strip] = matrix.times(signs.toarray().T)
+            out[:, strip] = matrix.times(densified(signs).T)
             continue
         # The sparse factor must be on the left, so bands of A are transposed.
         step = max(_BAND_ROWS, _BAND_ENTRIES // n)

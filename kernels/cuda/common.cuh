@@ -37,3 +37,11 @@ template <class I> __device__ __forceinline__ i64 run_of(const I* starts, i64 ru
   }
   return low;
 }
+
+// CuPy compiles with -ftz, under which even a conversion loses subnormal floats.
+__device__ __forceinline__ double widened(double x) { return x; }
+__device__ __forceinline__ double widened(float x) {
+  double wide;
+  asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(x));
+  return wide;
+}

@@ -1,88 +1,179 @@
 // Squared distances of dense points, alone or fused with an exponential, an argmin or a top-k.
-// They are sums of squared differences: twice the arithmetic of the dot-product form, but nothing
-// cancels far from the origin.
+// Points and targets are moved to the targets' mean as they are staged, and then multiplied.
+#include "cuda/nearest.cuh"
 #include "cuda/tile.cuh"
 
-struct SquaredDifference {
-  template <class T> __device__ __forceinline__ T operator()(T a, T b) const { return (a - b) * (a - b); }
+constexpr int kDepth = 16;
+
+// sum = (x - origin)(y - origin)', or its transpose, for a run of points and a run of targets.
+// If asked, their squared lengths about the origin go to shared memory.
+template <class T, int Points, int Targets, bool PointsDown> struct Products {
+  using Own = Tile<T, PointsDown ? Points : Targets, PointsDown ? Targets : Points, kDepth>;
+  Stage<T, Points, kDepth> points;
+  Stage<T, Targets, kDepth> targets;
+  T norms[Points];
+
+  __device__ __forceinline__ void find(const T* x, int point_count, const T* y, int target_count, const T* origin,
+                                       i64 dims, bool with_norms, typename Own::Sums& sum) {
+    const bool measures = with_norms && threadIdx.x < Points;
+    T norm = 0;
+    const auto multiply = [&](int terms) {
+      __syncthreads();
+      if constexpr (PointsDown) Own::accumulate(points, targets, terms, sum);
+      else Own::accumulate(targets, points, terms, sum);
+      if (measures)
+#pragma unroll
+        for (int k = 0; k < kDepth; ++k) norm += points(k, threadIdx.x) * points(k, threadIdx.x);
+    };
+    i64 at = 0;
+    if constexpr (Targets * kDepth >= 4 * kThreads)
+      if (point_count == Points && target_count == Targets && (u64(x) | u64(y) | u64(origin) | dims * sizeof(T)) % 16 == 0)
+        for (; at + kDepth <= dims; at += kDepth) {
+          __syncthreads();
+          points.load_quads_along(x + at, dims, origin + at);
+          targets.load_quads_along(y + at, dims, origin + at);
+          multiply(kDepth);
+        }
+    for (; at < dims; at += kDepth) {
+      const int terms = remaining(dims, at, kDepth);
+      __syncthreads();
+      points.load_along(x + at, dims, point_count, terms, origin + at);
+      targets.load_along(y + at, dims, target_count, terms, origin + at);
+      multiply(terms);
+    }
+    if (measures) norms[threadIdx.x] = norm;
+    if (with_norms) __syncthreads();
+  }
 };
 
-// sum[r][c] = |y[top + row r] - x[first + column c]|^2. Points run along columns, which coalesce.
-template <class T>
-__device__ __forceinline__ void distance_tile(Stage<T>& left, Stage<T>& right, const T* x, i64 n, i64 first,
-                                              const T* y, i64 targets, i64 top, i64 dims, T (&sum)[kOwn][kOwn]) {
-  for (i64 at = 0; at < dims; at += kDepth) {
-    stage_along(left, [&](int k, int i) { return at + k < dims && top + i < targets ? y[(top + i) * dims + at + k] : T(0); });
-    stage_along(right, [&](int k, int i) { return at + k < dims && first + i < n ? x[(first + i) * dims + at + k] : T(0); });
-    accumulate(left, right, sum, SquaredDifference{});
+// out[j, i] = |x_i - y_j|^2 or, given scales, exp(-that * x_scales[i] * y_scales[j]).
+template <class T, int Points, int Targets>
+__global__ void distances(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ y, i64 targets,
+                          const T* __restrict__ origin, const T* __restrict__ y_norms, const T* __restrict__ x_scales,
+                          const T* __restrict__ y_scales, T* __restrict__ out) {
+  __shared__ Products<T, Points, Targets, false> tile;
+  using Own = typename decltype(tile)::Own;
+  const i64 down = ceil_div(targets, Targets), first = blockIdx.x / down * Points, top = blockIdx.x % down * Targets;
+  const int columns = remaining(n, first, Points), rows = remaining(targets, top, Targets);
+  typename Own::Sums sum = {};
+  tile.find(x + first * dims, columns, y + top * dims, rows, origin, dims, true, sum);
+#pragma unroll
+  for (int r = 0; r < Own::kOwnRows; ++r) {
+    const i64 j = top + Own::row(r);
+    if (j >= targets) break;
+#pragma unroll
+    for (int c = 0; c < Own::kOwnColumns; ++c) {
+      const int i = Own::column(c);
+      if (i >= columns) break;
+      T& distance = sum[r][c];
+      distance = tile.norms[i] + y_norms[j] - 2 * distance;
+      if (distance < kDoubtful<T> * tile.norms[i]) distance = exact_distance(x + (first + i) * dims, y + j * dims, dims);
+      if (x_scales) distance = exp(-distance * x_scales[first + i] * y_scales[j]);
+    }
+#pragma unroll
+    for (int c = 0; c < Own::kOwnColumns; c += 4)
+      store_four(out + j * n + first + Own::column(c), sum[r] + c, columns - Own::column(c), false);
   }
 }
 
-// One thread per point of the block calls visit(target, distance) for every target, in order.
-// Tiles pass through shared memory sixteen targets at a time, and never reach global memory.
-template <class T, class Visit>
-__device__ __forceinline__ void scan_targets(const T* x, i64 n, const T* y, i64 targets, i64 dims, Visit visit) {
-  __shared__ Stage<T> left, right;
-  const i64 first = i64(blockIdx.x) * kTile;
-  for (i64 top = 0; top < targets; top += kTile) {
-    T sum[kOwn][kOwn] = {};
-    distance_tile(left, right, x, n, first, y, targets, top, dims, sum);
+// A block takes a run of points and one start's k centres. Blocks of the same points are adjacent,
+// so that all starts share one pass over x.
+template <class T, int Points, int Targets>
+__global__ void nearest_centres(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ centres, i64 starts,
+                                i64 k, const T* __restrict__ origin, const T* __restrict__ centre_norms,
+                                int* __restrict__ labels, T* __restrict__ distances) {
+  __shared__ Products<T, Points, Targets, true> tile;
+  __shared__ T least_scores[Points], runners_up[Points];
+  __shared__ int winners[Points];
+  using Own = typename decltype(tile)::Own;
+  const i64 start = blockIdx.x % starts, first = blockIdx.x / starts * Points;
+  const int count = remaining(n, first, Points);
+  x += first * dims, centres += start * k * dims, centre_norms += start * k;
+
+  T best[Own::kOwnRows], second[Own::kOwnRows];
+  int chosen[Own::kOwnRows] = {};
 #pragma unroll
-    for (int r = 0; r < kOwn; ++r) {
-      if (top + r * kSide >= targets) break;
+  for (int r = 0; r < Own::kOwnRows; ++r) best[r] = second[r] = infinity<T>();
+  for (i64 top = 0; top < k; top += Targets) {
+    typename Own::Sums sum = {};
+    tile.find(x, count, centres + top * dims, remaining(k, top, Targets), origin, dims, top == 0, sum);
 #pragma unroll
-      for (int c = 0; c < kOwn; ++c) left[threadIdx.x / kSide][own_column(c)] = sum[r][c];
-      __syncthreads();
-      if (threadIdx.x < kTile && first + threadIdx.x < n)
-        for (int j = 0; j < kSide && top + r * kSide + j < targets; ++j) visit(top + r * kSide + j, left[j][threadIdx.x]);
-      __syncthreads();
+    for (int c = 0; c < Own::kOwnColumns; ++c) {
+      const int j = int(top) + Own::column(c);
+      const T norm = j < k ? centre_norms[j] : infinity<T>();
+#pragma unroll
+      for (int r = 0; r < Own::kOwnRows; ++r) {
+        const T score = norm - 2 * sum[r][c];
+        second[r] = fmin(second[r], fmax(score, best[r]));
+        if (score < best[r]) best[r] = score, chosen[r] = j;
+      }
     }
   }
+#pragma unroll
+  for (int r = 0; r < Own::kOwnRows; ++r) {
+    T score = best[r];
+    int winner = chosen[r], unused = 0;
+    share_nearest(score, winner, Own::kAcross);
+    T next = winner == chosen[r] ? second[r] : best[r];
+    share_nearest(next, unused, Own::kAcross);
+    if (Own::column(0) == 0) least_scores[Own::row(r)] = score, runners_up[Own::row(r)] = next, winners[Own::row(r)] = winner;
+  }
+  __syncthreads();
+  if (threadIdx.x >= Points) return;
+
+  const int point = threadIdx.x;
+  const T norm = tile.norms[point];
+  T distance = norm + least_scores[point];
+  int label = winners[point];
+  const bool tied = point < count && runners_up[point] - least_scores[point] <= kTied<T> * (norm + distance);
+  if (point < count && distance < kDoubtful<T> * norm) distance = exact_distance(x + point * dims, centres + label * dims, dims);
+  // The warp settles each near tie together.
+  for (unsigned waiting = __ballot_sync(kAllLanes, tied); waiting; waiting &= waiting - 1) {
+    const int owner = __ffs(waiting) - 1;
+    T nearest = infinity<T>();
+    int index = 0;
+    for (int j = lane_index(); j < k; j += kWarp)
+      if (const T exact = exact_distance(x + (point - lane_index() + owner) * dims, centres + j * dims, dims); exact < nearest)
+        nearest = exact, index = j;
+    share_nearest(nearest, index, kWarp);
+    if (lane_index() == owner) distance = nearest, label = index;
+  }
+  if (point < count) labels[start * n + first + point] = label, distances[start * n + first + point] = distance;
 }
 
-// out[j, i] = |x_i - y_j|^2 or, given scales, exp(-that * x_scales[i] * y_scales[j]).
+// Each point's k nearest others, in order. The products only mark who might beat a point's k-th so
+// far, which soon is almost nobody; the point's own thread then takes those distances exactly.
 template <class T>
-__global__ void distances(const T* __restrict__ x, i64 n, const T* __restrict__ y, i64 targets, i64 dims,
-                          const T* __restrict__ x_scales, const T* __restrict__ y_scales, T* __restrict__ out) {
-  __shared__ Stage<T> left, right;
-  const i64 across = ceil_div(n, kTile), first = blockIdx.x % across * kTile, top = blockIdx.x / across * kTile;
-  T sum[kOwn][kOwn] = {};
-  distance_tile(left, right, x, n, first, y, targets, top, dims, sum);
-  for_each_own([&](int r, int c) {
-    const i64 j = top + own_row(r), i = first + own_column(c);
-    if (j < targets && i < n) out[j * n + i] = x_scales ? exp(-sum[r][c] * x_scales[i] * y_scales[j]) : sum[r][c];
-  });
-}
-
-// `centres` holds k for each start; all starts share the tiles and one pass over x.
-template <class T>
-__global__ void nearest_centres(const T* __restrict__ x, i64 n, const T* __restrict__ centres, i64 starts,
-                                i64 k, i64 dims, int* __restrict__ labels, T* __restrict__ distances) {
-  i64 slot = i64(blockIdx.x) * kTile + threadIdx.x;
-  int seen = 0, chosen = 0;
-  T best = 0;
-  scan_targets(x, n, centres, starts * k, dims, [&](i64, T distance) {
-    if (seen == 0 || distance < best) best = distance, chosen = seen;
-    if (++seen < k) return;
-    labels[slot] = chosen, distances[slot] = best;
-    seen = 0, slot += n;
-  });
-}
-
-// Each point's k nearest others, in order, at [rank, point] so that a warp's lists coalesce.
-template <class T>
-__global__ void nearest_neighbours(const T* __restrict__ x, i64 n, i64 k, i64 dims, i64* __restrict__ indices,
-                                   T* __restrict__ distances) {
-  const i64 point = i64(blockIdx.x) * kTile + threadIdx.x;
-  i64 held = 0;
-  T worst = 0;
-  scan_targets(x, n, x, n, dims, [&](i64 other, T distance) {
-    if (other == point || (held == k && distance >= worst)) return;
-    held += held < k;
-    i64 slot = (held - 1) * n + point;
-    for (; slot >= n && distances[slot - n] > distance; slot -= n)
-      distances[slot] = distances[slot - n], indices[slot] = indices[slot - n];
-    distances[slot] = distance, indices[slot] = other;
-    worst = distances[(held - 1) * n + point];
-  });
+__global__ void nearest_neighbours(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ origin,
+                                   const T* __restrict__ norms, i64 k, i64* __restrict__ indices, T* __restrict__ distances) {
+  constexpr int kPoints = 128, kTargets = 64;
+  __shared__ Products<T, kPoints, kTargets, true> tile;
+  __shared__ u64 marked[kPoints];
+  __shared__ T bars[kPoints];
+  using Own = typename decltype(tile)::Own;
+  const i64 first = i64(blockIdx.x) * kPoints, point = first + threadIdx.x;
+  const int count = remaining(n, first, kPoints);
+  if (threadIdx.x < kPoints) marked[threadIdx.x] = 0, bars[threadIdx.x] = infinity<T>();
+  for (i64 top = 0; top < n; top += kTargets) {
+    typename Own::Sums sum = {};
+    tile.find(x + first * dims, count, x + top * dims, remaining(n, top, kTargets), origin, dims, false, sum);
+    T lowered[Own::kOwnColumns];
+#pragma unroll
+    for (int c = 0; c < Own::kOwnColumns; ++c)
+      lowered[c] = top + Own::column(c) < n ? (1 - kTied<T>) * norms[top + Own::column(c)] : infinity<T>();
+#pragma unroll
+    for (int r = 0; r < Own::kOwnRows; ++r) {
+      unsigned close = 0;
+#pragma unroll
+      for (int c = 0; c < Own::kOwnColumns; ++c) close |= unsigned(lowered[c] - 2 * sum[r][c] < bars[Own::row(r)]) << c;
+      if (close) atomicOr(&marked[Own::row(r)], u64(close) << Own::column(0));
+    }
+    __syncthreads();
+    if (threadIdx.x >= count || !marked[threadIdx.x]) continue;
+    for (u64& left = marked[threadIdx.x]; left; left &= left - 1)
+      if (const i64 other = top + __ffsll(left) - 1; other != point)
+        offer(distances + point * k, indices + point * k, k, exact_distance(x + point * dims, x + other * dims, dims), other);
+    const T worst = distances[point * k + k - 1];
+    bars[threadIdx.x] = worst > 0 ? worst - (1 - kTied<T>) * norms[point] : -infinity<T>();
+  }
 }

@@ -46,24 +46,30 @@ __device__ __forceinline__ void diagonalize(double a, double b, double c, double
 }
 
 // matrices[b] = left[b]' diag(values[b]) right[b], with values of either sign, or NaN should the
-// sweeps not converge. `matrices` is destroyed. If Symmetric, `left` is not used.
-// Dynamic shared memory holds a round's rotations and, if `staged`, the matrix.
+// sweeps not converge. If Symmetric, `left` is not used and only a triangle is kept and turned.
+// Dynamic shared memory holds a round's rotations, then the matrix unless there is `scratch` for it,
+// and then the vectors if `vectors_staged`.
 template <bool Symmetric>
-__global__ void jacobi(double* matrices, i64 order, i64 staged, double* __restrict__ values,
-                       double* __restrict__ left, double* __restrict__ right) {
+__global__ void jacobi(const double* __restrict__ matrices, i64 order, double* scratch, i64 vectors_staged,
+                       double* __restrict__ values, double* left_out, double* right_out) {
   extern __shared__ double dynamic_shared[];
   __shared__ double warp_peaks[kWarpsPerBlock];
   const int n = int(order), size = n * n, pairs = (n + 1) / 2, rounds = 2 * pairs - 1;
-  const int warp = threadIdx.x / kWarp;
+  const int warp = threadIdx.x / kWarp, kept = Symmetric ? n * (n + 1) / 2 : size;
   const i64 offset = i64(blockIdx.x) * size;
   Rotation *row_turns = reinterpret_cast<Rotation*>(dynamic_shared), *column_turns = row_turns + pairs;
-  double* a = staged ? dynamic_shared + 4 * pairs : matrices + offset;
+  double* entries = scratch ? scratch + i64(blockIdx.x) * kept : dynamic_shared + 4 * pairs;
+  double* right = vectors_staged ? entries + kept : right_out + offset;
+  double* left = vectors_staged ? right + size : left_out + offset;
+  const auto a = [&](int i, int j) -> double& {
+    return entries[Symmetric ? max(i, j) * (max(i, j) + 1) / 2 + min(i, j) : i * n + j];
+  };
 
   double peak = 0;
   for (int e = threadIdx.x; e < size; e += kThreads) {
-    peak = fmax(peak, fabs(a[e] = matrices[offset + e]));
-    right[offset + e] = e / n == e % n;
-    if (!Symmetric) left[offset + e] = e / n == e % n;
+    if (!Symmetric || e / n >= e % n) peak = fmax(peak, fabs(a(e / n, e % n) = matrices[offset + e]));
+    right[e] = e / n == e % n;
+    if (!Symmetric) left[e] = e / n == e % n;
   }
   for (int distance = kWarp / 2; distance > 0; distance /= 2)
     peak = fmax(peak, __shfl_xor_sync(kAllLanes, peak, distance));
@@ -81,9 +87,9 @@ __global__ void jacobi(double* matrices, i64 order, i64 staged, double* __restri
       const auto [p, q] = pair_of(i, round, rounds);
       row_turns[i] = column_turns[i] = {1, 0};
       if (q == n) continue;
-      const double upper = a[p * n + q], lower = Symmetric ? upper : a[q * n + p];
+      const double upper = a(p, q), lower = Symmetric ? upper : a(q, p);
       if (fmax(fabs(upper), fabs(lower)) <= negligible) continue;
-      diagonalize(a[p * n + p], upper, lower, a[q * n + q], row_turns[i], column_turns[i]);
+      diagonalize(a(p, p), upper, lower, a(q, q), row_turns[i], column_turns[i]);
       turns = true;
     }
     if (!__syncthreads_or(turns)) {
@@ -94,25 +100,29 @@ __global__ void jacobi(double* matrices, i64 order, i64 staged, double* __restri
     for (int i = warp; i < pairs; i += kWarpsPerBlock) {
       const auto [p, q] = pair_of(i, round, rounds);
       const Rotation turn = row_turns[i];
-      for (int j = lane_index(); j < pairs; j += kWarp) {
+      for (int j = lane_index(); j < (Symmetric ? i + 1 : pairs); j += kWarp) {
         const auto [r, s] = pair_of(j, round, rounds);
-        double pr = a[p * n + r], ps = s < n ? a[p * n + s] : 0;
-        double qr = q < n ? a[q * n + r] : 0, qs = q < n && s < n ? a[q * n + s] : 0;
+        double pr = a(p, r), ps = s < n ? a(p, s) : 0;
+        double qr = q < n ? a(q, r) : 0, qs = q < n && s < n ? a(q, s) : 0;
         turn.apply(pr, qr), turn.apply(ps, qs);
         column_turns[j].apply(pr, ps), column_turns[j].apply(qr, qs);
         if (i == j) ps = qr = 0;
-        a[p * n + r] = pr;
-        if (s < n) a[p * n + s] = ps;
-        if (q < n) a[q * n + r] = qr;
-        if (q < n && s < n) a[q * n + s] = qs;
+        a(p, r) = pr;
+        if (s < n) a(p, s) = ps;
+        if (q < n) a(q, r) = qr;
+        if (q < n && s < n) a(q, s) = qs;
       }
       for (int j = lane_index(); j < n && q < n; j += kWarp) {
-        column_turns[i].apply(right[offset + p * n + j], right[offset + q * n + j]);
-        if (!Symmetric) turn.apply(left[offset + p * n + j], left[offset + q * n + j]);
+        column_turns[i].apply(right[p * n + j], right[q * n + j]);
+        if (!Symmetric) turn.apply(left[p * n + j], left[q * n + j]);
       }
     }
     __syncthreads();
   }
+  for (int e = threadIdx.x; vectors_staged && e < size; e += kThreads) {
+    right_out[offset + e] = right[e];
+    if (!Symmetric) left_out[offset + e] = left[e];
+  }
   for (int i = threadIdx.x; i < n; i += kThreads)
-    values[i64(blockIdx.x) * n + i] = quiet < rounds ? not_a_number() : a[i * n + i];
+    values[i64(blockIdx.x) * n + i] = quiet < rounds ? not_a_number() : a(i, i);
 }

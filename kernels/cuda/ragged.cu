@@ -14,73 +14,95 @@ __device__ __forceinline__ Piece piece_of(i64 piece, const i64* offsets, const i
   return {block, begin, least(begin + height, offsets[block + 1])};
 }
 
-// partial[piece] = x' y over the piece. With `x_rows`, row r of x is x[x_rows[r]].
-template <class T>
-__global__ void gram_pieces(const i64* __restrict__ offsets, const i64* __restrict__ first_pieces,
-                            i64 blocks, i64 piece_rows, const T* __restrict__ x,
-                            const i64* __restrict__ x_rows, i64 height, const T* __restrict__ y,
-                            i64 width, double* __restrict__ partial) {
-  constexpr int kRun = 8 * kDepth;  // Rows summed in T before the sum moves to double.
-  __shared__ Stage<T> left, right;
-  const i64 across = ceil_div(width, kTile), tiles = across * ceil_div(height, kTile);
-  const i64 number = blockIdx.x / tiles, top = blockIdx.x % tiles / across * kTile;
-  const i64 first = blockIdx.x % across * kTile;
+// partial[piece] = x' y over the piece, in tiles of Side x Side. With `x_rows`, row r of x is
+// x[x_rows[r]]. Sums are short runs in T, so their error does not grow with the rows.
+template <class T, int Side>
+__global__ void gram_pieces(const i64* __restrict__ offsets, const i64* __restrict__ first_pieces, i64 blocks,
+                            i64 piece_rows, const T* __restrict__ x, const i64* __restrict__ x_rows, i64 height,
+                            const T* __restrict__ y, i64 width, double* __restrict__ partial) {
+  constexpr int kDepth = 2048 / Side, kRun = 32 * kDepth;
+  using Own = Tile<T, Side, Side, kDepth>;
+  __shared__ typename Own::Left left, right;
+  __shared__ double merged[Own::kGroups > 1 ? Side * Side : 1];
+  const i64 across = ceil_div(width, Side), tiles = across * ceil_div(height, Side);
+  const i64 number = blockIdx.x / tiles, top = blockIdx.x % tiles / across * Side, first = blockIdx.x % across * Side;
   const Piece piece = piece_of(number, offsets, first_pieces, blocks, piece_rows);
-  double total[kOwn][kOwn] = {};
-  for (i64 run = piece.begin; run < piece.end; run += kRun) {
-    T sum[kOwn][kOwn] = {};
-    for (i64 row = run; row < least(run + kRun, piece.end); row += kDepth) {
-      stage_across(left, [&](int k, int i) {
-        if (row + k >= piece.end || top + i >= height) return T(0);
-        return x[(x_rows ? x_rows[row + k] : row + k) * height + top + i];
-      });
-      stage_across(right, [&](int k, int i) {
-        return row + k < piece.end && first + i < width ? y[(row + k) * width + first + i] : T(0);
-      });
-      accumulate(left, right, sum);
+  const bool same = x == y && !x_rows && top == first && height == width;
+  double total[4][4] = {};
+  for (i64 start = piece.begin; start < piece.end; start += kRun) {
+    typename Own::Sums run = {};
+    for (i64 row = start; row < least(start + kRun, piece.end); row += kDepth) {
+      const int terms = remaining(piece.end, row, kDepth);
+      left.load_across(x + top + (x_rows ? 0 : row * height), height, remaining(height, top, Side), terms,
+                       x_rows ? x_rows + row : nullptr);
+      if (!same) right.load_across(y + row * width + first, width, remaining(width, first, Side), terms);
+      __syncthreads();
+      typename Own::Sums sum = {};
+      Own::accumulate(left, same ? left : right, terms, sum);
+      Own::for_each_own([&](int r, int c) { run[r][c] += sum[r][c]; });
+      __syncthreads();
     }
-    for_each_own([&](int r, int c) { total[r][c] += sum[r][c]; });
+    Own::for_each_own([&](int r, int c) { total[r][c] += run[r][c]; });
   }
-  for_each_own([&](int r, int c) {
-    const i64 row = top + own_row(r), column = first + own_column(c);
-    if (row < height && column < width) partial[(number * height + row) * width + column] = total[r][c];
-  });
+  for (int group = Own::kGroups - 1; group >= 0; --group) {
+    if (Own::group() == group)
+      Own::for_each_own([&](int r, int c) {
+        const int entry = Own::row(r) * Side + Own::column(c);
+        const i64 row = top + Own::row(r), column = first + Own::column(c);
+        if (group < Own::kGroups - 1) total[r][c] += merged[entry];
+        if (group > 0) merged[entry] = total[r][c];
+        else if (row < height && column < width) partial[(number * height + row) * width + column] = total[r][c];
+      });
+    if (group > 0) __syncthreads();
+  }
 }
 
-// out[b] += the sum of block b's partial results, each of `size` entries, in order.
-__global__ void sum_pieces(const i64* __restrict__ first_pieces, i64 blocks, i64 size,
+// out[b] += the sum of block b's partial results, each of `size` entries. `spread` lanes, a power
+// of two, share an entry's pieces.
+__global__ void sum_pieces(const i64* __restrict__ first_pieces, i64 blocks, i64 size, i64 spread,
                            const double* __restrict__ partial, double* __restrict__ out) {
-  const i64 block = thread_index() / size, entry = thread_index() % size;
-  if (block >= blocks) return;
-  double sum = out[thread_index()];
-  for (i64 piece = first_pieces[block]; piece < first_pieces[block + 1]; ++piece)
-    sum += partial[piece * size + entry];
-  out[thread_index()] = sum;
+  const int side_by_side = kWarp / int(spread), part = lane_index() / side_by_side;
+  const i64 slot = warp_index() * side_by_side + lane_index() % side_by_side, block = slot / size;
+  double sum = 0;
+  if (block < blocks)
+#pragma unroll 4
+    for (i64 piece = first_pieces[block] + part; piece < first_pieces[block + 1]; piece += spread)
+      sum += partial[piece * size + slot % size];
+  for (int distance = side_by_side; distance < kWarp; distance *= 2) sum += __shfl_xor_sync(kAllLanes, sum, distance);
+  if (block < blocks && part == 0) out[slot] += sum;
 }
 
-// out_b = x_b matrices[b], or out_b += that. Pieces are kTile rows high.
-template <class T>
-__global__ void rotate(const i64* __restrict__ offsets, const i64* __restrict__ first_pieces,
-                       i64 blocks, const T* __restrict__ x, i64 depth,
+// out_b = [x0_b x1_b x2_b x3_b] matrices[b], or out_b += that. An unused panel has depth zero.
+template <class T, int Height, int Side>
+__global__ void rotate(const i64* __restrict__ offsets, const i64* __restrict__ first_pieces, i64 blocks,
+                       const T* __restrict__ x0, i64 depth0, const T* __restrict__ x1, i64 depth1,
+                       const T* __restrict__ x2, i64 depth2, const T* __restrict__ x3, i64 depth3,
                        const T* __restrict__ matrices, i64 width, i64 adds, T* __restrict__ out) {
-  __shared__ Stage<T> left, right;
-  const i64 across = ceil_div(width, kTile), first = blockIdx.x % across * kTile;
-  const Piece piece = piece_of(blockIdx.x / across, offsets, first_pieces, blocks, kTile);
-  const T* matrix = matrices + piece.block * depth * width;
-  T sum[kOwn][kOwn] = {};
-  for (i64 at = 0; at < depth; at += kDepth) {
-    stage_along(left, [&](int k, int i) {
-      return at + k < depth && piece.begin + i < piece.end ? x[(piece.begin + i) * depth + at + k] : T(0);
-    });
-    stage_across(right, [&](int k, int i) {
-      return at + k < depth && first + i < width ? matrix[(at + k) * width + first + i] : T(0);
-    });
-    accumulate(left, right, sum);
+  constexpr int kDepth = 16;
+  using Own = Tile<T, Height, Side, kDepth>;
+  __shared__ typename Own::Left left;
+  __shared__ typename Own::Right right;
+  const i64 across = ceil_div(width, Side), first = blockIdx.x % across * Side;
+  const Piece piece = piece_of(blockIdx.x / across, offsets, first_pieces, blocks, Height);
+  const T* matrix = matrices + piece.block * (depth0 + depth1 + depth2 + depth3) * width + first;
+  const int rows = int(piece.end - piece.begin), columns = remaining(width, first, Side);
+  typename Own::Sums sum = {};
+#pragma unroll 1
+  for (int panel = 0; panel < 4; ++panel) {
+    const T* x = panel == 0 ? x0 : panel == 1 ? x1 : panel == 2 ? x2 : x3;
+    const i64 depth = panel == 0 ? depth0 : panel == 1 ? depth1 : panel == 2 ? depth2 : depth3;
+    for (i64 at = 0; at < depth; at += kDepth) {
+      const int terms = remaining(depth, at, kDepth);
+      left.load_along(x + piece.begin * depth + at, depth, rows, terms);
+      right.load_across(matrix, width, columns, terms);
+      matrix += terms * width;
+      __syncthreads();
+      Own::accumulate(left, right, terms, sum);
+      __syncthreads();
+    }
   }
-  for_each_own([&](int r, int c) {
-    const i64 row = piece.begin + own_row(r), column = first + own_column(c);
-    if (row >= piece.end || column >= width) return;
-    T& entry = out[row * width + column];
-    entry = adds ? entry + sum[r][c] : sum[r][c];
-  });
+#pragma unroll
+  for (int r = 0; r < Own::kOwnRows; ++r)
+    if (Own::row(r) < rows)
+      store_four(out + (piece.begin + Own::row(r)) * width + first + Own::column(0), sum[r], columns - Own::column(0), adds);
 }

@@ -1,15 +1,16 @@
-// Sparse rows times a panel: a warp per row, its lanes across the panel's columns, so that every
-// load of the panel is coalesced.
+// Sparse rows times a panel. A warp takes a few consecutive rows, whose entries it loads 32 at a
+// time. Its lanes lie across the panel's columns, so that every load of the panel is coalesced; on
+// a narrow panel, groups of `lanes` lanes take the entries in turn.
 //
 // A hub of a power-law graph would keep its warp busy long after all others had finished. So a
 // row's own warp stops after one to two chunks of entries. Each further chunk has a warp of its
 // own in `chunk_products`, launched first, and the row's warp adds their results in order. Chunks
 // are aligned in the entry array, so this needs no plan, no atomics and no synchronisation.
-#include "cuda/common.cuh"
+//
+// If Out is wider than T, so are the sums.
+#include "cuda/wide_sum.cuh"
 
 constexpr int kChunk = 256;
-constexpr int kColumnsPerLane = 4;
-constexpr int kStrip = kColumnsPerLane * kWarp;
 
 // Where the rows of one tile read and write. Without tables there is one tile, at offset zero.
 struct Place {
@@ -23,34 +24,55 @@ __device__ __forceinline__ Place place_of(i64 row, const i64* tile_starts, i64 t
 }
 
 // The first chunk that a row starting at `begin` leaves to other warps.
-__device__ __forceinline__ i64 first_shared_chunk(i64 begin) { return ceil_div(begin, kChunk) + 1; }
+__device__ __forceinline__ i64 first_shared_chunk(i64 begin) { return i64(u64(begin + kChunk - 1) / kChunk) + 1; }
 
-// Adds entries [begin, end) times this lane's columns of x, which start at `column`.
-template <class T, class I>
-__device__ __forceinline__ void add_entries(const I* indices, const T* values, i64 begin, i64 end,
-                                            const T* x, i64 width, i64 column, T (&sum)[kColumnsPerLane]) {
-  for (; begin < end; begin += kWarp) {
-    const int count = int(least<i64>(kWarp, end - begin));
-    const bool loads = lane_index() < count;
-    const I my_index = loads ? indices[begin + lane_index()] : 0;
-    const T my_value = loads ? values[begin + lane_index()] : 0;
+template <class T, class Out> struct SumOf : WideSum<T> {};
+template <class T> struct SumOf<T, T> : PlainSum<T> {};
+
+// A warp's window on the entries before `limit`: each lane holds one.
+template <class T, class I, class Out, int Columns> struct Entries {
+  const I* indices;
+  const T* values;
+  i64 limit, width;
+  int lanes, group = lane_index() / lanes, groups = kWarp / lanes;
+  i64 base = -kWarp;
+  I index = 0;
+  T value = 0;
+
+  // Entries [begin, end) times this lane's columns of x, of which `left` remain from its first.
+  __device__ __forceinline__ void times(i64 begin, i64 end, const T* x, int left, Out (&out)[Columns]) {
+    SumOf<T, Out> sum[Columns];
+    while (begin < end) {
+      if (u64(begin - base) >= kWarp) {
+        base = begin & -8ll;
+        if (base + lane_index() < limit) index = indices[base + lane_index()], value = values[base + lane_index()];
+      }
+      const int stop = int(least<i64>(end - base, kWarp));
 #pragma unroll 4
-    for (int e = 0; e < count; ++e) {
-      const T* row = x + __shfl_sync(kAllLanes, my_index, e) * width + column;
-      const T value = __shfl_sync(kAllLanes, my_value, e);
+      for (int at = int(begin - base); at < stop; at += groups) {
+        const T* row = x + __shfl_sync(kAllLanes, index, at + group) * width;
+        const T factor = __shfl_sync(kAllLanes, value, at + group);
 #pragma unroll
-      for (int c = 0; c < kColumnsPerLane; ++c)
-        if (column + c * kWarp < width) sum[c] += value * row[c * kWarp];
+        for (int c = 0; c < Columns; ++c)
+          if (at + group < stop && c * kWarp < left) sum[c].add_product(factor, row[c * kWarp]);
+      }
+      begin = base + stop;
     }
+#pragma unroll
+    for (int c = 0; c < Columns; ++c) out[c] = sum[c].value();
   }
-}
 
-template <class T, class I>
+  __device__ __forceinline__ void merge_groups(Out (&sum)[Columns]) const {
+    if constexpr (Columns == 1)
+      for (int apart = lanes; apart < kWarp; apart *= 2) sum[0] += __shfl_xor_sync(kAllLanes, sum[0], apart);
+  }
+};
+
+template <class T, class Out, class I, int Columns>
 __global__ void chunk_products(const I* __restrict__ indptr, const I* __restrict__ indices,
                                const T* __restrict__ values, i64 first_row, i64 rows,
-                               const i64* __restrict__ tile_starts, i64 tiles,
-                               const i64* __restrict__ places, const T* __restrict__ x, i64 width,
-                               T* __restrict__ partial) {
+                               const i64* __restrict__ tile_starts, i64 tiles, const i64* __restrict__ places,
+                               const T* __restrict__ x, i64 width, i64 lanes, Out* __restrict__ partial) {
   const i64 chunk = warp_index(), begin = chunk * kChunk;
   if (begin < indptr[first_row] || begin >= indptr[first_row + rows]) return;
   const i64 row = first_row + run_of(indptr + first_row, rows, begin);
@@ -58,39 +80,54 @@ __global__ void chunk_products(const I* __restrict__ indptr, const I* __restrict
   const i64 source = place_of(row, tile_starts, tiles, places).source;
   if (source < 0) return;
   const i64 end = least<i64>(begin + kChunk, indptr[row + 1]);
-  for (i64 strip = 0; strip < width; strip += kStrip) {
-    const i64 column = strip + lane_index();
-    T sum[kColumnsPerLane] = {};
-    add_entries(indices, values, begin, end, x + source * width, width, column, sum);
+  Entries<T, I, Out, Columns> entries{indices, values, end, width, Columns > 1 ? kWarp : int(lanes)};
+  for (i64 strip = 0; strip < width; strip += Columns * kWarp) {
+    const i64 column = strip + lane_index() % entries.lanes;
+    Out sum[Columns];
+    entries.times(begin, end, x + source * width + column, int(width - column), sum);
+    entries.merge_groups(sum);
 #pragma unroll
-    for (int c = 0; c < kColumnsPerLane; ++c)
-      if (column + c * kWarp < width) partial[chunk * width + column + c * kWarp] = sum[c];
+    for (int c = 0; c < Columns; ++c)
+      if (entries.group == 0 && column + c * kWarp < width) partial[chunk * width + column + c * kWarp] = sum[c];
   }
 }
 
 // Row r goes to its tile's target plus local_rows[r]; without `local_rows`, to r - first_row.
-template <class T, class I>
+// A warp takes `run` rows, at most 32, and each of its first lanes looks one of them up.
+template <class T, class Out, class I, int Columns>
 __global__ void row_products(const I* __restrict__ indptr, const I* __restrict__ indices,
                              const T* __restrict__ values, i64 first_row, i64 rows,
-                             const i64* __restrict__ tile_starts, i64 tiles,
-                             const i64* __restrict__ places, const T* __restrict__ x, i64 width,
-                             const T* __restrict__ partial, const I* __restrict__ local_rows,
-                             double scale, T* __restrict__ out) {
-  if (warp_index() >= rows) return;
-  const i64 row = first_row + warp_index();
-  const Place place = place_of(row, tile_starts, tiles, places);
-  if (place.source < 0) return;
-  const i64 begin = indptr[row], end = indptr[row + 1], shared = first_shared_chunk(begin);
-  out += (local_rows ? place.target + local_rows[row] : warp_index()) * width;
-  for (i64 strip = 0; strip < width; strip += kStrip) {
-    const i64 column = strip + lane_index();
-    T sum[kColumnsPerLane] = {};
-    add_entries(indices, values, begin, least(end, shared * kChunk), x + place.source * width, width, column, sum);
+                             const i64* __restrict__ tile_starts, i64 tiles, const i64* __restrict__ places,
+                             const T* __restrict__ x, i64 width, i64 lanes, const Out* __restrict__ partial,
+                             i64 run, const I* __restrict__ local_rows, double scale, Out* __restrict__ out) {
+  const i64 top = warp_index() * run;
+  if (top >= rows) return;
+  const int count = int(least(run, rows - top));
+  const i64 mine = top + min(lane_index(), count - 1);
+  const I my_begin = indptr[first_row + mine], my_end = indptr[first_row + mine + 1];
+  Place place = place_of(first_row + mine, tile_starts, tiles, places);
+  place.target = local_rows ? place.target + local_rows[first_row + mine] : mine;
+  const Out factor = Out(scale);
+  Entries<T, I, Out, Columns> entries{indices, values, __shfl_sync(kAllLanes, my_end, count - 1), width,
+                                      Columns > 1 ? kWarp : int(lanes)};
+  const int offset = lane_index() % entries.lanes;
+  for (unsigned left = __ballot_sync(kAllLanes, lane_index() < count && place.source >= 0); left; left &= left - 1) {
+    const int r = __ffs(left) - 1;
+    const i64 begin = __shfl_sync(kAllLanes, my_begin, r), end = __shfl_sync(kAllLanes, my_end, r);
+    const i64 source = places ? __shfl_sync(kAllLanes, place.source, r) : 0, shared = first_shared_chunk(begin);
+    Out* result = out + (local_rows ? __shfl_sync(kAllLanes, place.target, r) : top + r) * width;
+    for (i64 column = offset; column - offset < width; column += Columns * kWarp) {
+      Out sum[Columns];
+      entries.times(begin, least(end, shared * kChunk), x + source * width + column, int(width - column), sum);
+      if (shared * kChunk < end)
 #pragma unroll
-    for (int c = 0; c < kColumnsPerLane; ++c) {
-      if (column + c * kWarp >= width) continue;
-      for (i64 chunk = shared; chunk * kChunk < end; ++chunk) sum[c] += partial[chunk * width + column + c * kWarp];
-      out[column + c * kWarp] = T(scale) * sum[c];
+        for (int c = 0; c < Columns; ++c)
+          for (i64 chunk = shared + entries.group; chunk * kChunk < end && column + c * kWarp < width; chunk += entries.groups)
+            sum[c] += partial[chunk * width + column + c * kWarp];
+      entries.merge_groups(sum);
+#pragma unroll
+      for (int c = 0; c < Columns; ++c)
+        if (entries.group == 0 && column + c * kWarp < width) result[column + c * kWarp] = factor * sum[c];
     }
   }
 }

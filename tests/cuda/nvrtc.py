@@ -1,12 +1,13 @@
 """Compiles CUDA sources as CuPy would on a GPU, with NVRTC, and reads what the compiler reports."""
 
+import hashlib
 import io
 import json
 import os
 import re
 from functools import cache
 
-from .emulator import cached_path
+from ..virtual_gpu.native import CACHE
 
 # Shared memory that a block may use without opting in to more; the same on all of these.
 ARCHITECTURES, SHARED_LIMIT = (75, 80, 90, 120), 48 * 1024
@@ -43,9 +44,8 @@ def _on_disk(function):
     def cached(*arguments):
         import cupy
 
-        path = cached_path(
-            ".json", function.__name__, cupy.__version__, cupy.cuda.nvrtc.getVersion(), arguments
-        )
+        key = repr([cupy.__version__, cupy.cuda.nvrtc.getVersion(), arguments]).encode()
+        path = CACHE / f"{hashlib.sha1(key).hexdigest()}.json"
         if not path.exists():
             fresh = path.with_suffix(f".{os.getpid()}")
             fresh.write_text(json.dumps(function(*arguments)))
@@ -67,17 +67,3 @@ def resources(code, expressions, architecture):
         assert counts["spill_stores"], log
         found[name] = {key: int(match[1]) if match else 0 for key, match in counts.items()}
     return found
-
-
-@_on_disk
-def parameter_sizes(code, expressions):
-    """For each kernel, the bytes of each parameter in its PTX."""
-    ptx, symbols, _ = _compile(code, expressions, 80, "ptx")
-    heads = {
-        name: ptx.decode().partition(f".entry {symbol}(")[2].partition(")")[0]
-        for name, symbol in symbols.items()
-    }
-    return {
-        name: [int(bits) // 8 for bits in re.findall(r"\.param \.[usfb](\d+)", head)]
-        for name, head in heads.items()
-    }

@@ -8,6 +8,7 @@ from gpusketch.backends.cuda import kernels
 
 from ..datasets import ROOT
 from . import nvrtc
+from .planted_faults import FAULTS
 
 FOLDER = ROOT / "kernels" / "cuda"
 
@@ -28,10 +29,10 @@ def test_kernels_fit(file, architecture):
     code, names = kernels.source(file), tuple(kernels.instantiations(file))
     report = nvrtc.resources(code, names, architecture)
     assert set(report) == set(names)
-    dynamic = kernels.SHARED_BYTES * ("dynamic_shared" in code)
+    most = kernels._STATIC_SHARED if "dynamic_shared" in code else nvrtc.SHARED_LIMIT
     for name, used in report.items():
         assert (used["spill_stores"], used["spill_loads"], used["stack"]) == (0, 0, 0), name
-        assert used["shared"] + dynamic <= nvrtc.SHARED_LIMIT, name
+        assert used["shared"] <= most, name
         assert used["registers"] * kernels.THREADS <= 65536, name
 
 
@@ -45,6 +46,6 @@ def test_a_spill_would_be_seen():
     assert nvrtc.resources(code, ("greedy",), 80)["greedy"]["spill_stores"] > 0
 
 
-def test_ptx_parameters_are_read():
-    code = "__global__ void mixed(const float* a, long long b, int c, float d, bool e) {}"
-    assert nvrtc.parameter_sizes(code, ("mixed",)) == {"mixed": [8, 8, 4, 4, 1]}
+@pytest.mark.parametrize("fault", FAULTS.values(), ids=FAULTS)
+def test_each_planted_fault_still_has_its_place(fault):
+    assert kernels.source(fault.file).count(fault.right) == 1

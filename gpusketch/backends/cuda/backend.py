@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from .points import PointPrimitives
+from .centres import CentrePrimitives
 from .sketches import SketchPrimitives
+from .small import SmallPrimitives
 from .tiled import TiledPrimitives
 
 
-class CudaBackend(TiledPrimitives, SketchPrimitives, PointPrimitives):
+class CudaBackend(TiledPrimitives, SketchPrimitives, CentrePrimitives, SmallPrimitives):
     """Runs on one GPU, on that GPU's current stream."""

@@ -10,27 +10,35 @@ from typing import Any
 
 import numpy as np
 
+from . import runtime
+
 THREADS, WARP = 256, 32
 """kThreads and kWarp of common.cuh."""
-SHARED_BYTES = 47 * 1024
-"""Dynamic shared memory that every GPU grants unasked, leaving room for a little static."""
+_UNASKED_SHARED, _STATIC_SHARED = 47 * 1024, 1024
 
 _FLOATS, _INDICES = ("float", "double"), ("int", "long long")
 _C_NAMES = dict(zip(map(np.dtype, ("f4", "f8", "i4", "i8")), _FLOATS + _INDICES, strict=True))
 _PLAIN, _DENSE, _SPARSE = (), (_FLOATS,), (_FLOATS, _INDICES)
+_SUMS = (("float, float", "float, double", "double, double"), _INDICES, ("1", "2", "4"))
+_SEARCHES = (_FLOATS, ("256, 16", "128, 64"))
 
 # Each file's kernels, with the choices for each of their template parameters.
 KERNELS: dict[str, dict[str, tuple[tuple[str, ...], ...]]] = {
-    "centres.cu": {
-        "sparse_distances": _SPARSE,
-        "band_centre_sums": _DENSE,
-        "sparse_centre_sums": _SPARSE,
-    },
     "cholesky.cu": {"cholesky": _PLAIN},
-    "distances.cu": {"distances": _DENSE, "nearest_centres": _DENSE, "nearest_neighbours": _DENSE},
+    "distances.cu": {
+        "distances": _SEARCHES,
+        "nearest_centres": _SEARCHES,
+        "nearest_neighbours": _DENSE,
+    },
+    "entries.cu": {"rescale": (_FLOATS, _FLOATS), "survey": _SPARSE, "run_numbers": (_INDICES,)},
     "gaussian.cu": {"gaussian": _DENSE},
+    "graph.cu": {"wanted_labels": (_INDICES,), "grant_moves": (_INDICES,)},
     "jacobi.cu": {"jacobi": (("true", "false"),)},
-    "ragged.cu": {"gram_pieces": _DENSE, "sum_pieces": _PLAIN, "rotate": _DENSE},
+    "ragged.cu": {
+        "gram_pieces": (_FLOATS, ("16", "32", "64")),
+        "sum_pieces": _PLAIN,
+        "rotate": (_FLOATS, ("256, 16", "128, 32", "128, 64")),
+    },
     "sampling.cu": {
         "column_weights": _DENSE,
         "entry_weights": _SPARSE,
@@ -38,9 +46,16 @@ KERNELS: dict[str, dict[str, tuple[tuple[str, ...], ...]]] = {
         "gather_dense": _DENSE,
         "gather_csr": _SPARSE,
     },
+    "scores.cu": {
+        "pick_centres": _SPARSE,
+        "pick_neighbours": (("float",),),
+        "sparse_distances": _SPARSE,
+        "centred_rows": _DENSE,
+        "memberships": _DENSE,
+    },
     "sparsify.cu": {"magnitude_histogram": _DENSE, "sparsify": _SPARSE},
-    "sparse_product.cu": {"chunk_products": _SPARSE, "row_products": _SPARSE},
-    "sums.cu": {"run_sums": _SPARSE, "band_sums": _DENSE},
+    "sparse_product.cu": {"chunk_products": _SUMS, "row_products": _SUMS},
+    "sums.cu": {"row_sums": _SPARSE, "fold_sums": _DENSE, "fold_ranges": _DENSE},
 }
 _FILES = {kernel: file for file, kernels in KERNELS.items() for kernel in kernels}
 
@@ -76,32 +91,37 @@ def _expression(kernel: str, types: tuple[str, ...]) -> str:
 
 
 @cache
-def _module(cupy: Any, gpu: int, file: str) -> Any:
-    return cupy.RawModule(code=source(file), name_expressions=instantiations(file))
+def _function(gpu: int, kernel: str, types: tuple[Any, ...]) -> Any:
+    """Compiled alone, since a job uses few of a file's many forms."""
+    name = _expression(kernel, tuple(_C_NAMES.get(kind, str(kind)) for kind in types))
+    assert name in instantiations(_FILES[kernel]), f"{name} is not listed, and so not tested"
+    module = runtime.libraries().cupy.RawModule(
+        code=source(_FILES[kernel]), name_expressions=[name]
+    )
+    return module.get_function(name)
 
 
-@cache
-def _function(cupy: Any, gpu: int, kernel: str, types: tuple[str, ...]) -> Any:
-    return _module(cupy, gpu, _FILES[kernel]).get_function(_expression(kernel, types))
+def most_shared_bytes() -> int:
+    """The dynamic shared memory that a block may have on the current GPU."""
+    return runtime.current_card().shared_bytes - _STATIC_SHARED
 
 
-class Launcher:
-    def __init__(self, cupy: Any, gpu: int) -> None:
-        self._cupy, self._gpu = cupy, gpu
+def launch(
+    kernel: str, types: tuple[Any, ...], threads: int, *groups: Any, shared: int = 0
+) -> None:
+    """Runs kernel<types> on at least `threads` threads of the current GPU and stream.
 
-    def __call__(
-        self, kernel: str, types: tuple[Any, ...], threads: int, *arguments: Any, shared: int = 0
-    ) -> None:
-        """Runs kernel<types> on at least `threads` threads of the current stream.
-
-        CuPy checks nothing about arguments, and passes an array as its first address alone.
-        """
-        if not threads:
-            return  # CuPy would run one block all the same.
-        names = tuple(kind if isinstance(kind, str) else _C_NAMES[kind] for kind in types)
-        function = _function(self._cupy, self._gpu, kernel, names)
-        grid = (-(-int(threads) // THREADS),)
-        function(grid, (THREADS,), tuple(map(_argument, arguments)), shared_mem=shared)
+    Arguments that belong together may come as a tuple. CuPy checks nothing about them, and passes
+    an array as its first address alone.
+    """
+    if not threads:
+        return  # CuPy would run one block all the same.
+    function = _function(runtime.libraries().cupy.cuda.runtime.getDevice(), kernel, types)
+    if shared > _UNASKED_SHARED:
+        function.max_dynamic_shared_size_bytes = most_shared_bytes()
+    values = (v for group in groups for v in (group if isinstance(group, tuple) else (group,)))
+    grid = (-(-int(threads) // THREADS),)
+    function(grid, (THREADS,), tuple(map(_argument, values)), shared_mem=shared)
 
 
 def _argument(value: Any) -> Any:

@@ -1,22 +1,55 @@
-"""The CUDA primitives on points: distances, neighbours and cluster sums. See protocol.py."""
+"""The CUDA primitives on points: distances and neighbours. See protocol.py."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..structures import Array, Sparse
-from .dense import DensePrimitives, tiles_across
-from .kernels import THREADS, WARP
+from . import tensor
+from .base import ceil_div, csr_arrays
+from .kernels import THREADS, WARP, launch
 from .runtime import is_device_sparse
+from .sums import SumPrimitives
 
-_ENOUGH_THREADS, _LEAST_BAND = 1 << 18, 64
+SCORES_AT_ONCE = 1 << 26
 
 
-class PointPrimitives(DensePrimitives):
+class _Scores(NamedTuple):
+    """-2 x.y for a run of points and all targets, and the points' lengths."""
+
+    first: int
+    size: int
+    lengths: Array
+    scores: Array
+
+
+def _tile(targets: int) -> tuple[int, int]:
+    """The points and the targets that a block takes at a time."""
+    return (256, 16) if targets <= 32 else (128, 64)
+
+
+def _runs(count: int, step: int) -> Iterator[range]:
+    return (range(count)[first : first + step] for first in range(0, count, step))
+
+
+class PointPrimitives(SumPrimitives):
     def squared_distances(self, points: Array | Sparse, targets: Array) -> Array:
-        if is_device_sparse(points):
-            return self._sparse_distances(points, targets[None], None)
-        return self._dense_distances(points, None, targets, None)
+        if not is_device_sparse(points):
+            return self._dense_distances(points, targets, (None, None))
+        targets, types = self.xp.ascontiguousarray(targets), (points.dtype, points.indices.dtype)
+        out = self.xp.empty((len(targets), points.shape[0]), points.dtype)
+        source, goal = (*csr_arrays(points), *points.shape), (targets, len(targets))
+        norms = self._sparse_norms(targets)
+        for run in self._sparse_scores(points, targets):
+            threads = run.size * ceil_div(len(targets), 8)
+            launch(
+                "sparse_distances", types, threads, source, run[:3], goal, norms, run.scores, out
+            )
+        return out
 
     def affinities(
         self, points: Array | Sparse, scales: Array, targets: Array, target_scales: Array
@@ -25,139 +58,109 @@ class PointPrimitives(DensePrimitives):
             return self.xp.exp(
                 -self.squared_distances(points, targets) * scales * target_scales[:, None]
             )
-        return self._dense_distances(points, scales, targets, target_scales)
+        return self._dense_distances(points, targets, (scales, target_scales))
 
-    def _dense_distances(
-        self, points: Array, scales: Array | None, targets: Array, target_scales: Array | None
-    ) -> Array:
-        (n, dims), count = points.shape, len(targets)
-        out = self.xp.empty((count, n), points.dtype)
-        self._launch(
-            "distances",
-            (points.dtype,),
-            tiles_across(n) * tiles_across(count) * THREADS,
-            self._rows(points),
-            n,
-            self.xp.ascontiguousarray(targets),
-            count,
-            dims,
-            scales,
-            target_scales,
-            out,
-        )
-        return out
-
-    def _sparse_distances(self, points: Sparse, centres: Array, labels: Array | None) -> Array:
-        xp, n, (starts, k, dims) = self.xp, points.shape[0], centres.shape
-        targets = xp.ascontiguousarray(centres).reshape(-1, dims)
-        out = xp.empty((starts * k if labels is None else starts, n), points.dtype)
-        self._launch(
-            "sparse_distances",
-            (points.dtype, points.indices.dtype),
-            n * WARP,
-            points.indptr,
-            points.indices,
-            points.data,
-            n,
-            xp.ascontiguousarray(targets.T),
-            self._row_sums(targets, None, squared=True),
-            starts,
-            k,
-            labels,
-            out,
-        )
+    def _dense_distances(self, points: Array, targets: Array, scales: tuple[Array, Array]) -> Array:
+        targets, tile = self.xp.ascontiguousarray(targets), _tile(len(targets))
+        out = self.xp.empty((len(targets), len(points)), points.dtype)
+        threads = ceil_div(len(points), tile[0]) * ceil_div(len(targets), tile[1]) * THREADS
+        source = self._rows(points), *points.shape
+        goal = targets, len(targets), *self._origin_and_norms(targets)
+        launch("distances", (points.dtype, *tile), threads, source, goal, scales, out)
         return out
 
     def nearest_centres(self, points: Array | Sparse, centres: Array) -> tuple[Array, Array]:
-        xp, n, (starts, k, dims) = self.xp, points.shape[0], centres.shape
-        labels = xp.empty((starts, n), np.int32)
+        xp, (n, dims), (starts, k, _) = self.xp, points.shape, centres.shape
+        found = xp.empty((starts, n), np.int32), xp.empty((starts, n), points.dtype)
+        targets = xp.ascontiguousarray(centres).reshape(-1, dims)
         if is_device_sparse(points):
-            return labels, self._sparse_distances(points, centres, labels)
-        distances = xp.empty((starts, n), points.dtype)
-        self._launch(
-            "nearest_centres",
-            (points.dtype,),
-            tiles_across(n) * THREADS,
-            self._rows(points),
-            n,
-            xp.ascontiguousarray(centres),
-            starts,
-            k,
-            dims,
-            labels,
-            distances,
-        )
-        return labels, distances
+            source, index, slack = csr_arrays(points), points.indices.dtype, 2.0**6 * _eps(points)
+            norms, runs = self._sparse_norms(targets), self._sparse_scores(points, targets)
+        elif tensor.wins(points.dtype, dims, len(targets)):
+            source, index, slack = (None, None, self._rows(points)), "int", tensor.SLACK
+            origin = self._mean(targets)
+            centred, lengths = self._centred(targets, origin)
+            norms, runs = (lengths, None), self._tensor_scores(source[2], centred, origin)
+        else:
+            tile, goal = _tile(k), (targets, starts, k, *self._origin_and_norms(targets))
+            threads, types = ceil_div(n, tile[0]) * starts * THREADS, (points.dtype, *tile)
+            launch("nearest_centres", types, threads, self._rows(points), n, dims, goal, found)
+            return found
+        for run in runs:
+            threads, goal = run.size * starts * WARP, (targets, starts, k, *norms)
+            given = *source, n, dims, *run[:3]
+            launch(
+                "pick_centres",
+                (points.dtype, index),
+                threads,
+                given,
+                goal,
+                run.scores,
+                slack,
+                found,
+            )
+        return found
 
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
-        n, dims = points.shape
-        indices, distances = self.xp.empty((k, n), np.int64), self.xp.empty((k, n), points.dtype)
-        self._launch(
-            "nearest_neighbours",
-            (points.dtype,),
-            tiles_across(n) * THREADS,
-            self._rows(points),
-            n,
-            k,
-            dims,
-            indices,
-            distances,
-        )
-        return indices.T, distances.T
+        xp, (n, dims), points = self.xp, points.shape, self._rows(points)
+        found = xp.zeros((n, k), np.int64), xp.full((n, k), np.inf, points.dtype)
+        side = math.isqrt(SCORES_AT_ONCE)
+        if not tensor.wins(points.dtype, dims, min(n, side)):
+            source = points, n, dims, *self._origin_and_norms(points)
+            launch(
+                "nearest_neighbours", (points.dtype,), ceil_div(n, 128) * THREADS, source, k, found
+            )
+            return found
+        origin = self._mean(points)
+        measured = points, dims, self._centred(points, origin, keep=False)[1]
+        for own in _runs(n, side):
+            left = self._centred(points[own.start : own.stop], origin)[0]
+            for others in _runs(n, side):
+                right = self._centred(points[others.start : others.stop], origin)[0]
+                pairs = own.start, len(own), others.start, len(others), tensor.scores(left, right)
+                threads = len(own) * WARP
+                launch(
+                    "pick_neighbours", ("float",), threads, measured, pairs, tensor.SLACK, k, found
+                )
+        return found
 
-    def centre_sums(
-        self,
-        points: Array | Sparse,
-        weights: Array | None,
-        labels: Array,
-        k: int,
-        previous: Array | None = None,
-    ) -> tuple[Array, Array]:
-        xp, (n, dims), starts = self.xp, points.shape, len(labels)
-        moves = (
-            weights,
-            xp.ascontiguousarray(labels),
-            previous if previous is None else xp.ascontiguousarray(previous),
-            starts,
-            k,
-        )
-        sparse = is_device_sparse(points)
-        columns = 0 if sparse else dims
-        table = starts * (columns + 2)
-        bands = min(-(-_ENOUGH_THREADS // table), n // max(_LEAST_BAND, 4 * k) + 1)
-        partial = xp.zeros((bands, starts, k, columns + 2))
-        self._launch(
-            "band_centre_sums",
-            (points.dtype,),
-            bands * table,
-            None if sparse else self._rows(points),
-            n,
-            columns,
-            *moves,
-            -(-n // bands),
-            partial,
-        )
-        totals = partial.sum(axis=0)
-        if not sparse:
-            return totals[..., :dims], totals[..., dims:]
-        features, sums = self._derived(points, self.transpose), xp.empty((dims, starts, k))
-        self._launch(
-            "sparse_centre_sums",
-            (points.dtype, features.indices.dtype),
-            dims * WARP,
-            features.indptr,
-            features.indices,
-            features.data,
-            n,
-            dims,
-            *moves,
-            sums,
-        )
-        return sums.transpose(1, 2, 0), totals
+    def _tensor_scores(self, points: Array, centred: Array, origin: Array) -> Iterator[_Scores]:
+        for rows in _runs(len(points), max(SCORES_AT_ONCE // max(centred.shape), 1)):
+            own, lengths = self._centred(points[rows.start : rows.stop], origin)
+            yield _Scores(rows.start, len(rows), lengths, tensor.scores(own, centred))
+
+    def _sparse_scores(self, points: Sparse, targets: Array) -> Iterator[_Scores]:
+        lengths, panel = self._derived(points, self._lengths), self.xp.ascontiguousarray(targets.T)
+        for rows in _runs(points.shape[0], max(SCORES_AT_ONCE // len(targets), 1)):
+            scores = self._csr_product(csr_arrays(points), panel, scale=-2, rows=rows)
+            yield _Scores(rows.start, len(rows), lengths[rows.start : rows.stop], scores)
+
+    def _lengths(self, points: Sparse) -> Array:
+        squares = points.indptr, self.xp.zeros_like(points.indices), points.data**2
+        return self.xp.sqrt(self._csr_product(squares, self.xp.ones((1, 1), points.dtype)))[:, 0]
+
+    def _sparse_norms(self, targets: Array) -> tuple[Array, Array]:
+        """The lengths, and their squares in float64."""
+        norms = self._row_sums(targets, None, squared=True)
+        return self.xp.sqrt(norms).astype(targets.dtype), norms
+
+    def _mean(self, rows: Array) -> Array:
+        return (self._column_sums(rows, None, squared=False) / len(rows)).astype(rows.dtype)
+
+    def _centred(self, rows: Array, origin: Array, *, keep: bool = True) -> tuple[Array, Array]:
+        """The rows less the origin, and their lengths."""
+        found = self.xp.empty_like(rows) if keep else None, self.xp.empty(len(rows), rows.dtype)
+        launch("centred_rows", (rows.dtype,), len(rows) * WARP, rows, rows.shape, origin, found)
+        return found
+
+    def _origin_and_norms(self, targets: Array) -> tuple[Array, Array]:
+        origin = self._mean(targets)
+        return origin, self.xp.square(self._centred(targets, origin, keep=False)[1])
 
     def _rows(self, points: Array) -> Array:
-        return (
-            points
-            if points.flags.c_contiguous
-            else self._derived(points, self.xp.ascontiguousarray)
-        )
+        in_rows = points.flags.c_contiguous
+        return points if in_rows else self._derived(points, self.xp.ascontiguousarray)
+
+
+def _eps(points: Sparse) -> float:
+    return float(np.finfo(points.dtype).eps)

@@ -16,7 +16,10 @@ _DLPACK_GPU_KINDS = (2, 13)  # CUDA memory and CUDA managed memory.
 # CuPy stages an upload through pinned host memory as large as the upload itself.
 UPLOAD_BYTES = 1 << 26
 
-INSTALL_HINT = "Install gpusketch with the extra [cuda13], or [cuda12] for a driver older than 580."
+INSTALL_HINT = (
+    "Install gpusketch with the extra [cuda13], or with [cuda12] for a driver older than 580 or a "
+    "card older than Turing, such as a V100."
+)
 
 
 class Libraries(NamedTuple):
@@ -50,6 +53,34 @@ def unavailable() -> str | None:
     return None
 
 
+class Card(NamedTuple):
+    capability: int
+    """Such as 80 for an A100."""
+    shared_bytes: int
+    """The most that a thread block can ask for."""
+
+
+def current_card() -> Card:
+    cuda = libraries().cupy.cuda.runtime
+    # ComputeCapabilityMajor and Minor, and MaxSharedMemoryPerBlockOptin, of cudaDeviceAttr.
+    major, minor, shared = (cuda.deviceGetAttribute(n, cuda.getDevice()) for n in (75, 76, 97))
+    return Card(10 * major + minor, shared)
+
+
+def unsupported(gpu: int) -> str | None:
+    """Why the installed CUDA cannot compile for this GPU, if it cannot."""
+    cuda = libraries().cupy.cuda
+    card, oldest = cuda.runtime.getDeviceProperties(gpu), min(cuda.nvrtc.getSupportedArchs())
+    if (capability := 10 * card["major"] + card["minor"]) >= oldest:
+        return None
+    remedy = "Uninstall cupy-cuda13x, and install gpusketch with the extra [cuda12]."
+    return (
+        f"{card['name'].decode()} has compute capability {capability / 10}, and CUDA "
+        f"{cuda.nvrtc.getVersion()[0]} compiles for {oldest / 10} and later. "
+        + (remedy if capability >= 50 else "No CuPy supports it.")
+    )
+
+
 def load_math_libraries() -> None:
     """CuPy imports without them, and would otherwise fail in the middle of a job."""
     for name in ("cupy.cublas", "cupyx.cusparse", "cupyx.cusolver"):
@@ -57,8 +88,14 @@ def load_math_libraries() -> None:
     libraries().cupy.cuda.nvrtc.getVersion()
 
 
-def out_of_memory_error() -> type[MemoryError]:
-    return libraries().cupy.cuda.memory.OutOfMemoryError
+def canonical_sparse(
+    format: str, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]
+) -> Sparse:
+    """Given the arrays, CuPy's constructor would wait for the GPU to check them."""
+    matrix = getattr(libraries().sparse, f"{format}_array")(shape, dtype=data.dtype)
+    matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
+    matrix.has_canonical_format = True
+    return matrix
 
 
 def is_device_sparse(matrix: object) -> bool:
@@ -103,14 +140,12 @@ def as_cupy(tensor: Any) -> Array:
 
 def to_device(matrix: Array | Sparse) -> Array | Sparse:
     """On the current GPU: dense and C- or F-contiguous, or compressed and marked canonical."""
-    cupy, _, sparse = libraries()
+    cupy = libraries().cupy
     if sp.issparse(matrix) or is_device_sparse(matrix):
-        parts = tuple(map(to_device, (matrix.data, matrix.indices, matrix.indptr)))
-        if parts[0] is not matrix.data:
-            kind = sparse.csr_array if matrix.format == "csr" else sparse.csc_array
-            matrix = kind(parts, shape=matrix.shape)
-            matrix.has_canonical_format = True
-        return matrix
+        data, indices, indptr = map(to_device, (matrix.data, matrix.indices, matrix.indptr))
+        if data is matrix.data:
+            return matrix
+        return canonical_sparse(matrix.format, data, indices, indptr, matrix.shape)
     if gpu_of(matrix) is not None:
         if gpu_of(matrix) != cupy.cuda.Device().id:
             return to_device(to_host(matrix))

@@ -8,8 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..structures import Array, Batch, Partition, Sparse, TileBatch, Tiles
-from .dense import DensePrimitives
+from ..structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, offsets_of
+from .entries import run_numbers
+from .panels import PanelPrimitives
+from .products import TileTables
+from .sums import SumPrimitives
+
+_ENTRIES_PER_WARP = 4096
 
 
 @dataclass
@@ -24,70 +29,65 @@ class _Span:
     """The 0/1 CSR matrix that adds up each row's segments."""
 
 
-class TiledPrimitives(DensePrimitives):
+def _key_type(count: int) -> Any:
+    """A sort takes a pass for each byte of its keys."""
+    return next(kind for kind in (np.int16, np.int32, np.int64) if count <= np.iinfo(kind).max)
+
+
+class TiledPrimitives(SumPrimitives, PanelPrimitives):
     def tile(self, matrix: Sparse, rows: Partition, columns: Partition, scale: float) -> Tiles:
-        xp, row = self.xp, self._run_numbers(matrix.indptr, matrix.nnz)
-        tile = (
-            rows.labels[row].astype(np.int64) * len(columns.blocks) + columns.labels[matrix.indices]
-        )
-        local_rows, local_columns = (
-            p.local(xp).astype(matrix.indices.dtype) for p in (rows, columns)
-        )
-        entries = local_rows[row], local_columns[matrix.indices], matrix.data * scale
-        return self._group(tile, *entries, rows.blocks, columns.blocks)
+        """Entries come in order of row, so a stable sort by tile alone is enough."""
+        xp, index, row = self.xp, matrix.indices.dtype, run_numbers(matrix.indptr, matrix.nnz)
+        key = _key_type(len(rows.blocks) * len(columns.blocks))
+        tile = (rows.labels.astype(key) * len(columns.blocks))[row]
+        tile += columns.labels.astype(key)[matrix.indices]
+        order = xp.argsort(tile)
+        row = rows.local(xp).astype(index)[row[order]]
+        column = columns.local(xp).astype(index)[matrix.indices[order]]
+        entries = tile[order], row, column, matrix.data[order] * scale
+        return self._segmented(*entries, rows.blocks, columns.blocks)
 
     def _transposed(self, tiles: Tiles) -> Tiles:
-        """Kept as a second copy, because scattering would need float atomics."""
+        """Kept as a second copy, because scattering would need float atomics.
+
+        A tile's entries come in order of row, so a stable sort by new tile and row is enough.
+        """
         if "transposed" not in tiles.cache:
-            segment = self._run_numbers(tiles.indptr, len(tiles.values))
-            tile, (r, c) = self._segment_tiles(tiles)[segment], tiles.counts.shape
-            tiles.cache["transposed"] = self._group(
-                tile % c * r + tile // c,
-                tiles.indices,
-                tiles.rows[segment],
-                tiles.values,
-                tiles.column_blocks,
-                tiles.row_blocks,
+            xp, (r, c) = self.xp, tiles.counts.shape
+            segment, tile = run_numbers(tiles.indptr, len(tiles.values)), self._segment_tiles(tiles)
+            # Each new tile's rows have their own stretch of keys.
+            tops = offsets_of(np.repeat(tiles.column_blocks.sizes, r))
+            tile = (tile % c * r + tile // c).astype(_key_type(r * c))
+            key = _key_type(max(int(tops[-1]), 2**15))
+            order = xp.argsort(
+                xp.asarray(tops.astype(key))[tile][segment] + tiles.indices.astype(key)
+            )
+            segment = segment[order]
+            entries = tile[segment], tiles.indices[order], tiles.rows[segment], tiles.values[order]
+            tiles.cache["transposed"] = self._segmented(
+                *entries, tiles.column_blocks, tiles.row_blocks
             )
         return tiles.cache["transposed"]
 
-    def _group(
-        self,
-        tile: Array,
-        row: Array,
-        column: Array,
-        values: Array,
-        row_blocks: Batch,
-        column_blocks: Batch,
+    def _segmented(
+        self, tile: Array, row: Array, column: Array, values: Array, rows: Batch, columns: Batch
     ) -> Tiles:
-        xp, index, height = self.xp, column.dtype, int(row_blocks.sizes.max())
-        shape = len(row_blocks), len(column_blocks)
-        keys = tile * height + row
-        order = xp.argsort(keys)  # CuPy's sorts are stable.
-        keys = keys[order]
-        opens = xp.ones(len(keys) + 1, bool)
-        opens[1:-1] = keys[1:] != keys[:-1]
-        indptr = xp.flatnonzero(opens)
-        keys = keys[indptr[:-1]]
-        starts = xp.searchsorted(keys, xp.arange(shape[0] * shape[1] + 1) * height)
-        segments, entries = np.diff(xp.stack([starts, indptr[starts]]).get())
-        return Tiles(
-            indptr.astype(index),
-            column[order],
-            values[order],
-            (keys % height).astype(index),
-            Batch(segments),
-            entries.reshape(shape),
-            row_blocks,
-            column_blocks,
+        """Of entries that are sorted by tile and row."""
+        xp, shape = self.xp, (len(rows), len(columns))
+        # before[e] is the number of segments that begin before entry e.
+        before = xp.ones(len(row) + 1, column.dtype)
+        before[0], before[2:] = 0, (tile[1:] != tile[:-1]) | (row[1:] != row[:-1])
+        before = before.cumsum(dtype=column.dtype)
+        bounds = xp.searchsorted(tile, xp.arange(shape[0] * shape[1] + 1, dtype=tile.dtype))
+        segments, entries = np.diff(xp.stack([before[bounds], bounds]).get())
+        indptr = (
+            xp.searchsorted(before, xp.arange(segments.sum() + 1, dtype=column.dtype), "right") - 1
         )
-
-    def _run_numbers(self, starts: Array, items: int) -> Array:
-        """The run that each item lies in. `repeat` would synchronise."""
-        return self.xp.searchsorted(starts, self.xp.arange(items, dtype=starts.dtype), "right") - 1
+        csr = indptr.astype(column.dtype), column, values
+        return Tiles(*csr, row[indptr[:-1]], Batch(segments), entries.reshape(shape), rows, columns)
 
     def _segment_tiles(self, tiles: Tiles) -> Array:
-        return self._run_numbers(self._tile_starts(tiles), tiles.segments.rows)
+        return run_numbers(self._tile_starts(tiles), tiles.segments.rows)
 
     def _tile_starts(self, tiles: Tiles) -> Array:
         if "starts" not in tiles.cache:
@@ -111,17 +111,20 @@ class TiledPrimitives(DensePrimitives):
             csr, panel, tables=batch.cache[transposed], local_rows=tiles.rows, out=out
         )
 
-    def _tables(self, tiles: Tiles, places: Array) -> tuple[Array, int, Array]:
-        return self._tile_starts(tiles), len(places), self.xp.asarray(places)
+    def _tables(self, tiles: Tiles, places: Array) -> TileTables:
+        return TileTables(self._tile_starts(tiles), len(places), self.xp.asarray(places))
 
     def solve_tiles(self, batch: TileBatch, solve: Any) -> list[tuple[Any, ...]]:
         return [solve(self, batch, slice(0, len(batch.numbers)))]
 
     def tile_energies(self, tiles: Tiles) -> Array:
-        by_segment = self._run_sums(tiles.values, tiles.indptr, 0, None, squared=True)
-        return self._run_sums(by_segment, self._tile_starts(tiles), 0, None, squared=False).reshape(
-            tiles.counts.shape
-        )
+        """In two stages, as a few tiles may hold nearly all entries."""
+        bounds = offsets_of(tiles.counts.ravel())
+        cuts = np.union1d(bounds, np.arange(0, bounds[-1], _ENTRIES_PER_WARP))
+        parts = self._run_sums(tiles.values, self.xp.asarray(cuts), None, squared=True)
+        firsts = self.xp.asarray(np.searchsorted(cuts, bounds))
+        sums = self._run_sums(self.xp.ascontiguousarray(parts), firsts, None, squared=False)
+        return sums.reshape(tiles.counts.shape)
 
     def core(self, tiles: Tiles, u: Array, v: Array) -> Array:
         out = self.xp.zeros((*tiles.counts.shape, u.shape[1], v.shape[1]))

@@ -37,6 +37,9 @@ class NumpyLinear:
         with np.errstate(over="ignore", under="ignore"):
             return float(sum(np.square(part, dtype=np.float64).sum() for part in parts))
 
+    def row_sums(self, matrix: Array) -> Array:
+        return matrix.sum(axis=1, dtype=np.float64)
+
     def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
         m, n = matrix.shape
         if not sp.issparse(matrix):

@@ -1,0 +1,91 @@
+"""The CUDA primitives on ragged panels. See protocol.py."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..structures import Array, Batch, offsets_of
+from .base import OnGpu, ceil_div, power_of_two_from
+from .kernels import THREADS, launch
+
+_GRAM_BLOCKS, _PANELS_PER_LAUNCH = 432, 4
+
+
+def _side(width: int) -> int:
+    return min(max(power_of_two_from(width), 16), 64)
+
+
+class PanelPrimitives(OnGpu):
+    def __init__(self, gpu: int) -> None:
+        super().__init__(gpu)
+        self._plans: WeakKeyDictionary[Batch, dict[int, tuple[Array, Array, int]]]
+        self._plans = WeakKeyDictionary()
+
+    def gaussian(
+        self,
+        rows: int,
+        width: int,
+        dtype: DTypeLike,
+        seed: int,
+        stream: int,
+        corner: tuple[int, int] = (0, 0),
+    ) -> Array:
+        out, key = self.xp.empty((rows, width), dtype), (np.uint64(seed), stream)
+        window = corner[0], corner[1] // 4, rows, width
+        launch("gaussian", (out.dtype,), rows * ceil_div(width, 4), key, window, out)
+        return out
+
+    def _plan(self, batch: Batch, piece_rows: int) -> tuple[tuple[Array, Array, int], int]:
+        """The blocks' offsets, first pieces and number, for a kernel; and the number of pieces."""
+        plans = self._plans.setdefault(batch, {})
+        if piece_rows not in plans:
+            first_pieces = offsets_of(-(-batch.sizes // piece_rows))
+            both = self.xp.asarray(np.stack([batch.offsets, first_pieces]))
+            plans[piece_rows] = both[0], both[1], int(first_pieces[-1])
+        offsets, first_pieces, pieces = plans[piece_rows]
+        return (offsets, first_pieces, len(batch)), pieces
+
+    def gram(self, batch: Batch, x: Array, y: Array) -> Array:
+        out = self.xp.zeros((len(batch), x.shape[1], y.shape[1]))
+        self._add_gram(batch, x, None, y, out)
+        return out
+
+    def _add_gram(self, batch: Batch, x: Array, x_rows: Array | None, y: Array, out: Array) -> None:
+        (height, width), side = out.shape[-2:], _side(max(out.shape[-2:]))
+        tiles = ceil_div(height, side) * ceil_div(width, side)
+        # Enough pieces to fill the GPU, yet partial results that stay smaller than a panel.
+        piece_rows = max(batch.rows * tiles // _GRAM_BLOCKS, 4 * min(height, width), 1)
+        piece_rows = ceil_div(piece_rows, 128) * 128
+        plan, pieces = self._plan(batch, piece_rows)
+        partial, operands = self.xp.empty((pieces, height, width)), (x, x_rows, height, y, width)
+        threads = pieces * tiles * THREADS
+        launch("gram_pieces", (y.dtype, side), threads, plan, piece_rows, operands, partial)
+        spread = min(power_of_two_from(pieces // len(batch) // 4), 16)
+        launch("sum_pieces", (), out.size * spread, plan[1:], height * width, spread, partial, out)
+
+    def rotate(
+        self,
+        batch: Batch,
+        panels: Sequence[Array],
+        matrices: Sequence[Array],
+        *,
+        add_to: Array | None = None,
+        overwrite: bool = False,
+    ) -> Array:
+        xp, dtype, width = self.xp, panels[0].dtype, matrices[0].shape[2]
+        out = xp.empty((batch.rows, width), dtype) if add_to is None else add_to
+        side = _side(width)
+        plan, pieces = self._plan(batch, height := 256 if side == 16 else 128)
+        threads = pieces * ceil_div(width, side) * THREADS
+        for first in range(0, len(panels), _PANELS_PER_LAUNCH):
+            own = slice(first, first + _PANELS_PER_LAUNCH)
+            terms = [(panel, panel.shape[1]) for panel in panels[own]]
+            terms += [(None, 0)] * (_PANELS_PER_LAUNCH - len(terms))
+            stack = xp.concatenate(matrices[own], axis=1) if len(panels) > 1 else matrices[0]
+            target = xp.ascontiguousarray(stack, dtype), width, first > 0 or add_to is not None, out
+            launch("rotate", (dtype, height, side), threads, plan, *terms, target)
+        return out

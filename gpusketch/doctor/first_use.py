@@ -1,0 +1,56 @@
+"""A quick check of a GPU before its first job. A pass is remembered per card and version."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from ..backends.cuda import kernels, runtime
+from ..backends.cuda.backend import CudaBackend
+from . import faults
+from .cases import Sample
+
+# What nearly every job needs, and each of NVIDIA's libraries.
+_PRIMITIVES = [
+    "gaussian",
+    "transpose",
+    "gram",
+    "rotate",
+    "cholesky",
+    "eigh",
+    "svd",
+    "nearest_centres",
+]
+
+
+@cache
+def objection(gpu: int) -> str | None:
+    """Why this GPU must not be used, or None."""
+    if reason := runtime.unsupported(gpu):
+        return reason
+    record = _record_of(gpu)
+    if record.exists():
+        return None
+    for fault in faults(CudaBackend(gpu), _PRIMITIVES, [Sample(np.float32, np.int32)]):
+        return f"it failed a check against the reference ({fault}). Run `gpusketch doctor`."
+    with suppress(OSError):  # Without a writable cache, each process checks again.
+        record.parent.mkdir(parents=True, exist_ok=True)
+        record.touch()
+    return None
+
+
+def _record_of(gpu: int) -> Path:
+    cupy = runtime.libraries().cupy
+    card, cuda = cupy.cuda.runtime.getDeviceProperties(gpu), cupy.cuda
+    versions = cupy.__version__, cuda.runtime.driverGetVersion(), cuda.nvrtc.getVersion()
+    # The code itself, since two builds may share a version number.
+    wrappers = [path.read_bytes() for path in sorted(Path(kernels.__file__).parent.glob("*.py"))]
+    code = wrappers, [kernels.source(file) for file in kernels.KERNELS]
+    key = repr([card["name"], card["major"], card["minor"], versions, code]).encode()
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    return folder / "gpusketch" / f"checked-{hashlib.sha256(key).hexdigest()[:16]}"

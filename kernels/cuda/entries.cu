@@ -1,0 +1,46 @@
+// Passes over a caller's entries that go by their bits, since arithmetic would flush subnormals.
+#include "cuda/common.cuh"
+
+__device__ __forceinline__ bool is_zero(float x) { return __float_as_uint(x) << 1 == 0; }
+__device__ __forceinline__ bool is_zero(double x) { return x == 0; }
+
+__device__ __forceinline__ void store(double x, double& out) { out = x; }
+__device__ __forceinline__ void store(double x, float& out) { asm("cvt.rn.f32.f64 %0, %1;" : "=f"(out) : "d"(x)); }
+
+// out = values * half_scale * other_half; as one factor the scale might not be a double.
+template <class T, class Out>
+__global__ void rescale(const T* __restrict__ values, i64 size, double half_scale, double other_half, Out* __restrict__ out) {
+  if (thread_index() < size) store(widened(values[thread_index()]) * half_scale * other_half, out[thread_index()]);
+}
+
+// Adds to `found`, for a compressed matrix that may be corrupt: faults of indptr, indices out of
+// range, entries that are zero or out of order, and the number of entries.
+template <class T, class I>
+__global__ void survey(const I* __restrict__ indptr, const I* __restrict__ indices, const T* __restrict__ values,
+                       i64 rows, i64 width, i64 stored, u64* __restrict__ found) {
+  const i64 threads = i64(gridDim.x) * kThreads, used = least<i64>(indptr[rows], stored);
+  i64 counts[4] = {};
+  if (thread_index() == 0) counts[0] = indptr[0] != 0 || indptr[rows] > stored, counts[3] = used;
+#pragma unroll 4
+  for (i64 e = thread_index(); e < used; e += threads) {
+    counts[1] += u64(i64(indices[e])) >= u64(width);
+    counts[2] += is_zero(values[e]) + (e > 0 && indices[e] <= indices[e - 1]);
+  }
+  for (i64 row = thread_index(); row < rows; row += threads) {
+    const i64 begin = indptr[row], end = indptr[row + 1];
+    counts[0] += end < begin;
+    if (0 < begin && begin < least(end, used)) counts[2] -= indices[begin] <= indices[begin - 1];
+  }
+#pragma unroll
+  for (int c = 0; c < 4; ++c)
+    if (const i64 count = warp_sum(counts[c]); count && lane_index() == 0) atomicAdd(found + c, u64(count));
+}
+
+// out[e] = the run that holds item e. A warp first narrows the search to the runs of its own items.
+template <class I> __global__ void run_numbers(const I* __restrict__ starts, i64 runs, i64 items, I* __restrict__ out) {
+  constexpr int kEach = 8;
+  const i64 first = warp_index() * kWarp * kEach, last = least(first + kWarp * kEach, items) - 1;
+  if (first > last) return;
+  const i64 low = run_of(starts, runs, first), count = run_of(starts + low, runs - low, last) + 1;
+  for (i64 e = first + lane_index(); e <= last; e += kWarp) out[e] = I(low + run_of(starts + low, count, e));
+}

@@ -1,0 +1,128 @@
+// Searches in scores -2 x.y that another product has made: ours for sparse points, or cuBLAS's on
+// tensor cores, which keep only ten bits of each operand. A score errs by at most slack |x| |y|,
+// and every target that could be the nearest within that error is measured exactly.
+#include "cuda/nearest.cuh"
+
+// A lane's share of |x - y|^2 - |y|^2 for a CSR point, in double as it cancels.
+template <class T, class I>
+__device__ __forceinline__ double sparse_terms(const I* indptr, const I* indices, const T* values, const T* y, int first, int step) {
+  double sum = 0;
+  for (i64 e = indptr[0] + first; e < indptr[1]; e += step) sum += double(values[e]) * (double(values[e]) - 2.0 * y[indices[e]]);
+  return sum;
+}
+
+__device__ __forceinline__ double with_norm(double terms, double norm) { return terms + norm < 0x1p-48 * norm ? 0 : terms + norm; }
+
+// A warp per point and start, for points [first, first + count). Without `indptr`, `values` are
+// dense points and the winner too is measured. Lengths are those of the scores' operands.
+template <class T, class I>
+__global__ void pick_centres(const I* __restrict__ indptr, const I* __restrict__ indices, const T* __restrict__ values,
+                             i64 n, i64 dims, i64 first, i64 count, const T* __restrict__ point_lengths,
+                             const T* __restrict__ centres, i64 starts, i64 k, const T* __restrict__ lengths,
+                             const double* __restrict__ norms, const T* __restrict__ scores, double slack,
+                             int* __restrict__ labels, T* __restrict__ distances) {
+  if (warp_index() >= count * starts) return;
+  const i64 start = warp_index() % starts, point = first + warp_index() / starts;
+  const T length = point_lengths[point - first], reach = T(slack) * length;
+  scores += warp_index() * k, lengths += start * k, norms += start * k, centres += start * k * dims;
+  const auto score_of = [&](int j, T side) {
+    const T own = lengths[j];
+    return scores[j] + own * (own + side * (reach + kTied<T> * own));
+  };
+  T bar = infinity<T>();
+  int label = 0;
+#pragma unroll 4
+  for (int j = lane_index(); j < k; j += kWarp)
+    if (const T most = score_of(j, 1); most < bar) bar = most, label = j;
+  share_nearest(bar, label, kWarp);
+
+  T distance = length * length + score_of(label, 0);
+  bool measured = false;
+  const bool sure = indptr && distance >= kDoubtful<T> * length * length;
+  const auto measure = [&](int j) {
+    const T* y = centres + j * dims;
+    const T exact = indptr ? T(with_norm(warp_sum(sparse_terms(indptr + point, indices, values, y, lane_index(), kWarp)), norms[j]))
+                           : warp_sum(exact_distance(values + point * dims, y, dims, lane_index(), kWarp));
+    if (!measured || exact < distance || (exact == distance && j < label)) distance = exact, label = j;
+    measured = true;
+  };
+  const int favourite = label;
+  for (int top = 0; top < k; top += kWarp) {
+    const int j = top + lane_index();
+    for (unsigned left = __ballot_sync(kAllLanes, j < k && j != favourite && score_of(j, -1) <= bar); left; left &= left - 1)
+      measure(top + __ffs(left) - 1);
+  }
+  if (measured || !sure) measure(favourite);
+  if (lane_index() == 0) labels[start * n + point] = label, distances[start * n + point] = distance;
+}
+
+// A warp per point of [first, first + count) offers it the points of [top, top + others).
+template <class T>
+__global__ void pick_neighbours(const T* __restrict__ x, i64 dims, const T* __restrict__ lengths, i64 first, i64 count,
+                                i64 top, i64 others, const T* __restrict__ scores, double slack, i64 k,
+                                i64* indices, T* distances) {
+  if (warp_index() >= count) return;
+  const i64 point = first + warp_index();
+  const T length = lengths[point], reach = T(slack) * length, norm = (1 - kTied<T>) * length * length;
+  scores += warp_index() * others, indices += point * k, distances += point * k;
+  const auto worst = [&] { return __shfl_sync(kAllLanes, lane_index() == 0 ? distances[k - 1] : 0, 0); };
+  T bar = worst();
+  for (int at = 0; at < others && bar > 0; at += kWarp) {
+    const int j = at + lane_index();
+    const T own = j < others ? lengths[top + j] : 0;
+    const bool close = j < others && top + j != point && norm + scores[j] + own * ((1 - kTied<T>) * own - reach) < bar;
+    for (unsigned left = __ballot_sync(kAllLanes, close); left; left &= left - 1) {
+      const i64 other = top + at + __ffs(left) - 1;
+      const T exact = warp_sum(exact_distance(x + point * dims, x + other * dims, dims, lane_index(), kWarp));
+      if (lane_index() == 0) offer(distances, indices, k, exact, other);
+      bar = worst();
+    }
+  }
+}
+
+// out[j, i] = |x_i - y_j|^2 for the CSR points [first, first + count). A thread takes a point and
+// a run of eight targets, whose scores are one sector.
+template <class T, class I>
+__global__ void sparse_distances(const I* __restrict__ indptr, const I* __restrict__ indices, const T* __restrict__ values,
+                                 i64 n, i64 dims, i64 first, i64 count, const T* __restrict__ point_lengths,
+                                 const T* __restrict__ y, i64 targets, const T* __restrict__ lengths,
+                                 const double* __restrict__ norms, const T* __restrict__ scores, T* __restrict__ out) {
+  const i64 own = thread_index() % count, top = thread_index() / count * 8;
+  const T norm = point_lengths[own] * point_lengths[own];
+  for (i64 j = top; j < least(top + 8, targets); ++j) {
+    T distance = norm + scores[own * targets + j] + lengths[j] * lengths[j];
+    if (distance < kDoubtful<T> * norm)
+      distance = T(with_norm(sparse_terms(indptr + first + own, indices, values, y + j * dims, 0, 1), norms[j]));
+    out[j * n + first + own] = distance;
+  }
+}
+
+// out = x - origin and each row's length, a warp per row.
+template <class T>
+__global__ void centred_rows(const T* __restrict__ x, i64 rows, i64 dims, const T* __restrict__ origin,
+                             T* __restrict__ out, T* __restrict__ lengths) {
+  if (warp_index() >= rows) return;
+  const i64 offset = warp_index() * dims;
+  T sum = 0;
+#pragma unroll 4
+  for (i64 d = lane_index(); d < dims; d += kWarp) {
+    const T value = x[offset + d] - origin[d];
+    sum += value * value;
+    if (out) out[offset + d] = value;
+  }
+  sum = warp_sum(sum);
+  if (lane_index() == 0) lengths[warp_index()] = sqrt(sum);
+}
+
+// out[i, c] = what point i adds to cluster top + c, counted through all starts: its weight if it
+// joined, and minus that if it left.
+template <class T>
+__global__ void memberships(const int* __restrict__ labels, const int* __restrict__ previous, const T* __restrict__ weights,
+                            i64 n, i64 k, i64 top, i64 width, T* __restrict__ out) {
+  const i64 point = thread_index() / width;
+  if (point >= n) return;
+  const int slot = int(top + thread_index() - point * width), cluster = slot % int(k);
+  const i64 place = slot / int(k) * n + point;
+  const int sign = (labels[place] == cluster) - (previous && previous[place] == cluster);
+  out[thread_index()] = sign * (weights ? weights[point] : 1);
+}
