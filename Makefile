@@ -27,7 +27,7 @@ quality: $(VENV)/.test $(VENV)/.built
 	$(BIN)/python -m tests.quality $(ARGS)
 
 faults: $(VENV)/.test $(VENV)/.built
-	$(BIN)/python -m tests.cuda.planted_faults
+	$(BIN)/python -m tests.backends.cuda.planted_faults
 
 gpu-model: $(VENV)/.test $(VENV)/.built
 	$(BIN)/python -m bench.gpu_model $(ARGS)

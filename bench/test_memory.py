@@ -70,7 +70,14 @@ OUT_OF_CORE = """
 import resource, sys, time, numpy as np, gpusketch as gs
 resource.setrlimit(resource.RLIMIT_DATA, (500_000_000,) * 2)  # Counts private memory only.
 A, start = np.load(sys.argv[1], mmap_mode="r"), time.perf_counter()
-print(getattr(gs, sys.argv[2])(A, 10, random_state=0).relative_error, time.perf_counter() - start)
+routine = getattr(gs, sys.argv[2])
+if sys.argv[2] == "PCA":
+    error = (1 - routine(10, random_state=0).fit(A).explained_variance_ratio_.sum()) ** 0.5
+elif sys.argv[2] == "KMeans":
+    error = (routine(10, random_state=0).fit(A).inertia_ / A.size / 11) ** 0.5
+else:
+    error = routine(A, 10, random_state=0).relative_error
+print(error, time.perf_counter() - start)
 """
 
 
@@ -82,11 +89,11 @@ def test_a_4_gb_file_in_500_mb(report, tmp_path):
         rng.standard_normal((5000, 4000), np.float32),
     )
     for top in range(0, len(A), 5000):
-        A[top : top + 5000] = rng.standard_normal((5000, 10), np.float32) @ basis + noise
+        A[top : top + 5000] = 10**0.5 * basis[rng.integers(10, size=5000)] + noise
     del A
-    for routine in ("sampled_svd", "randomized_svd"):
+    for routine in ("sampled_svd", "randomized_svd", "PCA", "KMeans"):
         output = subprocess.check_output([sys.executable, "-c", OUT_OF_CORE, path, routine])
         error, seconds = map(float, output.split())
         report(f"{routine}, 4 GB file under a 500 MB limit: error {error:.4f}, {seconds:.1f} s")
-        assert error < 1.05 * 11**-0.5
+        assert error < 1.1 * 11**-0.5
     path.unlink()

@@ -6,12 +6,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from . import bounds, metrics
+from .blockwise.approximation import ClusteredApproximation
+from .blockwise.matrix import ClusteredMatrix
+from .blockwise.svd import clustered_svd
 from .cluster.embedding import spectral_embedding
 from .cluster.generalized import GeneralizedClusters, generalized_clusters
 from .cluster.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bound
-from .clustered.approximation import ClusteredApproximation
-from .clustered.matrix import ClusteredMatrix
-from .clustered.svd import clustered_svd
 from .io.dataset import Dataset
 from .io.read import read_dataset, read_matrix
 from .io.saved import load, load_names
@@ -29,10 +29,12 @@ if TYPE_CHECKING:
     from .cluster.spectral import SpectralClustering
     from .inputs.convergence import ConvergenceWarning
     from .lowrank.estimator import TruncatedSVD
+    from .lowrank.pca import PCA
 
 __version__ = "0.1.0.dev0"
 
 __all__ = [
+    "PCA",
     "ClusteredApproximation",
     "ClusteredMatrix",
     "ConvergenceWarning",
@@ -71,6 +73,7 @@ _LAZY = {
     "ConvergenceWarning": ".inputs.convergence",
     "SpectralClustering": ".cluster.spectral",
     "KMeans": ".cluster.kmeans",
+    "PCA": ".lowrank.pca",
     "TruncatedSVD": ".lowrank.estimator",
 }
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .backends import host_backend
 from .backends.cuda.runtime import to_host
-from .backends.structures import Array, Sparse, chunks
+from .backends.structures import Array, Operand, Sparse, chunks
 from .inputs.convert import as_matrix, unwrap
 from .inputs.matrix import Matrix
 
@@ -77,13 +77,13 @@ def procrustes_distance(A: Any, B: Any) -> float:
     return float(np.linalg.norm(A - B @ orthogonal_procrustes(B, A)[0]))
 
 
-def _matrix(A: Any, name: str) -> Array | Sparse:
+def _matrix(A: Any, name: str) -> Operand:
     A = as_matrix(unwrap(to_host(A), name), name)
     Matrix(host_backend(), A, name)  # Refuses NaN and infinity.
     return A
 
 
-def _pair(A: Any, B: Any, axes: int) -> tuple[Array | Sparse, Array | Sparse]:
+def _pair(A: Any, B: Any, axes: int) -> tuple[Operand, Operand]:
     A, B = _matrix(A, "A"), _matrix(B, "B")
     if A.shape[:axes] != B.shape[:axes]:
         raise ValueError(f"The shapes {A.shape} and {B.shape} do not match.")

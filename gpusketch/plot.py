@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .backends.cuda.runtime import to_host
-from .clustered.approximation import ClusteredApproximation
+from .blockwise.approximation import ClusteredApproximation
 from .inputs.convert import unwrap
 
 try:

@@ -37,8 +37,8 @@ class Streams:
 
 
 def _seed(random_state: RandomState) -> int:
-    if random_state is None:
-        random_state = np.random.default_rng()
+    if random_state is None:  # As in scikit-learn, np.random.seed then decides.
+        return int.from_bytes(np.random.bytes(8), "little")  # noqa: NPY002
     if isinstance(random_state, np.random.Generator | np.random.RandomState):
         return int.from_bytes(random_state.bytes(8), "little")
     if isinstance(random_state, bool) or not isinstance(random_state, Integral):

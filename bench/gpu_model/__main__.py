@@ -3,7 +3,7 @@ import re
 from collections import Counter
 
 from gpusketch.doctor import first_use
-from tests.cuda.counts import COUNTS
+from tests.backends.cuda.counts import COUNTS
 from tests.virtual_gpu import driver
 from tests.virtual_gpu.machine import machine
 

@@ -9,8 +9,8 @@ import gpusketch as gs
 from examples.planted_graph import planted_graph
 from gpusketch.backends.cuda.runtime import to_device
 from gpusketch.cluster.neighbours import nearest
-from gpusketch.cluster.points import Points
 from gpusketch.jobs import run_job
+from gpusketch.points import Points
 from tests.quality import points
 
 SEEDED = {"random_state": 0}
@@ -18,13 +18,13 @@ SEEDED = {"random_state": 0}
 
 @cache
 def graph():
-    directed = planted_graph(1_000_000, 10_000_000)
-    return to_device((directed + sp.eye_array(10**6, k=1, dtype="f")).maximum(directed.T).tocsr())
+    return to_device(planted_graph(1_000_000, 10_000_000))
 
 
 @cache
 def undirected():
-    A = graph().get()
+    """Smaller, since its sorts are interpreted in full."""
+    A = planted_graph(250_000, 2_500_000) + sp.eye_array(250_000, k=1, dtype="f")
     return to_device(A.maximum(A.T).tocsr())
 
 
@@ -56,7 +56,7 @@ JOBS = {
     "`randomized_svd`, k=50, 50,000 x 4,000": lambda: partial(
         gs.randomized_svd, dense(), 50, **SEEDED
     ),
-    "`clustered_svd`, rank 50, that graph": lambda: partial(
+    "`clustered_svd`, rank 50, a graph of 250,000 nodes": lambda: partial(
         gs.clustered_svd, undirected(), 50, **SEEDED
     ),
     "`spectral_embedding`, k=10, that graph": lambda: partial(

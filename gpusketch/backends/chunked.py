@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from .cuda.entries import extremes
 from .cuda.runtime import gpu_of
 from .protocol import Backend
-from .structures import Array, HostInts, KeepRule, Sparse
+from .structures import Array, Batch, HostInts, KeepRule, Operand, Sparse
 
 ChunkFunction = Callable[..., Any]
 """Called with a back end, the chunk's slice of rows, the chunk, and the same rows of others."""
@@ -42,6 +42,14 @@ class RowChunks(ABC):
     def transformed(self, change: Callable[[Any, int], Any]) -> RowChunks:
         """With each chunk passed through `change`, along with the number of its first row."""
 
+    @abstractmethod
+    def kept(self, mask: Array) -> RowChunks:
+        """Only the rows that a host mask marks."""
+
+    def around(self, rows: Array) -> RowChunks:
+        """Chunks to `map` over that hold at least these rows."""
+        return self
+
     def sum(self, function: ChunkFunction, *tall: Any) -> Any:
         return total(self.map(function, *tall))
 
@@ -49,8 +57,8 @@ class RowChunks(ABC):
         return self.size
 
     @property
-    def T(self) -> _Transposed:
-        return _Transposed(self)
+    def T(self) -> Transposed:
+        return Transposed(self)
 
     @property
     def size(self) -> int:
@@ -70,11 +78,11 @@ def extremes_of(values: Array) -> Array:
     return np.array([values.min(), values.max()]) if gpu_of(values) is None else extremes(values)
 
 
-def stored(matrix: Array | Sparse) -> Array:
+def stored(matrix: Operand) -> Array:
     return matrix.data if hasattr(matrix, "tocsr") else matrix
 
 
-class _Transposed(NamedTuple):
+class Transposed(NamedTuple):
     chunks: RowChunks
 
     @property
@@ -82,14 +90,52 @@ class _Transposed(NamedTuple):
         return self.chunks
 
 
-class ChunkedBackend:
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+
+
+def _forwarded(method: _Method) -> _Method:
+    def call(self: ChunkedBackend, *arguments: Any, **options: Any) -> Any:
+        return getattr(self.inner, method.__name__)(*arguments, **options)
+
+    same_signature: Any = call
+    return same_signature
+
+
+class ChunkedBackend(Backend):
     """Whatever is not chunked goes straight to the inner back end."""
 
     def __init__(self, inner: Backend) -> None:
-        self.inner = inner
+        self.inner, self.name, self.gpu, self.xp = inner, inner.name, inner.gpu, inner.xp
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.inner, name)
+    running = _forwarded(Backend.running)
+    to_host = _forwarded(Backend.to_host)
+    collected = _forwarded(Backend.collected)
+    row_sums = _forwarded(Backend.row_sums)
+    column_range = _forwarded(Backend.column_range)
+    is_symmetric = _forwarded(Backend.is_symmetric)
+    gaussian = _forwarded(Backend.gaussian)
+    rotate = _forwarded(Backend.rotate)
+    cholesky = _forwarded(Backend.cholesky)
+    eigh = _forwarded(Backend.eigh)
+    svd = _forwarded(Backend.svd)
+    tile = _forwarded(Backend.tile)
+    tile_product = _forwarded(Backend.tile_product)
+    solve_tiles = _forwarded(Backend.solve_tiles)
+    tile_energies = _forwarded(Backend.tile_energies)
+    core = _forwarded(Backend.core)
+    weighted_tile_sum = _forwarded(Backend.weighted_tile_sum)
+    weighted_draws = _forwarded(Backend.weighted_draws)
+    affinities = _forwarded(Backend.affinities)
+    nearest_neighbours = _forwarded(Backend.nearest_neighbours)
+
+    def gram(self, batch: Batch, x: Any, y: Any) -> Array:
+        def of_chunk(backend: Backend, _: slice, chunk: Array, *pair: Array) -> Array:
+            left, right = pair or [backend.xp.ascontiguousarray(chunk)] * 2
+            return backend.to_host(backend.gram(Batch([len(left)]), left, right))
+
+        if (chunks := chunked_among(x, y)) is None:
+            return self.inner.gram(batch, x, y)
+        return self.load(chunks.sum(of_chunk, *(() if x is y else (x, y))))
 
     def load(self, matrix: Any) -> Any:
         return matrix if isinstance(matrix, RowChunks) else self.inner.load(matrix)
@@ -129,7 +175,7 @@ class ChunkedBackend:
         def backward(backend: Backend, _: slice, chunk: Any, rows: Array) -> Array:
             return backend.to_host(backend.product(backend.transpose(chunk), rows, scale))
 
-        if isinstance(matrix, _Transposed):
+        if isinstance(matrix, Transposed):
             return self.load(matrix.chunks.sum(backward, panel).astype(panel.dtype))
         shared = self.collected(panel)
         if isinstance(matrix, RowChunks):
@@ -177,17 +223,61 @@ class ChunkedBackend:
             local, factors = backend.load(chosen[places] - rows.start), backend.load(scales[places])
             return places, backend.to_host(backend.gather(chunk, 0, local, factors))
 
-        places, parts = zip(*matrix.map(own_rows), strict=True)
+        places, parts = zip(*matrix.around(chosen).map(own_rows), strict=True)
         return self.load(stack_rows(parts)[np.argsort(np.concatenate(places))])
+
+    def squared_distances(self, points: Any, targets: Array) -> Array:
+        if not isinstance(points, RowChunks):
+            return self.inner.squared_distances(points, targets)
+        return points.map_rows(
+            lambda backend, _, chunk: backend.squared_distances(chunk, targets).T,
+            width=len(targets),
+        ).T
+
+    def nearest_centres(self, points: Any, centres: Array) -> tuple[Array, Array]:
+        if not isinstance(points, RowChunks):
+            return self.inner.nearest_centres(points, centres)
+        parts = points.map(lambda backend, _, chunk: backend.nearest_centres(chunk, centres))
+        labels, distances = (self.xp.concatenate(side, axis=1) for side in zip(*parts, strict=True))
+        return labels, distances
+
+    def centre_sums(
+        self,
+        points: Any,
+        weights: Array | None,
+        labels: Array,
+        k: int,
+        previous: Array | None = None,
+    ) -> tuple[Array, Array]:
+        if not isinstance(points, RowChunks):
+            return self.inner.centre_sums(points, weights, labels, k, previous)
+
+        def of_chunk(backend: Backend, rows: slice, chunk: Any) -> Array:
+            def own(tall: Array | None) -> Any:
+                return None if tall is None else backend.xp.ascontiguousarray(tall[..., rows])
+
+            parts = backend.centre_sums(chunk, own(weights), own(labels), k, own(previous))
+            return backend.xp.concatenate(parts, axis=2)
+
+        if previous is not None:
+            points = points.around(self.to_host(self.xp.flatnonzero((labels != previous).any(0))))
+        both = points.sum(of_chunk)
+        return both[..., :-2], both[..., -2:]
+
+
+def chunked_among(*operands: Operand) -> Any:
+    return next((one for one in operands if isinstance(one, RowChunks)), None)
 
 
 def total(parts: Iterable[Array]) -> Array:
     """The sum, one part at a time, in 64 bits."""
-    running: Array = 0
+    running: Any = 0
     for part in parts:
         running += part.astype(np.float64) if part.dtype.kind == "f" else part
     return running
 
 
-def stack_rows(parts: Any) -> Array | Sparse:
-    return sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.concatenate(parts)
+def stack_rows(parts: Any) -> Operand:
+    if not any(map(sp.issparse, parts)):
+        return np.concatenate(parts)
+    return sp.vstack([sp.csr_array(part) for part in parts], "csr")

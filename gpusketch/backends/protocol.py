@@ -9,7 +9,18 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
-from .structures import Array, Batch, Graph, HostInts, KeepRule, Partition, Sparse, TileBatch, Tiles
+from .structures import (
+    Array,
+    Batch,
+    Graph,
+    HostInts,
+    KeepRule,
+    Operand,
+    Partition,
+    Sparse,
+    TileBatch,
+    Tiles,
+)
 
 TileSolver = Callable[["Backend", TileBatch, slice], tuple[Any, ...]]
 """Called with a back end, some tiles, and their places in the whole batch."""
@@ -30,13 +41,13 @@ class Backend(Protocol):
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
         """The context in which every other method must be called."""
 
-    def load(self, matrix: Any) -> Array | Sparse:
+    def load(self, matrix: Any) -> Operand:
         """A validated dense or sparse matrix, in this back end's memory."""
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Operand) -> Any:
         """A dense or sparse array as NumPy's or SciPy's."""
 
-    def collected(self, panel: Array) -> Array:
+    def collected(self, panel: Operand) -> Operand:
         """The panel in this back end's own memory, should it be spread over other machines."""
 
     def sum_squares(self, values: Array) -> float:
@@ -45,7 +56,7 @@ class Backend(Protocol):
     def row_sums(self, matrix: Array) -> Array:
         """Of a dense matrix, in float64."""
 
-    def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
+    def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
         """Each column's mean and its sum of squared deviations from it, in float64."""
 
     def column_range(self, panel: Array) -> Array:
@@ -68,10 +79,10 @@ class Backend(Protocol):
         `corner` is the first row and column; the column is a multiple of four.
         """
 
-    def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
+    def transpose(self, matrix: Operand) -> Operand:
         """The transpose of a dense, CSR or CSC matrix, in the form that `product` is fastest on."""
 
-    def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
+    def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         """scale * matrix @ panel."""
 
     def gram(self, batch: Batch, x: Array, y: Array) -> Array:
@@ -125,30 +136,28 @@ class Backend(Protocol):
         """For each bin of |values| as float32, its count and the sum of its lower bits."""
 
     def sparsify(
-        self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+        self, matrix: Operand, rule: KeepRule, seed: int, stream: int, first_row: int = 0
     ) -> Sparse:
         """The entries that the rule keeps, each divided by its probability."""
 
-    def squared_norms(self, matrix: Array | Sparse, axis: int, unit: float) -> Array:
+    def squared_norms(self, matrix: Operand, axis: int, unit: float) -> Array:
         """Of rows (axis 0) or columns, as exact sums of round(unit * entry^2), each below 2^51."""
 
     def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
         """Independent indices in proportion to int64 weights. More draws extend fewer."""
 
-    def gather(
-        self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
-    ) -> Array | Sparse:
+    def gather(self, matrix: Operand, axis: int, chosen: Array, scales: Array) -> Operand:
         """The chosen rows (axis 0) or columns, each times its scale."""
 
-    def squared_distances(self, points: Array | Sparse, targets: Array) -> Array:
+    def squared_distances(self, points: Operand, targets: Array) -> Array:
         """From each target to each point, without cancellation far from the origin."""
 
     def affinities(
-        self, points: Array | Sparse, scales: Array, targets: Array, target_scales: Array
+        self, points: Operand, scales: Array, targets: Array, target_scales: Array
     ) -> Array:
         """exp(-squared distance * target's scale * point's scale), laid out as the distances."""
 
-    def nearest_centres(self, points: Array | Sparse, centres: Array) -> tuple[Array, Array]:
+    def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         """Labels and squared distances, (starts, n), for centres of shape (starts, k, dims)."""
 
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
@@ -156,7 +165,7 @@ class Backend(Protocol):
 
     def centre_sums(
         self,
-        points: Array | Sparse,
+        points: Operand,
         weights: Array | None,
         labels: Array,
         k: int,

@@ -5,16 +5,42 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-Array: TypeAlias = Any
-"""A dense array of the back end's namespace."""
-Sparse: TypeAlias = Any
-"""A canonical CSR array of the back end's sparse library."""
+Array: TypeAlias = NDArray[Any]
+"""A dense array of the back end's namespace. CuPy's is checked as NumPy's, which it mirrors."""
 HostInts: TypeAlias = NDArray[np.int64]
+Operand: TypeAlias = Any
+"""What a back end takes as a matrix: an Array, a Sparse or, if it is chunked, RowChunks."""
+
+
+class Sparse(Protocol):
+    """A canonical CSR or CSC array, SciPy's or CuPy's."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    nnz: int
+    format: str
+
+    @property
+    def T(self) -> Sparse: ...
+    def tocsr(self) -> Sparse: ...
+    def toarray(self) -> Array: ...
+    def tocoo(self) -> Any: ...
+    def astype(self, dtype: Any) -> Sparse: ...
+    def diagonal(self, k: int = 0) -> Array: ...
+    def __getitem__(self, key: Any) -> Sparse: ...
+    def __add__(self, other: Sparse) -> Sparse: ...
+    def __sub__(self, other: Sparse) -> Sparse: ...
+    def __mul__(self, factor: Any) -> Sparse: ...
+    def __truediv__(self, divisor: float) -> Sparse: ...
+    def __matmul__(self, other: Sparse | Array) -> Any: ...
 
 
 def offsets_of(sizes: ArrayLike) -> HostInts:

@@ -9,9 +9,9 @@ from typing import Any
 import click
 import numpy as np
 
-from ..clustered.approximation import ClusteredApproximation
-from ..clustered.partition import PARTITIONERS
-from ..clustered.svd import clustered_svd
+from ..blockwise.approximation import ClusteredApproximation
+from ..blockwise.partition import PARTITIONERS
+from ..blockwise.svd import clustered_svd
 from ..inputs.convert import as_csr
 from ..io.dataset import Dataset
 from ..io.names import write_table

@@ -14,10 +14,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.cuda import runtime
-from ..backends.structures import Array, Sparse
+from ..backends.structures import Array, Operand, Sparse
+from ..blockwise.svd import clustered_svd
 from ..cluster.kmeans import KMeans
 from ..cluster.spectral import SpectralClustering
-from ..clustered.svd import clustered_svd
 from ..inputs.convert import as_csr
 from ..lowrank.randomized import randomized_svd
 from ..lowrank.sampled import sampled_svd
@@ -38,7 +38,7 @@ def print_speeds(devices: list[str], rows: int) -> None:
         click.echo(f"| {name} | {data.shape[0]:,} x {data.shape[1]:,}{stored} | {times} |")
 
 
-def _jobs(rows: int) -> Iterator[tuple[str, Callable[..., Any], Array | Sparse]]:
+def _jobs(rows: int) -> Iterator[tuple[str, Callable[..., Any], Operand]]:
     def fit(estimator: Any, k: int, X: Any, **options: Any) -> None:
         estimator(k, **options).fit(X)
 
@@ -72,7 +72,7 @@ def _points(rng: np.random.Generator, n: int, dims: int) -> Array:
     return points * np.arange(1, dims + 1, dtype=np.float32) ** -0.5
 
 
-def _seconds(job: Callable[..., Any], data: Array | Sparse, device: str) -> str:
+def _seconds(job: Callable[..., Any], data: Operand, device: str) -> str:
     gpu = runtime.libraries().cupy.cuda.Device(int(device[5:])) if ":" in device else None
     moments = []
     try:

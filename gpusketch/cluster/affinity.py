@@ -10,19 +10,21 @@ import numpy as np
 
 from ..backends.chunked import ChunkFunction, RowChunks, stored
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Sparse
-from ..inputs.convert import csr_of, is_sparse, rows_of
+from ..backends.structures import Array, Operand, Sparse
+from ..inputs.convert import csr_of, is_sparse, libraries_of, rows_of
 from ..inputs.matrix import Matrix, times_power_of_two, with_values
+from ..inputs.options import warn
 from ..lowrank.chebyshev import Walk
+from ..points import Points
 from ..randomness import Streams
 from .components import ChunkMap, Components, chunked_components, sparse_components
 from .neighbours import TILE_ENTRIES, copies_among, fill_diagonal, nearest, tiles_of
-from .points import Points
 
 SCALE_NEIGHBOUR = 7
 """A point's local scale is the distance to this neighbour (Zelnik-Manor and Perona 2004)."""
 STORED_BYTES = 1 << 30
 """A dense affinity matrix larger than this is recomputed, tile by tile, at each use."""
+_NO_LINKS = "The affinities between different points are all zero."
 
 
 class AffinityGraph(NamedTuple):
@@ -94,8 +96,8 @@ def _local_scales(points: Points, k: int) -> Array:
     return _local_scales(points.subset(firsts), k)[kinds]
 
 
-def checked_affinity(streams: Streams, W: Matrix) -> Array | Sparse:
-    """A caller's affinity matrix, without its diagonal, which says nothing about cuts."""
+def given_graph(streams: Streams, W: Matrix) -> AffinityGraph:
+    """Of a caller's affinity matrix, without its diagonal, which says nothing about cuts."""
     backend, n = W.backend, W.shape[0]
     if W.shape != (n, n):
         raise ValueError(f"An affinity matrix must be square; got shape {W.shape}.")
@@ -106,18 +108,33 @@ def checked_affinity(streams: Streams, W: Matrix) -> Array | Sparse:
     probe = streams.gaussian(backend, n, 4, W.dtype)
     forward, backward = (backend.product(side, probe) for side in (W.rows, W.transposed))
     difference = backend.sum_squares(backend.collected(forward) - backward)
-    if difference > 1e4 * np.finfo(W.dtype).eps * float(
-        np.finfo(np.float32).eps
-    ) * backend.sum_squares(backward):
-        raise ValueError(f"{W.name} is not symmetric; pass ({W.name} + {W.name}.T) / 2.")
-    return (
-        W.rows.transformed(_without_diagonal)
-        if isinstance(W.rows, RowChunks)
-        else _without_diagonal(W.rows, 0)
-    )
+    rounding = 1e4 * np.finfo(W.dtype).eps * float(np.finfo(np.float32).eps)
+    if lopsided := difference > rounding * backend.sum_squares(backward):
+        warn(f"{W.name} is not symmetric, so ({W.name} + {W.name}.T) / 2 is used.")
+    if not isinstance(W.rows, RowChunks):
+        rows = _without_diagonal(W.rows, 0)
+        return affinity_graph(backend, symmetrized(rows) if lopsided else rows)
+    chunks = W.rows.transformed(_without_diagonal)
+    if not lopsided:
+        return affinity_graph(backend, chunks)
+
+    def times(panel: Array, scale: float) -> Array:
+        forward, backward = (backend.product(side, panel, scale / 2) for side in (chunks, chunks.T))
+        return backend.collected(forward) + backward
+
+    walk = walk_of(backend, times, n, W.dtype, _NO_LINKS)
+    return AffinityGraph(walk, chunked_components(backend, walk, chunks.map))
 
 
-def _without_diagonal(W: Array | Sparse, first_row: int) -> Array | Sparse:
+def symmetrized(W: Operand) -> Operand:
+    if not is_sparse(W):
+        return (W + W.T) / 2
+    xp, ends = libraries_of(W)[0], (rows_of(W), W.indices)
+    values, rows, columns = map(xp.concatenate, ([W.data / 2] * 2, ends, ends[::-1]))
+    return csr_of(values, rows, columns, W.shape)
+
+
+def _without_diagonal(W: Operand, first_row: int) -> Operand:
     if not W.diagonal(first_row).any():
         return W
     if not is_sparse(W):
@@ -130,8 +147,8 @@ def _without_diagonal(W: Array | Sparse, first_row: int) -> Array | Sparse:
 
 def affinity_graph(
     backend: Backend,
-    W: Array | Sparse,
-    if_empty: str = "The affinities between different points are all zero.",
+    W: Operand,
+    if_empty: str = _NO_LINKS,
 ) -> AffinityGraph:
     if is_sparse(W):
         walk = _sparse_walk(backend, W, if_empty)
@@ -171,7 +188,7 @@ def _chunked_graph(backend: Backend, walk: Walk, chunks: ChunkMap) -> AffinityGr
     return AffinityGraph(walk._replace(in_float64=widen), chunked_components(backend, walk, chunks))
 
 
-def _widened(W: Array | Sparse) -> Array | Sparse:
+def _widened(W: Operand) -> Operand:
     return with_values(W, stored(W).astype(np.float64))
 
 

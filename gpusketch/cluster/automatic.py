@@ -11,8 +11,8 @@ from ..backends.structures import Array
 from ..lowrank.operators import Operator, matrix_operator
 from ..lowrank.randomized import svd_schedule, truncated_svd
 from ..lowrank.subspace import power_iteration
+from ..points import Points
 from .lloyd import Fit, Stop, lifted, lloyd
-from .points import Points
 from .regroup import regrouped
 from .sketched import Search
 
@@ -118,7 +118,7 @@ class AutomaticSearch(Search):
 
     @property
     def _steps(self) -> Stop:
-        return Stop(self.stop.max_iter, gain=_LEFT_TO_GAIN)
+        return self.stop._replace(tol=0, gain=_LEFT_TO_GAIN)
 
     def _regrouped(self, points: Points, fit: Fit) -> Fit:
         return regrouped(points, fit, self._steps, self.streams.host_generator())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +19,12 @@ from ..jobs import Job, run_job
 from ..lowrank.chebyshev import Walk, largest_eigenpairs
 from ..lowrank.operators import Operator
 from ..lowrank.subspace import power_iteration
+from ..points import Points
 from ..randomness import RandomState
-from .affinity import AffinityGraph, affinity_graph, checked_affinity
+from ..sources import Needs
+from .affinity import AffinityGraph, given_graph
 from .components import Components
 from .lloyd import Stop, lloyd, seed_centres
-from .points import Points
 
 DEFAULT_TOL, _CUT_STEPS, _LEAST_CUT_GAIN = 1e-2, 4, 0.01
 NORMALIZATIONS = (None, "degree", "rows")
@@ -44,7 +45,8 @@ def spectral_embedding(
 
     Parameters
     ----------
-    W : symmetric, non-negative, dense or sparse
+    W : square, non-negative, dense or sparse
+        If it is not symmetric, (W + W') / 2 is used, with a warning.
         Its diagonal is ignored. Isolated nodes lie at the origin. With more than k components,
         the vectors mark the largest and show nothing within them, which gives a warning.
     tol : float
@@ -61,16 +63,12 @@ def spectral_embedding(
     check_embedding_options(tol, n_iter, normalize)
 
     def compute(job: Job) -> Array:
-        matrix = job.matrix(W, "W", streamable=True, spreads_sketches=False)
-        graph = affinity_graph(job.backend, checked_affinity(job.streams, matrix))
+        matrix = job.input()
+        graph = given_graph(job.streams, matrix)
         warn_of_components(graph.components, check_rank("k", k, matrix.shape), GRAPH_REMEDY)
-        return export_tall(job, embed(job, graph, k, tol, n_iter, normalize))
+        return job.export_rows(embed(job, graph, k, tol, n_iter, normalize))
 
-    return run_job(compute, W, device, random_state)
-
-
-def export_tall(job: Job, array: Array) -> Array:
-    return cast(Any, job.backend).spread(array) if job.distributed else job.export(array)
+    return run_job(compute, W, device, random_state, Needs.ENTRIES | Needs.WHOLE_PANELS, "W")
 
 
 def check_embedding_options(tol: float, n_iter: int | None, normalize: str | None) -> None:
@@ -140,12 +138,12 @@ def unit_rows(xp: Any, vectors: Array) -> Array:
     return vectors / xp.where(lengths > 0, lengths, 1.0)
 
 
-def cluster_rows(job: Job, embedding: Array, k: int, starts: int) -> Array:
+def cluster_rows(job: Job, embedding: Array, k: int, starts: int, verbose: bool = False) -> Array:
     xp = job.backend.xp
     peak = xp.abs(embedding).max()
     points = Points(job.backend, xp.ascontiguousarray(embedding / xp.where(peak > 0, peak, 1.0)))
     centres = seed_centres(points, k, starts, job.streams.host_generator())
-    return lloyd(points, centres, Stop(300, gain=1e-4)).assignment.labels[0]
+    return lloyd(points, centres, Stop(300, gain=1e-4, verbose=verbose)).assignment.labels[0]
 
 
 def with_none_empty(job: Job, labels: Array, k: int) -> Array:

@@ -18,9 +18,9 @@ from ..jobs import Job, run_job
 from ..lowrank.operators import matrix_operator
 from ..lowrank.randomized import svd_schedule, truncated_svd, warn_if_unconverged
 from ..lowrank.result import SVDResult
+from ..points import Points
 from ..randomness import RandomState
 from .lloyd import cluster_means
-from .points import Points
 
 _TOL = 1e-6
 _MOST_POINTS, _MOST_WORK = 64, 10**8
@@ -47,7 +47,7 @@ def kmeans_lower_bound(
     check_int("k", k, 1)
 
     def compute(job: Job) -> float:
-        matrix = job.matrix(A)
+        matrix = job.input()
         return _lower_bound(matrix, _leading(job, matrix, k))
 
     return run_job(compute, A, device, random_state)
@@ -66,7 +66,7 @@ def exact_kmeans(
     check_int("k", k, 1)
 
     def compute(job: Job) -> ExactKMeansResult:
-        matrix, backend = job.matrix(A), job.backend
+        matrix, backend = job.input(), job.backend
         m, dims = matrix.shape[0], min(k, *matrix.shape)
         if k > m:
             raise ValueError(f"k={k} is more than the {m} rows of A.")

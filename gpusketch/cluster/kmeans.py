@@ -17,14 +17,22 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..archive import SaveableEstimator
 from ..backends.structures import Array
-from ..inputs.convert import densified, is_dask
+from ..inputs.convert import densified, on_client
 from ..inputs.matrix import Matrix, times_power_of_two
-from ..inputs.options import check_choice, check_int, check_real, check_share, warn_unconverged
+from ..inputs.options import (
+    check_choice,
+    check_int,
+    check_real,
+    check_share,
+    warn,
+    warn_unconverged,
+)
 from ..jobs import Job, run_job
+from ..points import Points
 from ..randomness import RandomState
+from ..sources import Needs
 from .automatic import AutomaticSearch
 from .lloyd import Fit, Stop, random_centres, seed_centres
-from .points import Points, points_of
 
 _INITS = {"k-means++": seed_centres, "random": random_centres}
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
@@ -114,26 +122,33 @@ class KMeans(
         for name, least in (("n_components", 1), ("polish", 0)):
             if getattr(self, name) is not None:
                 check_int(name, getattr(self, name), least)
-        run_job(partial(self._fit, X, sample_weight), X, self.device, self.random_state)
+        run_job(
+            partial(self._fit, X, sample_weight),
+            X,
+            self.device,
+            self.random_state,
+            Needs.ENTRIES,
+            "X",
+        )
         return self
 
     def _fit(self, X: Any, sample_weight: Any, job: Job) -> None:
-        matrix, k = job.matrix(X, "X", streamable=is_dask(X)), self.n_clusters
+        matrix, k = job.input(), self.n_clusters
         if k > matrix.shape[0]:
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
         job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
-        everything = points_of(matrix, job.weights(sample_weight, matrix.shape[0]))
-        weighed, points = _with_weight(matrix, everything)
+        everything = job.points(matrix, job.weights(sample_weight, matrix.shape[0]))
+        weighed, points = _with_weight(job, matrix, everything)
         fit, sketch = self._search(job, weighed, points)
         self._warn_of_shortfalls(points, fit)
         labels = fit.assignment.labels
         if points is not everything:
             matrix.rescale_to(weighed.exponent)
             with np.errstate(all="ignore"):  # A weightless row may be a huge filler.
-                labels = points_of(matrix).assign(fit.centres).labels
+                labels = job.points(matrix).assign(fit.centres).labels
         validate_data(self, X, skip_check_array=True)
         self.cluster_centers_ = job.export(matrix.unscale(fit.centres[0], 1.0, "centres"))
-        self.labels_ = job.export(labels[0])
+        self.labels_ = on_client(job.export(labels[0]))
         self.inertia_ = times_power_of_two(fit.inertia, 2 * matrix.exponent)
         self.n_iter_, self.sketch_, self.device_ = fit.n_iter, sketch, job.backend.name
         if self.verbose:
@@ -143,7 +158,7 @@ class KMeans(
         """The fit, and the sketch that it came through."""
         strict = not _is_default(self.tol) or self.max_iter != _MAX_ITER
         initial, starts = self._initializer(job, matrix, points)
-        stop, sketch = Stop(self.max_iter, self.tol), self.sketch
+        stop, sketch = Stop(self.max_iter, self.tol, verbose=bool(self.verbose)), self.sketch
         search = AutomaticSearch(
             job.streams, self.n_clusters, initial, starts, stop, self.polish, strict
         )
@@ -179,6 +194,9 @@ class KMeans(
             choose = _INITS[check_choice("init", init, _INITS)]
             return lambda points, count: choose(points, k, count, rng), starts
         given = [init]
+        if starts > 1 and not callable(init):
+            cause = "Explicit initial center position passed: performing only one init"
+            warn(f"{cause}, and not n_init={starts}.", RuntimeWarning)
         if callable(init):
             X = job.export(matrix.unscale_entries(matrix.rows))
             state = np.random.RandomState(rng.bit_generator)
@@ -198,7 +216,7 @@ class KMeans(
         check_is_fitted(self)
 
         def prepared(job: Job) -> Any:
-            matrix = job.matrix(X, "X", streamable=is_dask(X))
+            matrix = job.input()
             validate_data(self, X, reset=False, skip_check_array=True)
             centres = job.matrix(self.cluster_centers_, "cluster_centers_")
             # The larger sets the scale, so that nothing overflows.
@@ -207,13 +225,13 @@ class KMeans(
             centres.rescale_to(exponent)
             return compute(job, matrix, centres.data.astype(matrix.dtype))
 
-        return run_job(prepared, X, self.device, iterative=False)
+        return run_job(prepared, X, self.device, needs=Needs.ENTRIES | Needs.ONE_PASS, name="X")
 
     def predict(self, X: Any) -> Array:
         """The nearest centre of each row."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
-            return job.export(points_of(matrix).assign(centres[None]).labels[0])
+            return job.export(job.points(matrix).assign(centres[None]).labels[0])
 
         return self._measure(X, compute)
 
@@ -222,7 +240,7 @@ class KMeans(
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
             return job.export(
-                matrix.unscale(points_of(matrix).distances(centres), 1.0, "distances")
+                matrix.unscale(job.points(matrix).distances(centres), 1.0, "distances")
             )
 
         return self._measure(X, compute)
@@ -231,7 +249,7 @@ class KMeans(
         """The negative of X's inertia."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> float:
-            points = points_of(matrix, job.weights(sample_weight, matrix.shape[0]))
+            points = job.points(matrix, job.weights(sample_weight, matrix.shape[0]))
             inertia = job.backend.to_host(points.assign(centres[None]).inertia)[0]
             return -times_power_of_two(inertia, 2 * matrix.exponent)
 
@@ -252,22 +270,23 @@ def _is_default(tol: float) -> bool:
     return type(tol) is type(_TOL) and tol == _TOL
 
 
-def _with_weight(matrix: Matrix, points: Points) -> tuple[Matrix, Points]:
+def _with_weight(job: Job, matrix: Matrix, points: Points) -> tuple[Matrix, Points]:
     """Without the rows of weight zero, which must sway no sketch, scale or refill."""
     if points.weights is None or matrix.backend.to_host(points.weights.all()):
         return matrix, points
     matrix.rescale_to(min(matrix.exponent, 0))
-    points = points_of(matrix, points.weights).kept(points.weights > 0)
+    points = job.points(matrix, points.weights).kept(points.weights > 0)
     weighed = Matrix(matrix.backend, points.data, matrix.name, exponent=matrix.exponent)
-    return weighed, points_of(weighed, points.weights)
+    return weighed, job.points(weighed, points.weights)
 
 
 def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
     centres = job.matrix(init, "init")
     if centres.shape != (k, matrix.shape[1]):
+        wrong = "clusters" if centres.shape[0] != k else "features of the data"
         raise ValueError(
-            f"init must have shape (n_clusters, n_features) = {(k, matrix.shape[1])}; got "
-            f"{centres.shape}."
+            f"The shape of the initial centers {centres.shape} does not match the number of "
+            f"{wrong}: init must have shape (n_clusters, n_features) = {(k, matrix.shape[1])}."
         )
     centres.rescale_to(matrix.exponent)
     return densified(centres.data).astype(matrix.dtype)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
+from ..points import Assignment, Points
 from ..progress import tracked
-from .points import Assignment, Points
 
 _BETWEEN_WEIGHT = 2
 # Gains shrink about geometrically, but the quick fall of the first few says little.
@@ -37,9 +37,10 @@ class Stop(NamedTuple):
     """Stop once all further steps promise less than this share of what is at stake."""
     first_gain: float = 0.0
     """Stop at once if the first step would gain less than this share of the inertia."""
+    verbose: bool = False
 
 
-def at_stake(inertia: Array, between: Array) -> Array:
+def at_stake(inertia: Array | float, between: Array | float) -> Array:
     """What gains are measured against. In many dimensions the inertia is nearly all noise."""
     return np.minimum(inertia, _BETWEEN_WEIGHT * np.maximum(between, 0))
 
@@ -84,6 +85,7 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
     fits: list[Fit] = []
     sums = masses = labels = None
     settled, last_gain = np.zeros(len(centres), bool), np.full(len(centres), np.inf)
+    last_shift = np.zeros(len(centres))
     # Steps past max_iter only refill clusters that the last one emptied.
     for step in tracked(range(stop.max_iter + k + 1), "Lloyd steps", open_ended=True):
         found = points.assign(centres)
@@ -110,6 +112,9 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
         converged = settled | (promised <= stop.gain * stake)
         converged |= gain <= stop.first_gain * inertia * (not step)
         done = converged | (step >= stop.max_iter)
+        if stop.verbose:
+            _report(step, inertia, shift[converged], last_shift[converged & settled])
+        last_shift = shift
         settled = shift <= stop.tol * scatter / (points.total_weight * points.dims)
         for start in np.flatnonzero(fewest == 0).tolist() if step < stop.max_iter + k else ():
             if _refill(points, means[start], masses[start], found.of_starts(start)):
@@ -122,7 +127,8 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
                     found.of_starts(one),
                     float(inertia[start]),
                     float(between[start]),
-                    max(step, 1),
+                    # As scikit-learn counts: a step that moves nothing is one too.
+                    min(max(step + (not shift[start]), 1), max(stop.max_iter, 1)),
                     bool(converged[start]),
                 )
             )
@@ -137,7 +143,20 @@ def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
                 found.of_starts(going),
             )
         centres, labels, settled, last_gain = means, found.labels, settled[~done], last_gain[~done]
+        last_shift = last_shift[~done]
     return min(fits, key=lambda fit: fit.inertia)
+
+
+def _report(step: int, inertias: Array, final_shifts: Array, tolerated: Array) -> None:
+    """In scikit-learn's format, for whatever reads that."""
+    if not step:
+        print("Initialization complete")
+    print(f"Iteration {step}, inertia {inertias.min()}.")
+    if len(tolerated):
+        print(f"Converged at iteration {step}: center shift {tolerated[0]} within tolerance.")
+    elif len(final_shifts):
+        how = "little left to gain" if final_shifts[0] else "strict convergence"
+        print(f"Converged at iteration {step}: {how}.")
 
 
 def _between(points: Points, means: Array, weights: Array) -> float:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backends.protocol import Backend
 from ..backends.structures import Array, HostInts, Sparse
-from ..inputs.convert import csr_of, is_sparse, libraries_of
+from ..inputs.convert import csr_of, is_sparse, libraries_of, working_dtype
 from ..inputs.options import warn
+from ..points import Points
 from .components import joined
-from .points import Points
 
 TILE_ENTRIES = 1 << 22
 
@@ -76,6 +77,21 @@ def neighbour_graph(points: Points, n_neighbors: int, k: int, *, adapt: bool) ->
     weights = _weakened(points, found, k) if few else backend.xp.ones_like(found.squares)
     graph = _symmetric(n, backend.xp.arange(n), found.indices, weights)
     return NeighbourGraph(graph, graph)
+
+
+def graph_of_distances(backend: Backend, distances: Any, n_neighbors: int) -> Sparse:
+    """The same graph from given distances. A sparse matrix has those that it stores, zeros too."""
+    from sklearn.neighbors import NearestNeighbors, sort_graph_by_row_values
+
+    if is_sparse(distances):
+        distances = sort_graph_by_row_values(distances.tocsr(), True, warn_when_not_sorted=False)
+    search = NearestNeighbors(n_neighbors=n_neighbors, metric="precomputed").fit(distances)
+    targets, own = (
+        search.kneighbors(distances, return_distance=False),
+        np.arange(distances.shape[0]),
+    )
+    weights = (targets != own[:, None]).astype(working_dtype(distances.dtype, "X"))
+    return backend.load(_symmetric(len(own), own, targets, weights))
 
 
 def _are_crowded(points: Points, found: Neighbours) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..backends import host_backend
 from ..backends.structures import Array
+from ..points import Points
 from .lloyd import Fit, Stop, at_stake, cluster_means, lloyd
-from .points import Points
 
 _NUDGE, _STEPS_APART, _PARTNERS = 0.1, 4, 8
 

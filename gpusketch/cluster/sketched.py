@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backends.structures import Array, Sparse
+from ..backends.structures import Array, Operand
 from ..lowrank.operators import matrix_operator
 from ..lowrank.randomized import svd_schedule, truncated_svd
+from ..points import Assignment, Points
 from ..randomness import Streams
 from ..sketch.projection import gaussian_projection
 from ..sketch.sparsify import sparsified
 from .lloyd import Fit, Stop, lifted, lloyd
-from .points import Assignment, Points
 
 _POLISH_GAIN = 3e-3
 
@@ -33,7 +33,7 @@ class Search:
     def exact(self, points: Points) -> Fit:
         return lloyd(points, self.initial_centres(points, self.starts), self.stop)
 
-    def through(self, points: Points, sketch: Array | Sparse) -> Fit:
+    def through(self, points: Points, sketch: Operand) -> Fit:
         """Clusters the sketch, and carries the partition over to the original points."""
         rough = self.exact(points.sketched(sketch))
         centres, masses = lifted(points, rough)
@@ -51,7 +51,7 @@ class Search:
         scatter = points.backend.to_host(xp.stack([inertia[0], between])).tolist()
         return Fit(centres, labelled, scatter[0], scatter[1], rough.n_iter)
 
-    def sketch(self, points: Points, name: str, density: float, dims: int | None) -> Array | Sparse:
+    def sketch(self, points: Points, name: str, density: float, dims: int | None) -> Operand:
         matrix = points.matrix
         if name == "sparsify":
             return sparsified(self.streams, matrix, density, "magnitude")

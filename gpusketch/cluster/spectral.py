@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils.validation import validate_data
 
 from ..archive import SaveableEstimator
@@ -14,23 +15,26 @@ from ..backends.structures import Array
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_real
 from ..jobs import Job, run_job
+from ..points import Points
 from ..randomness import RandomState
-from .affinity import AffinityGraph, HeatKernel, affinity_graph, checked_affinity
+from ..sources import Needs
+from .affinity import AffinityGraph, HeatKernel, affinity_graph, given_graph
+from .assigning import discretized_labels, pivoted_labels
 from .embedding import (
     DEFAULT_TOL,
     GRAPH_REMEDY,
     check_embedding_options,
     cluster_rows,
     embed,
-    export_tall,
     warn_of_components,
     with_lower_cut,
     with_none_empty,
 )
-from .neighbours import neighbour_graph
-from .points import Points
+from .neighbours import graph_of_distances, neighbour_graph
 
 AFFINITIES = ("auto", "nearest_neighbors", "rbf", "self_tuning", "precomputed")
+_DISTANCES = "precomputed_nearest_neighbors"
+_KERNELS = [name for name in kernel_metrics() if name != "rbf"]
 
 
 class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
@@ -40,20 +44,25 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
     ----------
     n_clusters, n_components, n_init, n_neighbors
         As in scikit-learn.
-    affinity : str
+    affinity : str or callable
         "nearest_neighbors" (exact), "rbf", "self_tuning" (each point's own width: the distance to
         its 7th neighbour) or "precomputed". "auto" is "rbf" if `gamma` is given, and otherwise
         "nearest_neighbors", adapted where that graph fails: equal rows count once, and among few
         points far neighbours count less.
         A dense affinity over 1 GiB is recomputed tile by tile, not stored.
+        "precomputed_nearest_neighbors" takes distances. Any other kernel of scikit-learn's, or a
+        function of two rows, is computed by it on the host, with `degree`, `coef0` and
+        `kernel_params`.
     gamma : float, optional
         Of exp(-gamma d^2); by default one over the mean squared distance to the 7th neighbour.
     eigen_tol, n_iter, normalize
         `spectral_embedding`'s `tol`, `n_iter` and `normalize`. With "degree", a few last steps
         on the graph itself move nodes where that lowers the normalised cut.
-    eigen_solver, assign_labels, n_jobs, verbose
-        Accepted as in scikit-learn. All solvers mean this library's one; labels come from
-        "kmeans" only; threads follow threadpoolctl.
+    assign_labels : "kmeans", "discretize" or "cluster_qr"
+        The last two give one cluster for each of `n_components`.
+    eigen_solver, n_jobs, verbose
+        Accepted as in scikit-learn. All solvers mean this library's one, and threads follow
+        threadpoolctl.
 
     Attributes
     ----------
@@ -66,7 +75,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         self,
         n_clusters: int = 8,
         *,
-        affinity: str = "auto",
+        affinity: Any = "auto",
         n_neighbors: int = 10,
         gamma: float | None = None,
         n_components: int | None = None,
@@ -76,6 +85,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         normalize: str | None = "degree",
         eigen_solver: str | None = None,
         assign_labels: str = "kmeans",
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         verbose: bool = False,
         random_state: RandomState = None,
@@ -92,6 +104,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         self.normalize = normalize
         self.eigen_solver = eigen_solver
         self.assign_labels = assign_labels
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
         self.n_jobs = n_jobs
         self.verbose = verbose
         self.random_state = random_state
@@ -101,22 +116,24 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         check_int("n_clusters", self.n_clusters, 1)
         check_int("n_neighbors", self.n_neighbors, 2)
         check_int("n_init", self.n_init, 1)
-        check_choice("affinity", self.affinity, AFFINITIES)
+        if not callable(self.affinity):
+            check_choice("affinity", self.affinity, [*AFFINITIES, _DISTANCES, *_KERNELS])
         check_choice("eigen_solver", self.eigen_solver, [None, "arpack", "lobpcg", "amg"])
-        check_choice("assign_labels", self.assign_labels, ["kmeans"])
+        check_choice("assign_labels", self.assign_labels, ["kmeans", "discretize", "cluster_qr"])
         if self.gamma is not None:
             check_real("gamma", self.gamma, 0)
         tol = (
             DEFAULT_TOL if self.eigen_tol == "auto" else check_real("eigen_tol", self.eigen_tol, 0)
         )
         check_embedding_options(tol, self.n_iter, self.normalize)
-        run_job(partial(self._fit, X, tol), X, self.device, self.random_state)
+        needs = (
+            Needs.ENTRIES | Needs.WHOLE_PANELS if self.affinity == "precomputed" else Needs.WHOLE
+        )
+        run_job(partial(self._fit, X, tol), X, self.device, self.random_state, needs, "X")
         return self
 
     def _fit(self, X: Any, tol: float, job: Job) -> None:
-        matrix = job.matrix(
-            X, "X", streamable=self.affinity == "precomputed", spreads_sketches=False
-        )
+        matrix = job.input()
         dims = (
             self.n_clusters
             if self.n_components is None
@@ -134,7 +151,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         if kinds is not None:
             labels, embedding = labels[kinds], embedding[kinds]
         validate_data(self, X, skip_check_array=True)
-        self.labels_, self.embedding_ = export_tall(job, labels), export_tall(job, embedding)
+        self.labels_, self.embedding_ = job.export_rows(labels), job.export_rows(embedding)
         self.affinity_matrix_ = job.export(W)
         self.device_ = job.backend.name
 
@@ -144,8 +161,15 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         """The affinities, their graph, each row's node if rows share them, and what connects it."""
         backend, k = job.backend, max(self.n_clusters, dims)
         if self.affinity == "precomputed":
-            graph = affinity_graph(backend, checked_affinity(job.streams, matrix))
-            return None, graph, None, GRAPH_REMEDY
+            return None, given_graph(job.streams, matrix), None, GRAPH_REMEDY
+        if self.affinity == _DISTANCES:
+            given = backend.to_host(job.unwrap(job.source.given, "X"))
+            W = graph_of_distances(backend, given, self.n_neighbors)
+            return W, affinity_graph(backend, W), None, "Use more neighbours"
+        if self.affinity not in AFFINITIES:
+            full = self._kernel(job, matrix)
+            graph = given_graph(job.streams, full)
+            return full.unscale_entries(full.data), graph, None, "Widen the kernel"
         if self.affinity == "nearest_neighbors" or (self.affinity == "auto" and self.gamma is None):
             points, adapt = Points(backend, matrix.rows), self.affinity == "auto"
             W, merged, copies = neighbour_graph(points, self.n_neighbors, k, adapt=adapt)
@@ -154,15 +178,36 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         kernel = HeatKernel(matrix, self.gamma, k, self_tuning=self.affinity == "self_tuning")
         return kernel.stored, kernel.graph(), None, "Use affinity='rbf' with a smaller gamma"
 
+    def _kernel(self, job: Job, matrix: Matrix) -> Matrix:
+        job.check_floats("This affinity matrix", matrix.shape[0] ** 2, matrix.dtype)
+        options = dict(self.kernel_params or {})
+        if not callable(self.affinity):
+            gamma = 1.0 if self.gamma is None else self.gamma
+            options |= {"gamma": gamma, "degree": self.degree, "coef0": self.coef0}
+        rows = job.backend.to_host(matrix.unscale_entries(matrix.rows))
+        W = pairwise_kernels(rows, metric=self.affinity, filter_params=True, **options)
+        return job.matrix(W, "the kernel")
+
     def _labels(self, job: Job, graph: AffinityGraph, embedding: Array) -> Array:
         k, components = self.n_clusters, graph.components
+        if self.verbose:
+            print(f"Computing label assignment using {self.assign_labels}")
         if components.linked >= k and self.n_iter is None:
             return job.backend.load(np.minimum(components.labels, k - 1).astype(np.int32))
-        labels = with_none_empty(job, cluster_rows(job, embedding, k, self.n_init), k)
+        if self.assign_labels != "kmeans":
+            rows, rng = job.backend.to_host(embedding), job.streams.host_generator()
+            pivoted = self.assign_labels == "cluster_qr"
+            labels = pivoted_labels(rows) if pivoted else discretized_labels(rows, rng)
+            return with_none_empty(job, job.backend.load(labels.astype(np.int32)), rows.shape[1])
+        labels = cluster_rows(job, embedding, k, self.n_init, bool(self.verbose))
+        labels = with_none_empty(job, labels, k)
         return with_lower_cut(job, graph.walk, labels, k) if self.normalize == "degree" else labels
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.pairwise = tags.input_tags.positive_only = self.affinity == "precomputed"
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self.affinity in (
+            "precomputed",
+            _DISTANCES,
+        )
         return tags

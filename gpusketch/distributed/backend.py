@@ -9,16 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..backends.chunked import ChunkedBackend
+from ..backends.chunked import ChunkedBackend, chunked_among
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch
-from .points import PerPoint, SpreadPoints
-from .rows import DaskRows, as_dask_array
+from .rows import DaskRows
 from .tiles import SpreadTiles
-
-
-def _among(*panels: Any) -> DaskRows | None:
-    return next((panel for panel in panels if isinstance(panel, DaskRows)), None)
 
 
 class DaskBackend(SpreadTiles, ChunkedBackend):
@@ -32,22 +27,8 @@ class DaskBackend(SpreadTiles, ChunkedBackend):
     def to_host(self, array: Any) -> Any:
         return array.collect() if isinstance(array, DaskRows) else array
 
-    collected = to_host
-
-    def points(self, data: DaskRows, weights: Array | None) -> SpreadPoints:
-        return SpreadPoints(self, data, weights)
-
-    def export(self, array: Any) -> Any:
-        """Whatever has a row for each of the input's becomes a Dask array."""
-        if isinstance(array, PerPoint):
-            return as_dask_array(array.parts, self._matrix.blocks, (), np.empty(0, np.int32))
-        if isinstance(getattr(array, "chunks", None), DaskRows):
-            return array.chunks.to_dask().T
-        return array.to_dask() if isinstance(array, DaskRows) else array
-
-    def spread(self, array: Array) -> Any:
-        parts, blocks = self._matrix.split(array), self._matrix.blocks
-        return as_dask_array(parts, blocks, array.shape[1:], array[:0])
+    def collected(self, panel: Any) -> Any:
+        return self.to_host(panel)
 
     def gaussian(
         self,
@@ -71,13 +52,6 @@ class DaskBackend(SpreadTiles, ChunkedBackend):
         parts = [partial(draw, own) for own in like.blocks.slices()]
         return DaskRows(parts, like.blocks, width, np.dtype(dtype), like.device)
 
-    def gram(self, batch: Batch, x: Any, y: Any) -> Array:
-        if (spread := _among(x, y)) is None:
-            return self.inner.gram(batch, x, y)
-        return spread.sum(
-            lambda backend, _, __, a, b: backend.to_host(backend.gram(Batch([len(a)]), a, b)), x, y
-        )
-
     def rotate(
         self,
         batch: Batch,
@@ -87,7 +61,7 @@ class DaskBackend(SpreadTiles, ChunkedBackend):
         add_to: Any = None,
         overwrite: bool = False,
     ) -> Any:
-        spread = _among(*panels) if add_to is None else _among(add_to)
+        spread = chunked_among(*panels) if add_to is None else chunked_among(add_to)
         if spread is None:
             return self.inner.rotate(
                 batch,

@@ -5,7 +5,6 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import dask
@@ -14,20 +13,20 @@ from dask.delayed import Delayed
 
 from ..backends.cuda.runtime import to_host
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch
-from ..cluster.points import Assignment, Points
+from ..backends.structures import Array
 from ..inputs.convert import libraries_of
+from ..points import Assignment, Points
 from .rows import DaskRows, constant, kept, summed, task
 
 
-class PerPoint:
+class SpreadArray:
     """An array whose last axis runs over the points, in chunks on the workers."""
 
     def __init__(self, parts: list[Delayed]) -> None:
         self.parts = parts
 
-    def __getitem__(self, leading: Any) -> PerPoint:
-        return PerPoint(kept([task(_indexed, part, constant(leading)) for part in self.parts]))
+    def __getitem__(self, leading: Any) -> SpreadArray:
+        return SpreadArray(kept([task(_indexed, part, constant(leading)) for part in self.parts]))
 
 
 def _indexed(part: Array, key: Any) -> Array:
@@ -44,8 +43,8 @@ class SpreadPoints(Points):
     data: DaskRows
 
     @cached_property
-    def _weights(self) -> PerPoint | None:
-        return None if self.weights is None else PerPoint(kept(self.data.split(self.weights)))
+    def _weights(self) -> SpreadArray | None:
+        return None if self.weights is None else SpreadArray(kept(self.data.split(self.weights)))
 
     def _each(self, function: Callable[..., Any], *per_point: Any) -> list[Delayed]:
         """Tasks that call function(a chunk's Points, its rows, its part of each array)."""
@@ -61,23 +60,8 @@ class SpreadPoints(Points):
             optimize_graph=False,
         )
 
-    @property
-    def entries(self) -> int | None:
-        return self.data.count_stored() if self.data.sparse else None
-
-    def kept(self, mask: Array) -> SpreadPoints:
-        def own_rows(backend: Backend, _: slice, chunk: Any, own: Array) -> Any:
-            return Points(backend, chunk).kept(own).data
-
-        sizes = np.add.reduceat(mask, self.data.blocks.offsets[:-1], dtype=np.int64)
-        parts = list(compress(self.data.tasks(own_rows, mask), sizes))
-        data = self.data.with_parts(parts, Batch(sizes[sizes > 0]))
-        return SpreadPoints(
-            self.backend, data, None if self.weights is None else self.weights[mask]
-        )
-
-    def apply(self, function: Callable[[Array], Array], costs: Any) -> PerPoint:
-        return PerPoint([task(function, part) for part in costs.parts])
+    def apply(self, function: Callable[[Array], Array], costs: Any) -> SpreadArray:
+        return SpreadArray([task(function, part) for part in costs.parts])
 
     def total(self, costs: Any) -> Array:
         weights = self.data.split(self._weights)
@@ -92,7 +76,7 @@ class SpreadPoints(Points):
             )
         )
         labels, distances = (
-            PerPoint([task(operator.getitem, pair, n) for pair in found]) for n in (0, 1)
+            SpreadArray([task(operator.getitem, pair, n) for pair in found]) for n in (0, 1)
         )
         return Assignment(labels, distances, self.total(distances))
 
@@ -133,8 +117,8 @@ class SpreadPoints(Points):
         )
         return np.take_along_axis(np.stack(drawn), chunks[None], axis=0)[0]
 
-    def lowered_costs(self, costs: Any, candidates: Array) -> PerPoint:
-        return PerPoint(
+    def lowered_costs(self, costs: Any, candidates: Array) -> SpreadArray:
+        return SpreadArray(
             kept(
                 self._each(
                     lambda points, _, own: points.lowered_costs(

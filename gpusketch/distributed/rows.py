@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import dask
@@ -18,10 +19,12 @@ from dask.delayed import Delayed, delayed
 
 from ..backends import choose_backend
 from ..backends.chunked import ChunkFunction, RowChunks, stack_rows, stored, total
-from ..backends.cuda.runtime import gpu_of, to_host
-from ..backends.structures import Batch
-from ..inputs.convert import as_matrix, check_shape, is_sparse, unwrap, working_dtype
-from ..jobs import checked
+from ..backends.cuda.runtime import gpu_of, near, to_host
+from ..backends.protocol import Backend
+from ..backends.structures import Array, Batch
+from ..doctor.first_use import checked
+from ..inputs.convert import as_matrix, check_shape, comes_from, is_sparse, unwrap, working_dtype
+from ..inputs.matrix import with_values
 
 _FAN_IN = 8
 
@@ -63,12 +66,16 @@ def run_on_worker(function: ChunkFunction, device: str, rows: Any, chunk: Any, *
         return tuple(map(to_host, result)) if isinstance(result, tuple) else to_host(result)
 
 
-def _prepared(chunk: Any, name: str, rows: int) -> Any:
+def _prepared(chunk: Any, name: str, rows: int, dtype: np.dtype[Any]) -> Any:
+    """In the array's dtype, which Dask does not make a chunk keep to."""
     if chunk.shape[0] != rows:
         raise ValueError(
             f"A chunk of {name} has {chunk.shape[0]} rows, where its Dask array says {rows}."
         )
     chunk = as_matrix(unwrap(chunk, name), name)
+    if chunk.dtype != dtype:
+        with np.errstate(over="ignore"), near(chunk):
+            chunk = with_values(chunk, stored(chunk).astype(dtype))
     return chunk.tocsr() if is_sparse(chunk) else chunk
 
 
@@ -91,18 +98,18 @@ class DaskRows(RowChunks):
         if any(np.isnan(array.shape)):
             raise ValueError(f"{name} has unknown chunk sizes; call its compute_chunk_sizes().")
         check_shape(array.shape, name)
-        sparse = is_sparse(array._meta)
+        sparse = is_sparse(array._meta) or comes_from(array._meta, "sparse")
+        dtype = working_dtype(array.dtype, name)
         if array.numblocks[1] > 1:
-            if sparse:
+            if is_sparse(array._meta):
                 raise ValueError(
                     f"{name} is chunked along its columns; sparse chunks must span whole rows."
                 )
             array = array.rechunk({0: "auto", 1: -1})
         chunks = zip(array.to_delayed(optimize_graph=False)[:, 0], array.chunks[0], strict=True)
-        parts = [task(_prepared, chunk, name, rows) for chunk, rows in chunks if rows]
+        parts = [task(_prepared, chunk, name, rows, dtype) for chunk, rows in chunks if rows]
         blocks = Batch([rows for rows in array.chunks[0] if rows])
         # Dense chunks are checked for free and may not fit in memory, so they stay the caller's.
-        dtype = working_dtype(array.dtype, name)
         return cls(
             kept(parts) if sparse else parts, blocks, array.shape[1], dtype, device, sparse=sparse
         )
@@ -140,6 +147,15 @@ class DaskRows(RowChunks):
     def transformed(self, change: Callable[[Any, int], Any]) -> DaskRows:
         parts = self.tasks(lambda _, rows, chunk: change(chunk, rows.start))
         return self.with_parts(parts, self.blocks)
+
+    def kept(self, mask: Array) -> DaskRows:
+        def own_rows(backend: Backend, _: slice, chunk: Any, own: Array) -> Any:
+            places = backend.xp.flatnonzero(own)
+            return backend.gather(chunk, 0, places, backend.xp.ones(len(places)))
+
+        sizes = np.add.reduceat(mask, self.blocks.offsets[:-1], dtype=np.int64)
+        parts = list(compress(self.tasks(own_rows, mask), sizes))
+        return self.with_parts(parts, Batch(sizes[sizes > 0]))
 
     def with_parts(self, parts: list[Any], blocks: Batch) -> DaskRows:
         return DaskRows(parts, blocks, self.shape[1], self.dtype, self.device, sparse=self.sparse)

@@ -12,15 +12,15 @@ import scipy.sparse as sp
 from dask.delayed import Delayed
 
 from ..backends.protocol import Backend, TileSolver, partition_of
-from ..backends.structures import Array, Batch, Partition, TileBatch, Tiles
-from ..sketch.streaming import digest
-from .rows import DaskRows, constant, kept, run_on_worker, summed, task
+from ..backends.structures import Array, Batch, Operand, Partition, TileBatch, Tiles
+from ..inputs.digest import digest
+from .rows import constant, kept, run_on_worker, summed, task
 
 
 class SpreadTiles:
     """The tile primitives of DaskBackend. Its Tiles hold no entries, only how to reach them."""
 
-    def is_symmetric(self, matrix: DaskRows) -> bool:
+    def is_symmetric(self, matrix: Operand) -> bool:
         """By order-free 64-bit hashes of the entries and of their mirror images."""
 
         def hashes(backend: Backend, rows: slice, chunk: Any) -> int:
@@ -30,7 +30,7 @@ class SpreadTiles:
 
         return sum(matrix.map(hashes)) % 2**64 == 0
 
-    def tile(self, matrix: DaskRows, rows: Partition, columns: Partition, scale: float) -> Tiles:
+    def tile(self, matrix: Operand, rows: Partition, columns: Partition, scale: float) -> Tiles:
         def by_label(backend: Backend, _: slice, chunk: Any, labels: Array) -> list[Any]:
             chunk, labels = sp.csr_array(backend.to_host(chunk)), backend.to_host(labels)
             return [chunk[labels == label] for label in range(len(rows.blocks))]

@@ -11,7 +11,16 @@ import scipy.sparse as sp
 
 from ..backends.chunked import stored
 from ..backends.protocol import Backend, partition_of
-from ..backends.structures import Array, Batch, KeepRule, Sparse, TileBatch, Tiles, transposed
+from ..backends.structures import (
+    Array,
+    Batch,
+    KeepRule,
+    Operand,
+    Sparse,
+    TileBatch,
+    Tiles,
+    transposed,
+)
 
 Case = Callable[[Backend, "Sample"], tuple[Any, ...]]
 CASES: dict[str, Case] = {}
@@ -40,7 +49,7 @@ class Sample:
             (A.data, A.indices.astype(self.index), A.indptr.astype(self.index)), A.shape
         )
 
-    def matrices(self, b: Backend) -> list[Array | Sparse]:
+    def matrices(self, b: Backend) -> list[Operand]:
         dense = self.normal(self.m, self.n)
         return [b.load(A) for A in (dense, np.asfortranarray(dense), self.sparse())]
 

@@ -10,8 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
+from ..backends import host_backend, requested_device
 from ..backends.cuda import kernels, runtime
 from ..backends.cuda.backend import CudaBackend
+from ..backends.protocol import Backend
+from ..inputs.options import warn
 from . import faults
 from .cases import Sample
 
@@ -54,3 +57,13 @@ def _record_of(gpu: int) -> Path:
     key = repr([card["name"], card["major"], card["minor"], versions, code]).encode()
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
     return folder / "gpusketch" / f"checked-{hashlib.sha256(key).hexdigest()[:16]}"
+
+
+def checked(backend: Backend, device: str) -> Backend:
+    """The back end, unless it is a GPU that cannot be trusted: then "auto" takes the CPU."""
+    if backend.gpu is None or not (reason := objection(backend.gpu)):
+        return backend
+    if requested_device(device)[0] != "auto":
+        raise ValueError(f"{backend.name} is unavailable: {reason}")
+    warn(f"{backend.name} is unavailable: {reason} Running on the CPU instead.")
+    return host_backend()

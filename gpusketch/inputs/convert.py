@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..backends.cuda import entries as on_gpu
 from ..backends.cuda import runtime
-from ..backends.structures import Array, Sparse
+from ..backends.structures import Array, Operand, Sparse
 from .limits import check_fits
 
 
@@ -21,27 +21,44 @@ def is_operator(A: object) -> bool:
 
 
 def is_dask(A: object) -> bool:
-    return hasattr(type(A), "__dask_graph__") and hasattr(A, "numblocks")
+    """An array, DataFrame or Series."""
+    return any(hasattr(type(A), name) for name in ("numblocks", "to_dask_array"))
+
+
+def on_client(value: Any) -> Any:
+    """A Dask array of the same chunks that outlives its cluster; anything else as it is."""
+    if not hasattr(type(value), "numblocks"):
+        return value
+    from dask.array import from_array
+
+    whole = runtime.to_host(value.compute())
+    whole = sp.csr_array(whole) if sp.issparse(whole) else whole
+    return from_array(whole, value.chunks, name=False, asarray=False)
+
+
+def comes_from(A: object, *names: str) -> bool:
+    """Whether its class comes from one of these libraries, which need not be installed."""
+    return any(kind.__module__.partition(".")[0] in names for kind in type(A).__mro__)
 
 
 def is_sparse(A: object) -> bool:
     return sp.issparse(A) or runtime.is_device_sparse(A)
 
 
-def libraries_of(A: Array | Sparse) -> tuple[Any, Any]:
+def libraries_of(A: Operand) -> tuple[Any, Any]:
     """The dense and the sparse namespace that `A` belongs to."""
     if runtime.gpu_of(A) is None:
         return np, sp
     return runtime.libraries().cupy, runtime.libraries().sparse
 
 
-def as_matrix(A: Array | Sparse, name: str = "A") -> Array | Sparse:
+def as_matrix(A: Operand, name: str = "A") -> Operand:
     """A non-empty float32 or float64 matrix that kernels can read safely. `A` is never modified."""
     check_shape(A.shape, name)
     return _canonical_sparse(A, name) if is_sparse(A) else as_floats(A, name)
 
 
-def as_csr(A: Array | Sparse, name: str = "A") -> Sparse:
+def as_csr(A: Operand, name: str = "A") -> Sparse:
     A = as_matrix(A, name)
     if is_sparse(A):
         return A.tocsr()
@@ -64,17 +81,23 @@ def rows_of(A: Sparse) -> Array:
     return np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
 
 
-def densified(A: Array | Sparse) -> Array:
+def densified(A: Operand) -> Array:
     if not is_sparse(A):
         return A
     with runtime.near(A):
         return A.toarray() if runtime.gpu_of(A) is None else on_gpu.dense_of(A)
 
 
-def unwrap(A: Any, name: str) -> Array | Sparse:
+def unwrap(A: Any, name: str) -> Operand:
     """The array or sparse matrix inside a table, tensor or nested list."""
-    if is_sparse(A):
+    if type(A) is np.ndarray or is_sparse(A):
         return A
+    if comes_from(A, "sparse"):
+        check_shape(A.shape, name)
+        if A.fill_value != 0:
+            raise ValueError(f"{name} is a sparse array whose fill value is not 0.")
+        A = A.asformat("coo")
+        return sp.coo_array((as_floats(A.data, name), tuple(A.coords)), A.shape)
     if hasattr(A, "iloc"):
         if hasattr(A, "sparse") and A.ndim == 2 and A.shape[1]:
             if any(kind.fill_value != 0 for kind in A.dtypes):
@@ -126,7 +149,7 @@ def as_floats(array: Array, name: str) -> Array:
         raise type(error)(f"{name} must hold real numbers: {error}") from error
 
 
-def _canonical_sparse(A: Sparse, name: str) -> Sparse:
+def _canonical_sparse(A: Any, name: str) -> Sparse:
     """Sorted, without duplicates or stored zeros, and with contiguous arrays of one index type."""
     dtype = working_dtype(A.dtype, name)
     if A.format in ("csr", "csc"):
@@ -145,7 +168,7 @@ def _parts(A: Sparse, dtype: np.dtype[Any], used: slice) -> tuple[Array, ...]:
     return tuple(xp.ascontiguousarray(part, to) for part, to in parts)
 
 
-def _tidied(A: Sparse, dtype: np.dtype[Any], name: str) -> Sparse:
+def _tidied(A: Any, dtype: np.dtype[Any], name: str) -> Sparse:
     check_indices(A, name)
     # A new object: the caller's cached flags may be stale, and must not change either.
     kind = sp.csr_array if A.format == "csr" else sp.csc_array
@@ -174,7 +197,7 @@ def _tidied_on_gpu(A: Sparse, dtype: np.dtype[Any], name: str) -> Sparse:
     return tidy if A.format == "csr" else tidy.T
 
 
-def check_indices(A: Sparse, name: str) -> None:
+def check_indices(A: Any, name: str) -> None:
     """SciPy's own conversions would read out of bounds."""
     if A.format == "coo":
         for indices, size in zip((A.row, A.col), A.shape, strict=True):

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from ..backends.chunked import RowChunks, extremes_of, stored
 from ..backends.cuda import entries, runtime
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Sparse
+from ..backends.structures import Array, Operand
 from .convert import is_sparse
 
 # Iterations square the matrix, and Gram matrices square it again. At this norm float32 holds
@@ -40,7 +40,7 @@ class Matrix:
     def __init__(
         self,
         backend: Backend,
-        matrix: Array | Sparse,
+        matrix: Operand,
         name: str = "A",
         *,
         measure: bool = True,
@@ -52,8 +52,19 @@ class Matrix:
         self.dtype: np.dtype[Any] = matrix.dtype
         self.sparse = is_sparse(matrix)
         self.exponent, self._given = exponent, (self.data, exponent)
+        if measure:
+            self._bring_into_range()
+
+    def measure_by_columns(self) -> None:
+        """Takes the norm from the columns' moments, which spares a pass where they are needed."""
+        with np.errstate(all="ignore"):
+            mean, squares = self.column_moments
+            self.norm = math.sqrt(self.backend.to_host((squares + self.shape[0] * mean**2).sum()))
+        self._bring_into_range()
+
+    def _bring_into_range(self) -> None:
         low, high = (1e-9, 1e15) if self.dtype == np.float32 else (1e-100, 1e100)
-        if measure and not low < self.norm < high and self.values.size:
+        if not low < self.norm < high and self.values.size:
             self.rescale()
 
     @cached_property
@@ -74,12 +85,12 @@ class Matrix:
         return self.data.count_stored() if isinstance(self.data, RowChunks) else self.values.size
 
     @cached_property
-    def rows(self) -> Array | Sparse:
+    def rows(self) -> Operand:
         """Dense or CSR."""
         return self.data.tocsr() if self.sparse else self.data
 
     @cached_property
-    def transposed(self) -> Array | Sparse:
+    def transposed(self) -> Operand:
         return self.backend.transpose(self.data)
 
     @cached_property
@@ -91,16 +102,16 @@ class Matrix:
         panel = self.backend.xp.ascontiguousarray(self.backend.load(other), self.dtype)
         return self.backend.product(self.rows, panel)
 
-    def unscale(self, values: Array | Sparse, scale: float, what: str) -> Array | Sparse:
+    def unscale(self, values: Operand, scale: float, what: str) -> Operand:
         """Results computed from `scale * data`, in the caller's units and dtype."""
         shift = self.exponent - (math.frexp(scale)[1] - 1)
-        if self.exponent > 0 and stored(values).size:
+        if shift > 0 and stored(values).size:
             peak = np.abs(_extremes(values)).max()
             if peak and math.frexp(peak)[1] + shift > np.finfo(self.dtype).maxexp:
                 raise ValueError(f"The {what} of {self.name} overflow {self.dtype}; scale it down.")
         return ldexp(values, shift, self.dtype) if shift or values.dtype != self.dtype else values
 
-    def unscale_entries(self, matrix: Array | Sparse) -> Array | Sparse:
+    def unscale_entries(self, matrix: Operand) -> Operand:
         return self.unscale(matrix, 1.0, "scaled entries")
 
     def extremes(self) -> Array:
@@ -124,13 +135,13 @@ class Matrix:
                 vars(self).pop(stale, None)
 
 
-def _extremes(matrix: Array | Sparse) -> Array:
+def _extremes(matrix: Operand) -> Array:
     if isinstance(matrix, RowChunks):
         return matrix.extremes()
     return extremes_of(stored(matrix))
 
 
-def ldexp(matrix: Array | Sparse, shift: int, dtype: DTypeLike | None = None) -> Array | Sparse:
+def ldexp(matrix: Operand, shift: int, dtype: DTypeLike | None = None) -> Operand:
     """matrix * 2**shift, and then in `dtype`. Subnormal numbers survive on a GPU too."""
     if isinstance(matrix, RowChunks):
         return matrix.transformed(lambda chunk, _: ldexp(chunk, shift))
@@ -141,7 +152,7 @@ def ldexp(matrix: Array | Sparse, shift: int, dtype: DTypeLike | None = None) ->
     return with_values(matrix, np.ldexp(wide, shift).astype(dtype, copy=False))
 
 
-def with_values(matrix: Array | Sparse, values: Array) -> Array | Sparse:
+def with_values(matrix: Operand, values: Array) -> Operand:
     """A matrix of the same storage and pattern."""
     if not is_sparse(matrix):
         return values

@@ -9,6 +9,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
@@ -52,6 +54,12 @@ def check_share(name: str, value: object) -> float:
     if not share:
         raise ValueError(f"{name} must be above 0 and at most 1; got {value}.")
     return share
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
 
 
 def check_choice(name: str, value: T, choices: Collection[T]) -> T:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from ..backends.structures import Array, Sparse
+from ..backends.structures import Array, Operand
 
 FORMATS = ("edges", "table", "libsvm")
 
@@ -25,7 +25,7 @@ class Dataset:
         Guesses that could be wrong, each with the option that settles it.
     """
 
-    matrix: Array | Sparse
+    matrix: Operand
     kind: str
     row_names: Array | None = None
     col_names: Array | None = None

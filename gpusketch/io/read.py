@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..archive import PathLike
-from ..backends.structures import Array, Sparse
+from ..backends.structures import Operand
 from ..inputs.options import check_choice, warn
 from .binary import read_matlab, read_npy, read_npz
 from .dataset import FORMATS, Dataset, ReadOptions
@@ -18,7 +18,7 @@ from .opening import NPY, ZIP, decoded, opened, read_all
 from .sparse_text import BANNER, looks_like_libsvm, read_libsvm, read_matrix_market
 
 
-def read_matrix(path: PathLike, **options: Any) -> Array | Sparse:
+def read_matrix(path: PathLike, **options: Any) -> Operand:
     """The matrix in a file, as an array or CSR. Takes the options of `read_dataset`."""
     return read_dataset(path, **options).matrix
 

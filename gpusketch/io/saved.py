@@ -5,14 +5,14 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from ..archive import PathLike, read_archive
+from ..archive import Target, read_archive
 from ..backends.cuda import runtime
 from ..backends.structures import Array
+from ..blockwise.approximation import ClusteredApproximation
+from ..blockwise.factors import Factors
+from ..blockwise.matrix import ClusteredMatrix
 from ..cluster.generalized import GeneralizedClusters
 from ..cluster.guarantees import ExactKMeansResult
-from ..clustered.approximation import ClusteredApproximation
-from ..clustered.factors import Factors
-from ..clustered.matrix import ClusteredMatrix
 from ..lowrank.result import SVDResult
 from ..sketch.sampling import Sample
 
@@ -22,12 +22,13 @@ _PLAIN = {
 _CLUSTERED = {kind.__name__: kind for kind in (ClusteredMatrix, ClusteredApproximation)}
 _ESTIMATORS = {
     "KMeans": "cluster.kmeans",
+    "PCA": "lowrank.pca",
     "SpectralClustering": "cluster.spectral",
     "TruncatedSVD": "lowrank.estimator",
 }
 
 
-def load(path: PathLike) -> Any:
+def load(path: Target) -> Any:
     """The result or fitted estimator that `save` wrote, on the host. Nothing in the file is run."""
     kind, state = read_archive(path, "state")
     try:
@@ -42,6 +43,8 @@ def load(path: PathLike) -> Any:
             **state["parameters"]
         )
         vars(estimator).update(state["attributes"])
+        if state.get("output"):
+            estimator.set_output(**state["output"])
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} holds a damaged or unknown {kind}: {error}") from error
     if estimator.device.startswith("cuda") and runtime.unavailable():
@@ -49,7 +52,7 @@ def load(path: PathLike) -> Any:
     return estimator
 
 
-def load_names(path: PathLike) -> tuple[Array | None, Array | None]:
+def load_names(path: Target) -> tuple[Array | None, Array | None]:
     """The row and column names saved with a result."""
     rows, columns = read_archive(path, "names")[1]
     return rows, columns

@@ -5,27 +5,23 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import validate_data
 
-from ..archive import SaveableEstimator
 from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
-from ..inputs.matrix import Matrix, ldexp
+from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_rank
 from ..jobs import Job, run_job
 from ..randomness import RandomState
-from .centring import LARGE_OFFSET, without_offsets
+from ..sources import Needs
 from .operators import matrix_operator
-from .randomized import svd_schedule, truncated_svd, warn_if_unconverged
+from .projector import Projector, projected, without_cancelling
+from .randomized import NORMALIZERS, svd_schedule, truncated_svd, warn_if_unconverged
 from .result import SVDResult
 from .sampled import sampled_svd_of, sampling_plan
 
 
-class TruncatedSVD(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, SaveableEstimator, BaseEstimator
-):
+class TruncatedSVD(Projector):
     """Projection onto the leading right singular vectors; with `center=True`, PCA.
 
     Parameters
@@ -80,22 +76,20 @@ class TruncatedSVD(
 
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         check_choice("algorithm", self.algorithm, ["randomized", "sampled", "arpack"])
-        check_choice(
-            "power_iteration_normalizer",
-            self.power_iteration_normalizer,
-            ["auto", "QR", "LU", "none"],
-        )
+        check_choice("power_iteration_normalizer", self.power_iteration_normalizer, NORMALIZERS)
         if self.n_oversamples is not None:
             check_int("n_oversamples", self.n_oversamples, 0)
-        return run_job(partial(self._fit, X), X, self.device, self.random_state)
+        return run_job(partial(self._fit, X), X, self.device, self.random_state, Needs.ENTRIES, "X")
 
     def _fit(self, X: Any, job: Job) -> Array:
-        matrix = job.matrix(X, "X", streamable=True)
+        matrix = job.input()
         backend, xp, svd = job.backend, job.backend.xp, self._factor(job, matrix)
-        mean, squares = matrix.column_moments
-        mean = matrix.unscale(mean, 1.0, "means") if self.center else None
+        means, squares = matrix.column_moments
+        mean = matrix.unscale(means, 1.0, "means") if self.center else None
         # Not U s, which equals this only once the iteration has converged.
-        scores = _project(matrix, svd.Vt, mean, float(to_host(svd.s)[-1]) / matrix.shape[0] ** 0.5)
+        turn, spread = to_host(svd.Vt), float(to_host(svd.s)[-1]) / matrix.shape[0] ** 0.5
+        shifted, rest = without_cancelling(matrix, turn, mean, spread)
+        scores = projected(shifted, turn, rest)
         explained, total = backend.column_moments(scores)[1], squares.sum()
         ratios = (explained / xp.where(total > 0, total, 1.0)).astype(matrix.dtype)
         # Unbiased for PCA, as scikit-learn's. In float64: a large float32's square may not be one.
@@ -139,54 +133,4 @@ class TruncatedSVD(
         return svd
 
     def transform(self, X: Any) -> Array:
-        check_is_fitted(self)
-
-        def compute(job: Job) -> Array:
-            matrix = job.matrix(X, "X", streamable=True)
-            validate_data(self, X, reset=False, skip_check_array=True)
-            spread = float(to_host(self.explained_variance_)[-1]) ** 0.5
-            scores = _project(matrix, self.components_, self.mean_, spread)
-            return job.export(matrix.unscale(scores, 1.0, "scores"))
-
-        return run_job(compute, X, self.device, iterative=False)
-
-    def inverse_transform(self, X: Any) -> Array:
-        check_is_fitted(self)
-
-        def compute(job: Job) -> Array:
-            matrix = job.matrix(X, "X", streamable=True)
-            if matrix.shape[1] != self._n_features_out:
-                raise ValueError(
-                    f"X has {matrix.shape[1]} columns, but there are {self._n_features_out} "
-                    "components."
-                )
-            restored = matrix.unscale(matrix.times(self.components_), 1.0, "entries")
-            if self.mean_ is not None:
-                restored += job.backend.load(self.mean_)
-            return job.export(restored)
-
-        return run_job(compute, X, self.device, iterative=False)
-
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
-
-def _project(matrix: Matrix, components: Array, mean: Array | None, spread: float) -> Array:
-    """The scores of `matrix.data`. `spread` is about the deviation of the last one."""
-    if mean is None:
-        return matrix.times(components.T)
-    backend, xp = matrix.backend, matrix.backend.xp
-    turn, mean = backend.load(components), ldexp(backend.load(mean), 0, np.float64)
-    cancels = backend.to_host((xp.abs(turn) @ xp.abs(mean)).max()) > LARGE_OFFSET**2 * spread
-    shifted, offsets = without_offsets(matrix) if cancels else (matrix, None)
-    mean = xp.ldexp(mean, -matrix.exponent)
-    scores = shifted.times(components.T)
-    scores -= turn @ (mean if offsets is None else mean - offsets)
-    return scores
+        return self._transform(X)

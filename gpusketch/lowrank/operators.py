@@ -5,21 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..backends.chunked import RowChunks
+from ..backends.chunked import ChunkedBackend, RowChunks
 from ..backends.protocol import Backend
+from ..backends.sequential import in_chunks
 from ..backends.structures import Array, Batch, TileBatch
 from ..inputs.convert import check_shape, working_dtype
 from ..inputs.matrix import Matrix, working_scale
 from ..jobs import Job
 from ..randomness import Streams
 from .centring import without_offsets
-
-_GRAM_ENTRIES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Operator:
     norm: float | None = None
     """Its own Frobenius norm, where that is known."""
     gram: Callable[[], Array] | None = None
-    """Gives A'A at any scale, where that takes only one pass."""
+    """Gives A'A, where that takes only one pass."""
     noise: float = 0.0
     """The error in its product with a unit vector, where that is more than its own rounding."""
 
@@ -58,11 +57,15 @@ def tile_operator(backend: Backend, batch: TileBatch) -> Operator:
     return Operator(batch.rows, batch.columns, dtype, times, partial(times, transposed=True))
 
 
-def matrix_operator(matrix: Matrix, *, center: bool = False) -> Operator:
+def matrix_operator(
+    matrix: Matrix, *, center: bool = False, deviations: Array | None = None
+) -> Operator:
+    """With host `deviations`, each centred column is divided by its own, or zeroed by a zero."""
     if center:
-        matrix = without_offsets(matrix)[0]
-    backend, scale = matrix.backend, working_scale(matrix.norm)
-    in_memory = not (matrix.sparse or isinstance(matrix.data, RowChunks))
+        matrix = without_offsets(matrix, each_alone=deviations is not None)[0]
+    backend, m = matrix.backend, matrix.shape[0]
+    scale = working_scale(matrix.norm) if deviations is None else 1.0
+    dense = not (matrix.data.sparse if isinstance(matrix.data, RowChunks) else matrix.sparse)
     operator = Operator(
         Batch(matrix.shape[:1]),
         Batch(matrix.shape[1:]),
@@ -71,23 +74,41 @@ def matrix_operator(matrix: Matrix, *, center: bool = False) -> Operator:
         lambda panel: backend.product(matrix.transposed, panel, scale),
         scale,
         matrix.norm * scale,
-        partial(_gram, matrix, center) if in_memory else None,
+        cache(partial(_gram, matrix, center, scale)) if dense else None,
     )
     if not center:
         return operator
     mean, squares = matrix.column_moments
     norm = math.sqrt(float(backend.to_host(squares.sum()))) * scale
-    return replace(_centered(backend, operator, mean * scale), norm=norm)
+    operator = replace(_centered(backend, operator, mean * scale), norm=norm)
+    return operator if deviations is None else _standardized(backend, operator, deviations, m)
 
 
-def _gram(matrix: Matrix, center: bool) -> Array:
-    backend, (m, n), gram = matrix.backend, matrix.shape, 0
-    step = m if matrix.data.flags.c_contiguous else max(_GRAM_ENTRIES // n, 1)
-    for top in range(0, m, step):
-        rows = backend.xp.ascontiguousarray(matrix.data[top : top + step])
-        gram += backend.gram(Batch([len(rows)]), rows, rows)
-    mean = matrix.column_moments[0] if center else None
-    return gram if mean is None else gram - m * mean[:, None] * mean
+def _gram(matrix: Matrix, center: bool, scale: float) -> Array:
+    backend, m, rows = matrix.backend, matrix.shape[0], matrix.data
+    if not isinstance(rows, RowChunks) and not rows.flags.c_contiguous:
+        rows, backend = in_chunks(backend, rows), ChunkedBackend(backend)
+    gram = backend.gram(Batch([m]), rows, rows)
+    if center:
+        mean = matrix.column_moments[0]
+        gram -= m * mean[:, None] * mean
+    return gram * scale**2
+
+
+def _standardized(backend: Backend, A: Operator, deviations: Array, m: int) -> Operator:
+    live = deviations > 0
+    scale = working_scale(norm := math.sqrt(m * live.sum()))
+    factors = backend.load(scale * live / np.where(live, deviations, 1))[:, None]
+    narrow, gram = factors.astype(A.dtype), A.gram
+    squares_fit = (deviations[live] > np.finfo(A.dtype).tiny ** 0.4).all()
+    return replace(
+        A,
+        times=lambda panel: A.times(backend.collected(panel) * narrow),
+        transposed_times=lambda panel: A.transposed_times(panel) * narrow,
+        scale=scale,
+        norm=norm * scale,
+        gram=(lambda: gram() * factors * factors.T) if gram and squares_fit else None,
+    )
 
 
 def user_operator(job: Job, A: Any, *, center: bool = False) -> Operator:

@@ -10,11 +10,19 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array
-from ..inputs.convert import is_operator
 from ..inputs.matrix import Matrix
-from ..inputs.options import check_int, check_rank, check_real, warn_unconverged
+from ..inputs.options import (
+    check_choice,
+    check_flag,
+    check_int,
+    check_rank,
+    check_real,
+    warn_unconverged,
+)
 from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
+from ..sources import Needs
+from ..sources.operator import UserOperator
 from .operators import Operator, deflated, matrix_operator, user_operator
 from .orthonormal import orthonormalize
 from .result import SVDResult, export_svd, flipped, relative_error, with_fixed_signs
@@ -24,6 +32,7 @@ from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sk
 # Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
 _POWER_STEPS, _LANCZOS_STEPS = 2, 2
 _DEFAULT_TOL = 0.05
+NORMALIZERS = ("auto", "QR", "LU", "none")
 _PCA_TOL, _PCA_ANGLE = 0.005, 0.1
 _MOST_ITERATIONS, _SCALES = 300, 3
 # Up to this many sketch widths of columns, forming A'A costs less than iterating.
@@ -42,7 +51,7 @@ def range_finder(
     size, n_iter = check_int("size", size, 1), check_int("n_iter", n_iter, 0)
 
     def compute(job: Job) -> Array:
-        operator, _ = _operator(job, A, center=False)
+        operator, _ = _operator(job, center=False)
         width = min(size, operator.rows.rows, operator.columns.rows)
         job.check_floats(
             "This range finder",
@@ -51,19 +60,26 @@ def range_finder(
         )
         return job.export(power_iteration(job.backend, job.streams, operator.T, width, n_iter))
 
-    return run_job(compute, A, device, random_state)
+    return run_job(compute, A, device, random_state, Needs.PRODUCTS)
 
 
 def randomized_svd(
-    A: Any,
-    k: int,
+    A: Any = None,
+    k: int | None = None,
     *,
     tol: float | None = None,
-    n_iter: int | None = None,
+    n_iter: int | str | None = None,
     oversampling: int | None = None,
     center: bool = False,
     random_state: RandomState = None,
     device: str = "auto",
+    M: Any = None,
+    n_components: int | None = None,
+    n_oversamples: int | None = None,
+    flip_sign: bool = False,
+    power_iteration_normalizer: str = "auto",
+    transpose: bool | str = "auto",
+    svd_lapack_driver: str = "gesdd",
 ) -> SVDResult:
     """The k leading singular triplets of A.
 
@@ -85,6 +101,13 @@ def randomized_svd(
         of at least 0.99 with the true one.
     random_state : int, Generator, RandomState or None
     device : str
+    M, n_components, n_oversamples
+        scikit-learn's names for `A`, `k` and `oversampling`. Its `n_iter="auto"` is the default.
+    flip_sign : bool
+        Make the largest entry of each left vector positive, as scikit-learn does. Otherwise it is
+        the largest of the left and right vector together, so that A' gets the same signs.
+    power_iteration_normalizer, transpose, svd_lapack_driver
+        Accepted as in scikit-learn. Iterations are always normalised, and on the shorter side.
 
     Notes
     -----
@@ -92,20 +115,38 @@ def randomized_svd(
     With w = k + oversampling, q iterations cost 2 q + 3 products with w columns, and memory is
     O((m + n) w) plus the transpose of a sparse A.
     """
-    schedule = svd_schedule(tol, n_iter, center=center)
-    if oversampling is not None:
-        check_int("oversampling", oversampling, 0)
+    A, k = _either("A", A, "M", M), _either("k", k, "n_components", n_components)
+    if oversampling is not None or n_oversamples is not None:
+        given = _either("oversampling", oversampling, "n_oversamples", n_oversamples)
+        oversampling = check_int("oversampling", given, 0)
+    steps = None if n_iter in (None, "auto") else check_int("n_iter", n_iter, 0)
+    schedule = svd_schedule(tol, steps, center=center)
+    check_flag("flip_sign", flip_sign)
+    check_choice("power_iteration_normalizer", power_iteration_normalizer, NORMALIZERS)
+    check_choice("svd_lapack_driver", svd_lapack_driver, ["gesdd", "gesvd"])
+    if transpose != "auto":
+        check_flag("transpose", transpose)
 
     def compute(job: Job) -> SVDResult:
-        operator, unscale = _operator(job, A, center=center)
+        operator, unscale = _operator(job, center=center)
         size = operator.rows.rows, operator.columns.rows
-        job.check_floats("This SVD", 2 * sum(size) * check_rank("k", k, size), operator.dtype)
-        svd = truncated_svd(job.backend, job.streams, operator, unscale, k, oversampling, schedule)
+        rank, backend = check_rank("k", k, size), job.backend
+        job.check_floats("This SVD", 2 * sum(size) * rank, operator.dtype)
+        svd = truncated_svd(backend, job.streams, operator, unscale, rank, oversampling, schedule)
+        if flip_sign:
+            u, v = with_fixed_signs(backend, svd.U, svd.Vt.T, by_both=False)
+            svd = replace(svd, U=u, Vt=v.T)
         return export_svd(job, svd)
 
-    result = run_job(compute, A, device, random_state)
-    warn_if_unconverged(result, tol, n_iter)
+    result = run_job(compute, A, device, random_state, Needs.PRODUCTS)
+    warn_if_unconverged(result, tol, steps)
     return result
+
+
+def _either(name: str, value: Any, alias: str, aliased: Any) -> Any:
+    if (value is None) == (aliased is None):
+        raise TypeError(f"Give exactly one of {name} and its alias {alias}.")
+    return aliased if value is None else value
 
 
 def svd_schedule(tol: float | None, n_iter: int | None, *, center: bool = False) -> Schedule:
@@ -151,6 +192,28 @@ def truncated_svd(
         svd = replace(svd, converged=svd.converged and bool(resolved))
     svd = replace(svd, s=unscale(backend.load(svd.s), A.scale, "singular values"))
     return svd if m >= n else flipped(svd)
+
+
+def principal_axes(
+    backend: Backend,
+    streams: Streams,
+    A: Operator,
+    k: int,
+    oversampling: int | None,
+    schedule: Schedule,
+) -> SVDResult:
+    """Vt, and on the host the lengths of its orthogonal images, at A's scale. U may be missing."""
+    m, n, width = A.rows.rows, A.columns.rows, sketch_width(k, oversampling)
+    if m >= n and A.gram is not None and schedule.tol != 0:
+        found = _through_gram(backend, streams, A, k, width, schedule, whole=n <= 3 * width)
+        if found is not None:
+            s = np.sqrt(backend.to_host(found.values)[0, :k])
+            return SVDResult(None, s, found.basis.T, None, *found[2:], backend.name)
+    svd = _graded_svd(backend, streams, A if m >= n else A.T, k, oversampling, schedule, _SCALES)
+    if m >= n:
+        return svd
+    axes = svd_in_subspace(backend, streams, A, svd.U, k, aligned=False)
+    return replace(axes, n_iter=svd.n_iter, converged=svd.converged)
 
 
 def _graded_svd(
@@ -218,8 +281,10 @@ def _through_gram(
     narrow = A.gram is not None and schedule.most > 10 and n <= widest
     if not (whole or narrow):
         return None
-    image = A.times(xp.eye(n, dtype=A.dtype)) if A.gram is None else None
-    gram = backend.gram(A.rows, image, image) if A.gram is None else A.gram()
+    if A.gram is None:
+        gram = backend.gram(A.rows, image := A.times(xp.eye(n, dtype=A.dtype)), image)
+    else:
+        gram = A.gram()
     if whole or n <= 100 * effort:
         values, vectors = backend.eigh(gram)
         order = xp.argsort(-values[0], kind="stable")[:k]
@@ -232,6 +297,7 @@ def _through_gram(
         found = dominant_subspace(
             backend, streams, small, np.array([k]), width, schedule, symmetric=True
         )
+        found = found._replace(values=found.values / small.scale)
     first, last = backend.to_host(found.values)[0, [0, -1]]
     if last <= first * np.finfo(A.dtype).eps ** 0.5:
         return None
@@ -264,9 +330,9 @@ def svd_in_subspace(
     return SVDResult(u, s, v.T, error, 0, True, backend.name)
 
 
-def _operator(job: Job, A: Any, *, center: bool) -> tuple[Operator, Unscale]:
-    if is_operator(A):
-        operator = user_operator(job, A, center=center)
+def _operator(job: Job, *, center: bool) -> tuple[Operator, Unscale]:
+    if isinstance(job.source, UserOperator):
+        operator = user_operator(job, job.source.given, center=center)
         return operator, lambda values, scale, _: (values / scale).astype(operator.dtype)
-    matrix = job.matrix(A, streamable=True)
+    matrix = job.input()
     return matrix_operator(matrix, center=center), matrix.unscale

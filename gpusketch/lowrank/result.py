@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..archive import Saveable
 from ..backends.protocol import Backend
@@ -30,9 +31,9 @@ class SVDResult(Saveable):
         The back end that did the work.
     """
 
-    U: Array
+    U: Any
     s: Array
-    Vt: Array
+    Vt: Any
     relative_error: float | None
     n_iter: int
     converged: bool
@@ -79,13 +80,15 @@ def relative_error(captured_energy: float, norm: float) -> float:
     return math.sqrt(max(0.0, 1 - captured_energy / norm**2)) if norm else 0.0
 
 
-def with_fixed_signs(backend: Backend, u: Array, v: Array) -> tuple[Array, Array]:
+def with_fixed_signs(
+    backend: Backend, u: Array, v: Array, *, by_both: bool = True
+) -> tuple[Array, Array]:
     """Makes the entry of largest magnitude in each pair (u_i, v_i) positive, in place.
 
-    The rule treats u and v alike, so a matrix and its transpose get the same vectors.
+    `by_both` treats u and v alike, so a matrix and its transpose get the same vectors.
     """
     xp = backend.xp
-    ranges = xp.concatenate([backend.column_range(u), backend.column_range(v)])
+    ranges = xp.concatenate([backend.column_range(side) for side in (u, v)[: 1 + by_both]])
     signs = xp.where(ranges.max(axis=0) + ranges.min(axis=0) < 0, -1, 1).astype(u.dtype)
     u *= signs
     v *= signs

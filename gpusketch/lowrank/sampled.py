@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends.structures import Array, Batch, Sparse
+from ..backends.structures import Array, Batch, Operand
 from ..inputs.convert import is_operator
 from ..inputs.matrix import Matrix, ldexp
 from ..inputs.options import (
@@ -25,6 +25,7 @@ from ..jobs import Job, run_job
 from ..randomness import RandomState
 from ..sketch.sampling import Sampler
 from ..sketch.streaming import Stream
+from ..sources import Needs
 from .operators import Operator, matrix_operator
 from .orthonormal import orthonormalize
 from .randomized import svd_in_subspace, svd_schedule, truncated_svd
@@ -96,10 +97,12 @@ def sampled_svd(
         if streaming:
             svd = _of_stream(job, Stream(A, shape or getattr(A, "shape", None)), plan)
         else:
-            svd = sampled_svd_of(job, job.matrix(A, streamable=True), plan, probabilities)
+            svd = sampled_svd_of(job, job.input(), plan, probabilities)
         return export_svd(job, svd)
 
-    return run_job(compute, None if streaming else A, device, random_state, iterative=False)
+    return run_job(
+        compute, None if streaming else A, device, random_state, Needs.ENTRIES | Needs.ONE_PASS
+    )
 
 
 @dataclass(frozen=True)
@@ -178,7 +181,7 @@ def _grown(
 
 def _from_sample(
     job: Job,
-    sample: Array | Sparse,
+    sample: Operand,
     A: Operator,
     unscale: Callable[[Array, float, str], Array],
     plan: Plan,

@@ -48,7 +48,7 @@ def random_projection(
             raise ValueError("density applies only to kind='sparse'.")
 
     def compute(job: Job) -> Array:
-        matrix = job.matrix(A)
+        matrix = job.input()
         job.check_floats("This projection", matrix.shape[0] * k + 4 * matrix.shape[1], matrix.dtype)
         if kind == "gaussian":
             projected = gaussian_projection(job.streams, matrix, k)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..archive import Saveable
-from ..backends.structures import Array, HostInts, Sparse
+from ..backends.structures import Array, HostInts, Operand
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_int
 from ..jobs import Job, run_job
 from ..randomness import RandomState
+from ..sources import Needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Sample(Saveable):
     indices: Array
     counts: Array
     scales: Array
-    matrix: Array | Sparse
+    matrix: Operand
 
 
 def sample_columns(
@@ -67,13 +68,13 @@ def _sample(
     A: Any, axis: int, draws: int, probabilities: Any, random_state: RandomState, device: str
 ) -> Sample:
     def compute(job: Job) -> Sample:
-        matrix = job.matrix(A, streamable=True)
+        matrix = job.input()
         sampler = Sampler(job, matrix, axis, probabilities)
         indices, counts, scales = sampler.draw(draws)
         taken = matrix.unscale_entries(sampler.take(indices, scales))
         return Sample(*map(job.export, (indices, counts, scales, taken)))
 
-    return run_job(compute, A, device, random_state, iterative=False)
+    return run_job(compute, A, device, random_state, Needs.ENTRIES | Needs.ONE_PASS)
 
 
 class Sampler:
@@ -102,7 +103,7 @@ class Sampler:
         indices, first, counts = np.unique(drawn, return_index=True, return_counts=True)
         return indices, counts, np.sqrt(counts / (draws * chances[first]))
 
-    def take(self, indices: HostInts, scales: Array) -> Array | Sparse:
+    def take(self, indices: HostInts, scales: Array) -> Operand:
         backend = self.matrix.backend
         return backend.gather(
             self.matrix.rows, self.axis, backend.load(indices), backend.load(scales)

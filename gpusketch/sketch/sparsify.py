@@ -12,6 +12,7 @@ from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_share
 from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
+from ..sources import Needs
 
 SCHEMES = ("magnitude", "uniform", "achlioptas-mcsherry")
 _BINS_PER_OCTAVE = 1 << (23 - BIN_SHIFT)
@@ -51,11 +52,11 @@ def sparsify(
     check_choice("scheme", scheme, SCHEMES)
 
     def compute(job: Job) -> Sparse:
-        matrix = job.matrix(A, measure=False, streamable=True)
+        matrix = job.input(measure=False)
         sketch = sparsified(job.streams, matrix, density, scheme)
         return job.export(matrix.unscale_entries(sketch))
 
-    return run_job(compute, A, device, random_state, iterative=False)
+    return run_job(compute, A, device, random_state, Needs.ENTRIES | Needs.ONE_PASS)
 
 
 def sparsified(streams: Streams, matrix: Matrix, density: float, scheme: str) -> Sparse:

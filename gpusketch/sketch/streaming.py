@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..backends.structures import Array, HostInts, Sparse
 from ..inputs.convert import as_floats
+from ..inputs.digest import digest
 from ..inputs.limits import check_fits
 from ..progress import tracked
 
@@ -130,12 +131,3 @@ def _checked(chunk: Any, number: int) -> Entries:
 def _norm(values: Array) -> float:
     peak = float(np.abs(values).max())
     return peak * math.sqrt(np.square(values.astype(np.float64) / peak).sum()) if peak else 0.0
-
-
-def digest(entries: Entries) -> int:
-    """A sum of hashes, so that the order of the entries does not matter."""
-    mixed = np.zeros(len(entries[0]), np.uint64)
-    for part in (entries[0], entries[1], entries[2].astype(np.float64)):
-        mixed = (mixed ^ part.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        mixed ^= mixed >> np.uint64(29)
-    return int(mixed.sum())

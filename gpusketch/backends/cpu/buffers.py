@@ -27,7 +27,7 @@ class BufferPool:
             return np.empty(shape, dtype)
         buffer = self._take(size)
         # Through a memoryview, `flat` becomes the base of every view, and so dies with the last.
-        flat = np.frombuffer(memoryview(buffer), dtype, count, -buffer.ctypes.data % _CACHE_LINE)
+        flat = np.frombuffer(buffer.data, dtype, count, -buffer.ctypes.data % _CACHE_LINE)
         weakref.finalize(flat, _give_back, weakref.ref(self), buffer).atexit = False
         return flat.reshape(shape)
 

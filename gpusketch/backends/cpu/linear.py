@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from ..structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, offsets_of
+from ..structures import Array, Batch, Operand, Partition, Sparse, TileBatch, Tiles, offsets_of
 from .native import Native, aligned, csr_arrays, in_memory_order
 
 
@@ -22,7 +22,7 @@ class CpuLinear(Native):
             else 0.0
         )
 
-    def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
+    def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
         if sp.issparse(matrix):
             return super().column_moments(matrix)
         mean, squares = np.zeros((2, matrix.shape[1]))
@@ -49,7 +49,7 @@ class CpuLinear(Native):
         self._kernels.gaussian(seed, stream, corner[0], corner[1] // 4, out, self._threads)
         return out
 
-    def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
+    def transpose(self, matrix: Operand) -> Operand:
         if not sp.issparse(matrix) or matrix.format == "csc":
             return matrix.T
         indptr = np.empty(matrix.shape[1] + 1, matrix.indptr.dtype)
@@ -57,7 +57,7 @@ class CpuLinear(Native):
         self._kernels.transpose(*csr_arrays(matrix), indptr, indices, values, self._threads)
         return sp.csr_array((values, indices, indptr), matrix.shape[::-1])
 
-    def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
+    def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)
         if sp.issparse(matrix):
             self._kernels.sparse_product(*csr_arrays(matrix), panel, scale, out, self._threads)

@@ -5,19 +5,19 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..structures import Array, Sparse
+from ..structures import Array, Operand
 from .native import Native, aligned, csr_arrays
 
 _NO_WEIGHTS, _NO_LABELS = np.empty(0), np.empty((0, 0), np.int32)
 
 
 class CpuPoints(Native):
-    def squared_distances(self, points: Array | Sparse, targets: Array) -> Array:
+    def squared_distances(self, points: Operand, targets: Array) -> Array:
         out = self._empty((len(targets), points.shape[0]), points.dtype)
         self._kernels.squared_distances(*_operands(points, targets), out, self._threads)
         return out
 
-    def nearest_centres(self, points: Array | Sparse, centres: Array) -> tuple[Array, Array]:
+    def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         shape = len(centres), points.shape[0]
         labels, distances = np.empty(shape, np.int32), np.empty(shape, points.dtype)
         operands = _operands(points, centres.reshape(-1, centres.shape[2]))
@@ -34,7 +34,7 @@ class CpuPoints(Native):
 
     def centre_sums(
         self,
-        points: Array | Sparse,
+        points: Operand,
         weights: Array | None,
         labels: Array,
         k: int,
@@ -56,7 +56,7 @@ class CpuPoints(Native):
         return sums, masses
 
 
-def _operands(points: Array | Sparse, targets: Array) -> tuple[object, tuple[Array, ...]]:
+def _operands(points: Operand, targets: Array) -> tuple[object, tuple[Array, ...]]:
     """The points and the Targets of distances.h."""
     targets = np.ascontiguousarray(targets)
     if sp.issparse(points):

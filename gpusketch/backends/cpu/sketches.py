@@ -7,7 +7,7 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..structures import BINS, Array, HostInts, KeepRule, Sparse
+from ..structures import BINS, Array, HostInts, KeepRule, Operand, Sparse
 from .native import Native, csr_arrays, in_memory_order
 
 
@@ -18,7 +18,7 @@ class CpuSketches(Native):
         return histogram
 
     def sparsify(
-        self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+        self, matrix: Operand, rule: KeepRule, seed: int, stream: int, first_row: int = 0
     ) -> Sparse:
         is_csr = sp.issparse(matrix)
         kernel = self._kernels.sparsify_csr if is_csr else self._kernels.sparsify_dense
@@ -36,7 +36,7 @@ class CpuSketches(Native):
                 return sp.csr_array((values[:kept], indices[:kept], indptr), matrix.shape)
             room = kept
 
-    def squared_norms(self, matrix: Array | Sparse, axis: int, unit: float) -> Array:
+    def squared_norms(self, matrix: Operand, axis: int, unit: float) -> Array:
         if sp.issparse(matrix):
             return super().squared_norms(matrix, axis, unit)
         norms = np.empty(matrix.shape[axis], np.int64)
@@ -48,9 +48,7 @@ class CpuSketches(Native):
         self._kernels.weighted_draws(np.cumsum(weights), seed, stream, drawn)
         return drawn
 
-    def gather(
-        self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
-    ) -> Array | Sparse:
+    def gather(self, matrix: Operand, axis: int, chosen: Array, scales: Array) -> Operand:
         if sp.issparse(matrix):
             return super().gather(matrix, axis, chosen, scales)
         if abs(matrix.strides[0]) < abs(matrix.strides[1]) and axis:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..structures import Array, Sparse
+from ..structures import Array, Operand, Sparse
 from . import runtime
 
 
@@ -46,7 +46,7 @@ class OnGpu:
         with self.xp.cuda.Device(self.gpu), self._cupyx.errstate(linalg="raise"):
             yield
 
-    def _derived(self, matrix: Array | Sparse, derive: Callable[[Any], Any]) -> Any:
+    def _derived(self, matrix: Operand, derive: Callable[[Any], Any]) -> Any:
         """Another layout of the matrix, kept until a different matrix needs one."""
         if self._latest[0] is not matrix:
             self._latest = matrix, {}
@@ -60,11 +60,11 @@ class OnGpu:
         free = int(self.xp.cuda.runtime.memGetInfo()[0] + cached.free_bytes())
         return min(free, cached.get_limit() - cached.used_bytes()) if cached.get_limit() else free
 
-    def load(self, matrix: Any) -> Array | Sparse:
+    def load(self, matrix: Any) -> Operand:
         return runtime.to_device(matrix)
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Operand) -> Any:
         return runtime.to_host(array)
 
-    def collected(self, panel: Array) -> Array:
+    def collected(self, panel: Operand) -> Operand:
         return panel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..structures import Array, Sparse
+from ..structures import Array, Operand, Sparse
 from .base import csr_arrays
 from .kernels import launch
 from .points import PointPrimitives
@@ -16,7 +16,7 @@ _CLUSTERS_AT_ONCE = 64
 class CentrePrimitives(PointPrimitives):
     def centre_sums(
         self,
-        points: Array | Sparse,
+        points: Operand,
         weights: Array | None,
         labels: Array,
         k: int,
@@ -63,7 +63,9 @@ class CentrePrimitives(PointPrimitives):
         signs = (1 - 2 * (order >= len(moved))).astype(dtype)
         return indptr, moved[order % max(len(moved), 1)] % n, signs
 
-    def _sparse_sums(self, points: Sparse, moves: tuple[Array, ...], k: int) -> Array:
+    def _sparse_sums(
+        self, points: Sparse, moves: tuple[Array, Array | None, Array | None], k: int
+    ) -> Array:
         xp, (n, dims), clusters = self.xp, points.shape, len(moves[0]) * k
         features, sums = self._derived(points, self.transpose), xp.empty((clusters, dims))
         for top in range(0, clusters, _CLUSTERS_AT_ONCE):

@@ -83,7 +83,9 @@ class PanelPrimitives(OnGpu):
         threads = pieces * ceil_div(width, side) * THREADS
         for first in range(0, len(panels), _PANELS_PER_LAUNCH):
             own = slice(first, first + _PANELS_PER_LAUNCH)
-            terms = [(panel, panel.shape[1]) for panel in panels[own]]
+            terms: list[tuple[Array | None, int]] = [
+                (panel, panel.shape[1]) for panel in panels[own]
+            ]
             terms += [(None, 0)] * (_PANELS_PER_LAUNCH - len(terms))
             stack = xp.concatenate(matrices[own], axis=1) if len(panels) > 1 else matrices[0]
             target = xp.ascontiguousarray(stack, dtype), width, first > 0 or add_to is not None, out

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..structures import Array, Sparse
+from ..structures import Array, Operand, Sparse
 from . import tensor
 from .base import ceil_div, csr_arrays
 from .kernels import THREADS, WARP, launch
@@ -37,7 +37,7 @@ def _runs(count: int, step: int) -> Iterator[range]:
 
 
 class PointPrimitives(SumPrimitives):
-    def squared_distances(self, points: Array | Sparse, targets: Array) -> Array:
+    def squared_distances(self, points: Operand, targets: Array) -> Array:
         if not is_device_sparse(points):
             return self._dense_distances(points, targets, (None, None))
         targets, types = self.xp.ascontiguousarray(targets), (points.dtype, points.indices.dtype)
@@ -52,7 +52,7 @@ class PointPrimitives(SumPrimitives):
         return out
 
     def affinities(
-        self, points: Array | Sparse, scales: Array, targets: Array, target_scales: Array
+        self, points: Operand, scales: Array, targets: Array, target_scales: Array
     ) -> Array:
         if is_device_sparse(points):
             return self.xp.exp(
@@ -60,7 +60,9 @@ class PointPrimitives(SumPrimitives):
             )
         return self._dense_distances(points, targets, (scales, target_scales))
 
-    def _dense_distances(self, points: Array, targets: Array, scales: tuple[Array, Array]) -> Array:
+    def _dense_distances(
+        self, points: Array, targets: Array, scales: tuple[Array | None, ...]
+    ) -> Array:
         targets, tile = self.xp.ascontiguousarray(targets), _tile(len(targets))
         out = self.xp.empty((len(targets), len(points)), points.dtype)
         threads = ceil_div(len(points), tile[0]) * ceil_div(len(targets), tile[1]) * THREADS
@@ -69,10 +71,12 @@ class PointPrimitives(SumPrimitives):
         launch("distances", (points.dtype, *tile), threads, source, goal, scales, out)
         return out
 
-    def nearest_centres(self, points: Array | Sparse, centres: Array) -> tuple[Array, Array]:
+    def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         xp, (n, dims), (starts, k, _) = self.xp, points.shape, centres.shape
         found = xp.empty((starts, n), np.int32), xp.empty((starts, n), points.dtype)
         targets = xp.ascontiguousarray(centres).reshape(-1, dims)
+        source: tuple[Any, ...]
+        norms: tuple[Array, Array | None]
         if is_device_sparse(points):
             source, index, slack = csr_arrays(points), points.indices.dtype, 2.0**6 * _eps(points)
             norms, runs = self._sparse_norms(targets), self._sparse_scores(points, targets)
@@ -147,7 +151,7 @@ class PointPrimitives(SumPrimitives):
     def _mean(self, rows: Array) -> Array:
         return (self._column_sums(rows, None, squared=False) / len(rows)).astype(rows.dtype)
 
-    def _centred(self, rows: Array, origin: Array, *, keep: bool = True) -> tuple[Array, Array]:
+    def _centred(self, rows: Array, origin: Array, *, keep: bool = True) -> tuple[Any, Array]:
         """The rows less the origin, and their lengths."""
         found = self.xp.empty_like(rows) if keep else None, self.xp.empty(len(rows), rows.dtype)
         launch("centred_rows", (rows.dtype,), len(rows) * WARP, rows, rows.shape, origin, found)

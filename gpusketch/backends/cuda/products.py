@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..structures import Array, Sparse
+from ..structures import Array, Operand, Sparse
 from . import runtime
 from .base import OnGpu, ceil_div, csr_arrays, power_of_two_from
 from .kernels import WARP, launch
@@ -27,8 +28,14 @@ class TileTables(NamedTuple):
 _ONE_TILE = TileTables()
 
 
+@cache
+def _marking_differences() -> Any:
+    code = "if (a != b) atomicOr(&marks[0], 1)"
+    return runtime.libraries().cupy.ElementwiseKernel("A a, B b", "raw int32 marks", code, "differ")
+
+
 class ProductPrimitives(OnGpu):
-    def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
+    def transpose(self, matrix: Operand) -> Operand:
         if not runtime.is_device_sparse(matrix):
             return matrix.T
         # A copy, since scattering would need float atomics.
@@ -38,10 +45,13 @@ class ProductPrimitives(OnGpu):
 
     def is_symmetric(self, matrix: Sparse) -> bool:
         pairs = zip(csr_arrays(matrix), csr_arrays(self.transpose(matrix)), strict=True)
-        same = [(ours == theirs).all() for ours, theirs in pairs]
-        return bool(same[0] & same[1] & same[2])
+        # Marked in place, since without CUB a CuPy reduction runs on one block.
+        marks = self.xp.zeros(1, np.int32)
+        for ours, theirs in pairs:
+            _marking_differences()(ours, theirs, marks)
+        return not marks[0]
 
-    def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
+    def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         # cuSPARSE's product, as CuPy calls it, copies both panels to column order, and its
         # results vary from run to run.
         if runtime.is_device_sparse(matrix):

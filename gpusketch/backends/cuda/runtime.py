@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..structures import Array, Sparse
+from ..structures import Array, Operand, Sparse
 
 _DLPACK_GPU_KINDS = (2, 13)  # CUDA memory and CUDA managed memory.
 # CuPy stages an upload through pinned host memory as large as the upload itself.
@@ -130,7 +130,7 @@ def to_host(matrix: Any) -> Any:
         return matrix.get() if is_device_sparse(matrix) else as_cupy(matrix).get(order="A")
 
 
-def as_cupy(tensor: Any) -> Array:
+def as_cupy(tensor: Any) -> Any:
     """Through DLPack, which unlike the array interface orders the producer's stream before ours."""
     cupy = libraries().cupy
     if isinstance(tensor, cupy.ndarray):
@@ -138,7 +138,7 @@ def as_cupy(tensor: Any) -> Array:
     return cupy.from_dlpack(tensor.detach() if hasattr(tensor, "detach") else tensor)
 
 
-def to_device(matrix: Array | Sparse) -> Array | Sparse:
+def to_device(matrix: Operand) -> Operand:
     """On the current GPU: dense and C- or F-contiguous, or compressed and marked canonical."""
     cupy = libraries().cupy
     if sp.issparse(matrix) or is_device_sparse(matrix):

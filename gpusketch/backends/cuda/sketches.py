@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..structures import BINS, Array, HostInts, KeepRule, Sparse
+from ..structures import BINS, Array, HostInts, KeepRule, Operand, Sparse
 from .base import ceil_div, csr_arrays, flat, strides
 from .kernels import THREADS, launch
 from .products import ProductPrimitives
@@ -25,12 +25,12 @@ class SketchPrimitives(ProductPrimitives):
         return out.get().astype(np.int64)
 
     def sparsify(
-        self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+        self, matrix: Operand, rule: KeepRule, seed: int, stream: int, first_row: int = 0
     ) -> Sparse:
         xp, (m, n) = self.xp, matrix.shape
         if is_device_sparse(matrix):
             items, index = matrix.nnz, matrix.indices.dtype
-            source = *csr_arrays(matrix), m, n, 0, 0
+            source: tuple[Array | int | None, ...] = *csr_arrays(matrix), m, n, 0, 0
         else:
             items, index = m * ceil_div(n, 4), np.dtype(np.int32 if m * n < 2**31 else np.int64)
             source = None, None, flat(matrix), m, n, *strides(matrix)
@@ -44,7 +44,7 @@ class SketchPrimitives(ProductPrimitives):
         indptr = xp.searchsorted(rows, xp.arange(m + 1, dtype=index)).astype(index)
         return canonical_sparse("csr", values, columns, indptr, (m, n))
 
-    def squared_norms(self, matrix: Array | Sparse, axis: int, unit: float) -> Array:
+    def squared_norms(self, matrix: Operand, axis: int, unit: float) -> Array:
         out, (m, n) = self.xp.zeros(matrix.shape[axis], np.uint64), matrix.shape
         rest = m, n, unit, out
         if is_device_sparse(matrix):
@@ -64,9 +64,7 @@ class SketchPrimitives(ProductPrimitives):
         launch("weighted_draws", (), count, weights.cumsum(), len(weights), count, key, out)
         return out
 
-    def gather(
-        self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
-    ) -> Array | Sparse:
+    def gather(self, matrix: Operand, axis: int, chosen: Array, scales: Array) -> Operand:
         xp, dtype, (m, n) = self.xp, matrix.dtype, matrix.shape
         picks = xp.ascontiguousarray(chosen), xp.ascontiguousarray(scales, dtype)
         if not is_device_sparse(matrix):

@@ -13,7 +13,7 @@ from .kernels import THREADS, launch, most_shared_bytes
 
 
 class SmallPrimitives(OnGpu):
-    _unconverged: Array = False
+    _unconverged: Array | bool = False
     """On the device, so that a job waits for it only once."""
 
     @contextmanager

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..structures import Array, Sparse
+from ..structures import Array, Operand
 from . import runtime
 from .base import ceil_div, flat
 from .kernels import WARP, launch
@@ -31,7 +31,7 @@ class SumPrimitives(ProductPrimitives):
     def row_sums(self, matrix: Array) -> Array:
         return self._row_sums(matrix, None, squared=False)
 
-    def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
+    def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
         m, columns = matrix.shape[0], self.transpose(matrix)
         mean = self._row_sums(columns, None, squared=False) / m
         squares = self._row_sums(columns, mean, squared=True)
@@ -39,7 +39,7 @@ class SumPrimitives(ProductPrimitives):
             squares += (m - self.xp.diff(columns.indptr)) * mean**2
         return mean, squares
 
-    def _row_sums(self, matrix: Array | Sparse, centres: Array | None, *, squared: bool) -> Array:
+    def _row_sums(self, matrix: Operand, centres: Array | None, *, squared: bool) -> Array:
         """Of the stored entries' deviations from their row's centre, or of their squares."""
         if runtime.is_device_sparse(matrix):
             return self._run_sums(matrix.data, matrix.indptr, centres, squared=squared)

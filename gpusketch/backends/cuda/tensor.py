@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,7 @@ def wins(dtype: np.dtype[np.floating], dims: int, targets: int) -> bool:
     return dtype == np.float32 and cost < 2 * dims
 
 
-def scores(x: Array, y: Array) -> Array:
+def scores(x: Any, y: Any) -> Array:
     """-2 x y' for C-ordered x and y. CuPy's own switch for TF32 would change the whole process."""
     cupy, cublas = runtime.libraries().cupy, import_module("cupy_backends.cuda.libs.cublas")
     (m, depth), n, real = x.shape, len(y), cupy.cuda.runtime.CUDA_R_32F

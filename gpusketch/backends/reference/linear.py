@@ -11,7 +11,17 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ..cuda.runtime import to_host
-from ..structures import Array, Batch, Partition, Sparse, TileBatch, Tiles, chunks, offsets_of
+from ..structures import (
+    Array,
+    Batch,
+    Operand,
+    Partition,
+    Sparse,
+    TileBatch,
+    Tiles,
+    chunks,
+    offsets_of,
+)
 from . import philox
 
 
@@ -23,13 +33,13 @@ class NumpyLinear:
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def load(self, matrix: Any) -> Array | Sparse:
+    def load(self, matrix: Any) -> Operand:
         return to_host(matrix)
 
-    def to_host(self, array: Array) -> Any:
+    def to_host(self, array: Operand) -> Any:
         return to_host(array)
 
-    def collected(self, panel: Array) -> Array:
+    def collected(self, panel: Operand) -> Operand:
         return panel
 
     def sum_squares(self, values: Array) -> float:
@@ -40,11 +50,12 @@ class NumpyLinear:
     def row_sums(self, matrix: Array) -> Array:
         return matrix.sum(axis=1, dtype=np.float64)
 
-    def column_moments(self, matrix: Array | Sparse) -> tuple[Array, Array]:
+    def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
         m, n = matrix.shape
         if not sp.issparse(matrix):
             mean = matrix.mean(axis=0, dtype=np.float64)
-            return mean, sum(np.square(matrix[rows] - mean).sum(axis=0) for rows in chunks(m, n))
+            runs = (np.square(matrix[rows] - mean).sum(axis=0) for rows in chunks(m, n))
+            return mean, sum(runs, np.zeros(n))
         parts = [(matrix.indices[part], matrix.data[part]) for part in chunks(matrix.nnz)]
         sums, squares, zeros = np.zeros(n), np.zeros(n), np.full(n, float(m))
         for columns, values in parts:
@@ -78,10 +89,10 @@ class NumpyLinear:
             panel[part] = philox.gaussians(seed, stream, numbers, corner[1], width)
         return panel
 
-    def transpose(self, matrix: Array | Sparse) -> Array | Sparse:
+    def transpose(self, matrix: Operand) -> Operand:
         return matrix.T
 
-    def product(self, matrix: Array | Sparse, panel: Array, scale: float = 1.0) -> Array:
+    def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         result = np.ascontiguousarray(matrix @ panel)
         result *= scale
         return result

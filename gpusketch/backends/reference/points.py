@@ -7,15 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from ..structures import Array, Sparse, chunks
+from ..structures import Array, Operand, Sparse, chunks
 
 
 class NumpyPoints:
-    def squared_distances(self, points: Array | Sparse, targets: Array) -> Array:
+    def squared_distances(self, points: Operand, targets: Array) -> Array:
         return np.hstack([part.T.astype(points.dtype) for _, part in _distances(points, targets)])
 
     def affinities(
-        self, points: Array | Sparse, scales: Array, targets: Array, target_scales: Array
+        self, points: Operand, scales: Array, targets: Array, target_scales: Array
     ) -> Array:
         out = self.squared_distances(points, targets)
         with np.errstate(over="ignore", under="ignore"):
@@ -23,7 +23,7 @@ class NumpyPoints:
             out *= target_scales[:, None]
             return np.exp(out, out=out)
 
-    def nearest_centres(self, points: Array | Sparse, centres: Array) -> tuple[Array, Array]:
+    def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         shape = len(centres), points.shape[0]
         labels, distances = np.empty(shape, np.int32), np.empty(shape, points.dtype)
         for rows, part in _distances(points, centres.reshape(-1, centres.shape[2])):
@@ -44,7 +44,7 @@ class NumpyPoints:
 
     def centre_sums(
         self,
-        points: Array | Sparse,
+        points: Operand,
         weights: Array | None,
         labels: Array,
         k: int,
@@ -71,7 +71,7 @@ class NumpyPoints:
         return sums.reshape(starts, k, dims), masses.reshape(starts, k, 2)
 
 
-def _distances(points: Array | Sparse, targets: Array) -> Iterator[tuple[slice, Array]]:
+def _distances(points: Operand, targets: Array) -> Iterator[tuple[slice, Array]]:
     """For each chunk of points, its float64 squared distances to all targets."""
     exact, sparse = targets.astype(np.float64), sp.issparse(points)
     origin = 0 if sparse else exact.mean(axis=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..structures import BIN_SHIFT, BINS, Array, HostInts, KeepRule, Sparse, chunks
+from ..structures import BIN_SHIFT, BINS, Array, HostInts, KeepRule, Operand, Sparse, chunks
 from . import philox
 
 
@@ -21,7 +21,7 @@ class NumpySketches:
         return histogram
 
     def sparsify(
-        self, matrix: Array | Sparse, rule: KeepRule, seed: int, stream: int, first_row: int = 0
+        self, matrix: Operand, rule: KeepRule, seed: int, stream: int, first_row: int = 0
     ) -> Sparse:
         parts, m = [], matrix.shape[0]
         for rows in chunks(m, matrix.size // m):
@@ -39,7 +39,7 @@ class NumpySketches:
             parts.append(sp.csr_array((values, (part.row[kept], part.col[kept])), part.shape))
         return sp.vstack(parts, "csr")
 
-    def squared_norms(self, matrix: Array | Sparse, axis: int, unit: float) -> Array:
+    def squared_norms(self, matrix: Operand, axis: int, unit: float) -> Array:
         norms, m = np.zeros(matrix.shape[axis], np.int64), matrix.shape[0]
         for rows in chunks(m, matrix.size // m):
             part = matrix[rows]
@@ -58,9 +58,7 @@ class NumpySketches:
         points = ((high << 32 | low) * int(running[-1])) >> 64
         return np.searchsorted(running, points.astype(np.int64), "right")
 
-    def gather(
-        self, matrix: Array | Sparse, axis: int, chosen: Array, scales: Array
-    ) -> Array | Sparse:
+    def gather(self, matrix: Operand, axis: int, chosen: Array, scales: Array) -> Operand:
         scales = scales.astype(matrix.dtype)
         if not sp.issparse(matrix):
             taken = matrix[:, chosen] * scales if axis else matrix[chosen] * scales[:, None]

@@ -1,0 +1,231 @@
+"""A matrix in clustered form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ..archive import Saveable
+from ..backends import host_backend
+from ..backends.cuda.runtime import gpu_of, to_host
+from ..backends.structures import Array, HostInts, Sparse, chunks
+from ..cluster.neighbours import smallest
+from ..inputs.convert import densified, rows_of, unwrap
+from ..inputs.limits import check_fits
+from ..inputs.matrix import ldexp
+from ..inputs.options import check_int
+from ..jobs import Job, run_job
+from ..sources import Needs
+from .factors import Factors, Side
+from .unpacked import Unpacked
+
+_OPERAND = "The other operand"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClusteredMatrix(Saveable):
+    """U S V' with block-diagonal U and V, plus a multiple of the identity; never formed.
+
+    Attributes
+    ----------
+    device : str
+        The back end that did the work.
+    """
+
+    _factors: Factors
+    _transposed: bool
+    _identity: float
+    device: str
+
+    # Makes `array @ approximation` reach __rmatmul__.
+    __array_ufunc__: ClassVar[None] = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.row_labels), len(self.col_labels)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self._factors.core_values.dtype
+
+    @property
+    def n_floats(self) -> int:
+        """How many floats the bases and the core hold."""
+        return self._factors.n_floats
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether U is V, so that one basis and half the core are stored."""
+        return self._factors.symmetric
+
+    @property
+    def row_labels(self) -> Array:
+        return self._sides[0].partition.labels
+
+    @property
+    def col_labels(self) -> Array:
+        return self._sides[1].partition.labels
+
+    @property
+    def row_ranks(self) -> HostInts:
+        """The number of columns of each U_i."""
+        return self._sides[0].ranks.copy()
+
+    @property
+    def col_ranks(self) -> HostInts:
+        """The number of columns of each V_j."""
+        return self._sides[1].ranks.copy()
+
+    @property
+    def T(self) -> Self:
+        return replace(self, _transposed=not self._transposed)
+
+    def factors(self) -> tuple[Sparse, Array, Sparse]:
+        """U, S and V on the host, the bases as CSR. `expm` and `function` add f(0) I to U S V'."""
+        left, right = (side.moved(to_host) for side in self._sides)
+        core = self._run(lambda job, factors: job.backend.to_host(factors.flat_core))
+        return left.as_sparse(), core[np.ix_(left.live(), right.live())], right.as_sparse()
+
+    def __matmul__(self, other: Any) -> Array:
+        """The product with a vector or a dense or sparse matrix, in O((m + n) k) per column."""
+
+        def compute(job: Job, factors: Unpacked) -> Array:
+            x = job.unwrap(other, _OPERAND)
+            if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+                raise ValueError(f"Cannot multiply shapes {self.shape} and {x.shape}.")
+            shape = self.shape[:1] + x.shape[1:]
+            if 0 in shape:
+                return job.backend.xp.zeros(shape, self.dtype)
+            matrix = job.matrix(x.reshape(-1, 1) if x.ndim == 1 else x, _OPERAND)
+            x = densified(matrix.data)
+            product = factors.times(x) + self._identity * x if self._identity else factors.times(x)
+            return ldexp(product, matrix.exponent).reshape(shape)
+
+        return self._run(compute)
+
+    def __rmatmul__(self, other: Any) -> Array:
+        return (self.T @ unwrap(other, _OPERAND).T).T
+
+    def toarray(self) -> Array:
+        """The whole m x n matrix."""
+
+        def compute(job: Job, factors: Unpacked) -> Array:
+            check_fits("The whole matrix", self.shape[0] * self.shape[1] * self.dtype.itemsize)
+            formed = factors.toarray()
+            if self._identity:
+                each = job.backend.xp.arange(len(formed))
+                formed[each, each] += self._identity
+            return formed
+
+        return self._run(compute)
+
+    def diagonal(self) -> Array:
+        each = np.arange(min(self.shape))
+        return self.entries(each, each)
+
+    def top_links(
+        self, n: int = 10, *, rows: Any = None, exclude: Any = None
+    ) -> tuple[Array, Array]:
+        """For each row, the columns of its n largest entries and those entries, largest first.
+
+        The non-zeros of `exclude`, usually the known links, are passed over, and so is the
+        diagonal of a square matrix. Places left empty have column -1 and score -inf.
+        """
+        n = min(check_int("n", n, 1), self.shape[1])
+
+        def compute(job: Job, factors: Unpacked) -> tuple[Array, Array]:
+            backend, xp = job.backend, job.backend.xp
+            chosen = (
+                xp.arange(self.shape[0])
+                if rows is None
+                else _indices(job, rows, self.shape[0], "rows").ravel()
+            )
+            known = None if exclude is None else job.matrix(exclude, "exclude", Needs.TILES).data
+            if known is not None and known.shape != self.shape:
+                raise ValueError(f"exclude must have shape {self.shape}; got {known.shape}.")
+            columns, scores = (
+                xp.empty((len(chosen), n), np.int64),
+                xp.empty((len(chosen), n), self.dtype),
+            )
+            for part in chunks(len(chosen), max(self.shape[1], factors.core[0].size) // 16):
+                these = chosen[part]
+                costs = -factors.some_rows(these)
+                if known is not None:
+                    links = backend.gather(known, 0, these, xp.ones(len(these)))
+                    costs[rows_of(links), links.indices] = np.inf
+                if self.shape[0] == self.shape[1]:
+                    costs[xp.arange(len(these)), these] = np.inf
+                columns[part], scores[part] = smallest(costs, n)
+            return xp.where(scores < np.inf, columns, -1), -scores
+
+        return self._run(compute)
+
+    def entries(self, rows: Any, cols: Any) -> Array:
+        """The entries at (rows[t], cols[t]), in O(k^2) each. Indices broadcast as NumPy's do."""
+
+        def compute(job: Job, factors: Unpacked) -> Array:
+            i, j = job.backend.xp.broadcast_arrays(
+                _indices(job, rows, self.shape[0], "rows"),
+                _indices(job, cols, self.shape[1], "cols"),
+            )
+            return (
+                factors.entries(i.ravel(), j.ravel()).reshape(i.shape)
+                + (i == j).astype(self.dtype) * self._identity
+            )
+
+        return self._run(compute)
+
+    def aslinearoperator(self) -> Any:
+        """A LinearOperator for SciPy's solvers, or for cupyx's if this lives on a GPU."""
+        library = "scipy" if gpu_of(self._factors.core_values) is None else "cupyx.scipy"
+        LinearOperator = import_module(f"{library}.sparse.linalg").LinearOperator
+        times, transposed_times = self.__matmul__, self.T.__matmul__
+        return LinearOperator(
+            self.shape, times, transposed_times, times, self.dtype, transposed_times
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(shape={self.shape}, "
+            f"clusters={len(self.row_ranks), len(self.col_ranks)}, "
+            f"n_floats={self.n_floats}, device={self.device!r})"
+        )
+
+    def _state(self) -> dict[str, Any]:
+        return {name.lstrip("_"): value for name, value in vars(self).items()} | {
+            "factors": self._factors.state()
+        }
+
+    @property
+    def _sides(self) -> tuple[Side, Side]:
+        left, right = self._factors.left, self._factors.right
+        return (right, left) if self._transposed else (left, right)
+
+    def _run(self, compute: Callable[[Job, Unpacked], Any]) -> Any:
+        """Computes where the factors are stored, and leaves the result there."""
+        stored = self._factors.core_values
+        on_host = "numpy" if self.device == "numpy" else host_backend().name
+
+        def unpack_and_compute(job: Job) -> Array:
+            factors = Unpacked.of(job.backend, self._factors)
+            return compute(job, factors.T if self._transposed else factors)
+
+        return run_job(unpack_and_compute, stored, on_host if gpu_of(stored) is None else "cuda")
+
+
+def _indices(job: Job, indices: Any, size: int, name: str) -> Array:
+    backend = job.backend
+    indices = backend.load(job.unwrap(indices, name))
+    if indices.size:
+        if indices.dtype.kind not in "iu":
+            raise TypeError(f"{name} must hold integers; got {indices.dtype} values.")
+        for index in backend.to_host(backend.xp.stack([indices.min(), indices.max()])).tolist():
+            if not -size <= index < size:
+                raise IndexError(
+                    f"{name} holds {index}, out of range for an axis of length {size}."
+                )
+    return indices.astype(np.int64) % size

@@ -1,0 +1,116 @@
+"""`make faults`: plants one fault at a time in the CUDA kernels, and names those that no test sees.
+
+The files are left alone: as a pytest plugin, this changes the source on its way to the compiler.
+"""
+
+import os
+import subprocess
+import sys
+from typing import NamedTuple
+
+from gpusketch.backends.cuda import kernels
+
+VARIABLE = "GPUSKETCH_PLANTED_FAULT"
+
+
+class Fault(NamedTuple):
+    file: str
+    right: str
+    wrong: str
+    tests: str
+    """Only these run, to save time."""
+
+
+FAULTS = {
+    "the histogram's shared atomic": Fault(
+        "sparsify.cu",
+        "atomicAdd(&bins[bits >> gs::kBinShift], ",
+        "bins[bits >> gs::kBinShift] += (",
+        "histogram",
+    ),
+    "the histogram's global counts": Fault(
+        "sparsify.cu", "atomicAdd(&out[b], ", "out[b] += (", "histogram"
+    ),
+    "the histogram's global sums": Fault(
+        "sparsify.cu", "atomicAdd(&out[gs::kBins + b], ", "out[gs::kBins + b] += (", "histogram"
+    ),
+    "a 32-bit offset of points": Fault(
+        "distances.cu", "x += first * dims,", "x += int(first * dims),", "two_to_the_31"
+    ),
+    "a 32-bit offset of distances": Fault(
+        "distances.cu", "out + j * n + first", "out + int(j * n) + first", "two_to_the_31"
+    ),
+    "a 32-bit offset into a panel": Fault(
+        "sparse_product.cu", "at + group) * width;", "at + group) * int(width);", "two_to_the_31"
+    ),
+    "chunk_products without its strip loop": Fault(
+        "sparse_product.cu", "strip < width;", "strip < 1;", "test_sparse_product and 131"
+    ),
+    "chunk_products ignoring first_row": Fault(
+        "sparse_product.cu",
+        "first_row + run_of(indptr + first_row,",
+        "run_of(indptr,",
+        "range_of_rows",
+    ),
+    "cholesky without its thread stride": Fault(
+        "cholesky.cu",
+        "for (int j = threadIdx.x; j < n; j += kThreads)",
+        "if (const int j = threadIdx.x; j < n)",
+        "cholesky",
+    ),
+    "cholesky without a warp barrier": Fault("cholesky.cu", "__syncwarp();", "", "cholesky"),
+    "rotate without a barrier": Fault(
+        "ragged.cu", "terms, sum);\n      __syncthreads();", "terms, sum);", "test_rotate"
+    ),
+    "near ties unchecked": Fault(
+        "distances.cu", "tied = point < count &&", "tied = false &&", "near_ties"
+    ),
+    "tensor cores trusted": Fault(
+        "scores.cu", "reach = T(slack) * length;", "reach = 0;", "made_in_runs"
+    ),
+    "float sums without their errors": Fault(
+        "sums.cu", "low += fmaf(a, b, -product);", "", "float64s_digits"
+    ),
+    "subnormals flushed": Fault(
+        "entries.cu",
+        "store(widened(values[thread_index()])",
+        "store(double(values[thread_index()])",
+        "subnormal",
+    ),
+    "a label's tally without its atomic": Fault(
+        "graph.cu", "atomicAdd(&table[s].sum, ", "table[s].sum += (", "graph_kernels"
+    ),
+}
+
+
+def pytest_configure():
+    fault, source = FAULTS[os.environ[VARIABLE]], kernels.source
+    kernels.source = lambda file: (
+        source(file).replace(fault.right, fault.wrong) if file == fault.file else source(file)
+    )
+
+
+def survives(name):
+    selected = f"({FAULTS[name].tests}) and not cpu and not numpy"
+    files = [
+        "tests/backends/test_primitives.py",
+        "tests/backends/cuda/test_kernels.py",
+        "tests/backends/cuda/test_backend.py",
+    ]
+    command = [sys.executable, "-m", "pytest", "-x", "-p", __spec__.name, "-k", selected, *files]
+    done = subprocess.run(
+        command, env=os.environ | {VARIABLE: name}, capture_output=True, text=True
+    )
+    # A kernel that no longer compiles would prove nothing.
+    assert done.returncode in (0, 1), done.stdout
+    assert "CompileException" not in done.stdout, done.stdout
+    return not done.returncode
+
+
+if __name__ == "__main__":
+    survivors = 0
+    for name in FAULTS:
+        survivors += (survived := survives(name))
+        print("SURVIVED" if survived else "caught  ", name, flush=True)
+    print(f"{survivors} of {len(FAULTS)} faults survived.")
+    sys.exit(bool(survivors))

@@ -1,0 +1,216 @@
+import json
+import re
+import signal
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+import gpusketch as gs
+from gpusketch.cli import main
+
+from ..datasets import KARATE_FILE, data_file, karate
+
+
+def run(*arguments):
+    return CliRunner().invoke(
+        main, [str(argument) for argument in arguments], catch_exceptions=False
+    )
+
+
+def fields(*arguments):
+    result = run(*arguments)
+    assert result.exit_code == 0, result.output
+    return dict(re.split(r"\s{2,}", line, maxsplit=1) for line in result.stdout.splitlines())
+
+
+def test_approx_of_karate(device):
+    out = fields(
+        "approx",
+        KARATE_FILE,
+        "--undirected",
+        "--clusters",
+        3,
+        "--rank",
+        3,
+        "--compare",
+        "--device",
+        device,
+    )
+    assert out["input"] == "34 x 34, float32, 156 non-zeros (undirected edge list)"
+    assert (out["floats stored"], out["device"]) == ("138", device)
+    assert out["truncated SVD"] == "error 0.5882 at rank 4, 140 floats"
+    assert float(out["relative error"]) < 0.5882
+    assert out["time"].endswith(" s")
+
+
+def test_approx_of_condmat():
+    out = fields(
+        "approx",
+        data_file("graphs/ca-CondMat.txt.gz"),
+        "--clusters",
+        10,
+        "--rank",
+        50,
+        "--largest-component",
+    )
+    assert out["input"].startswith("21,363 x 21,363, float32, 182,628 non-zeros")
+    assert float(out["relative error"]) <= 0.833
+
+
+@pytest.fixture
+def points(tmp_path):
+    rows = (f"=p{n};{n % 2 * 9},{n};1,5;{n % 3},25;{'ab'[n % 2]}\n" for n in range(1, 25))
+    (tmp_path / "points.csv").write_text("name;x;y;z;class\n" + "".join(rows))
+    return tmp_path / "points.csv"
+
+
+def report(*arguments):
+    result = run(*arguments, "--json")
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+@pytest.mark.parametrize(
+    "command", [["kmeans", "--lower-bound"], ["spectral", "--neighbors", 6]], ids=lambda c: c[0]
+)
+def test_clustering_commands(points, tmp_path, command):
+    facts = report(
+        *command, points, "-k", 2, "-o", tmp_path / "out.csv", "--plot", tmp_path / "out.png"
+    )
+    assert (facts["clustering_rate"], facts["cluster_sizes"], facts["shape"]) == (
+        1,
+        [12, 12],
+        [24, 3],
+    )
+    assert facts.get("lower_bound", 0) < facts.get("inertia", 1)
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    table = pd.read_csv(tmp_path / "out.csv")
+    assert table["name"][0] == "'=p1"
+    report(*command, points, "-k", 2, "-o", tmp_path / "model.npz")
+    np.testing.assert_array_equal(gs.load(tmp_path / "model.npz").labels_, table["cluster"])
+    assert gs.load_names(tmp_path / "model.npz")[1].tolist() == ["x", "y", "z"]
+
+
+def test_svd_and_sparsify(tmp_path):
+    expected = np.linalg.svd(karate().toarray())[1][:2]
+    np.save(tmp_path / "A.npy", karate().toarray())
+    for arguments in (
+        [KARATE_FILE, "--undirected", "--plot", tmp_path / "s.svg"],
+        [tmp_path / "A.npy", "--stream"],
+        [KARATE_FILE, "--undirected", "--stream", "--passes", 12],
+        [tmp_path / "A.npy", "--method", "sampled", "--passes", 12],
+    ):
+        facts = report("svd", *arguments, "-k", 2, "-o", tmp_path / "u.tsv")
+        np.testing.assert_allclose(facts["singular_values"], expected, rtol=1e-4)
+        np.testing.assert_allclose(
+            np.linalg.norm(gs.read_matrix(tmp_path / "u.tsv"), axis=0), expected, rtol=1e-4
+        )
+    sketch = gs.sparsify(karate(), 0.9, random_state=3).toarray()
+    for name in ("s.npz", "s.mtx", "s.csv"):
+        report("sparsify", tmp_path / "A.npy", "--density", 0.9, "--seed", 3, "-o", tmp_path / name)
+        np.testing.assert_allclose(gs.read_matrix(tmp_path / name).toarray(), sketch)
+
+
+def test_approx_outputs_carry_the_nodes_names(tmp_path):
+    graph = tmp_path / "graph.txt"
+    graph.write_text(
+        "source target\nlone pair\n"
+        + "".join(f"n{i} n{j}\n" for i, j in zip(*karate().nonzero(), strict=True))
+    )
+    common = [
+        "approx",
+        graph,
+        "--largest-component",
+        "--memory",
+        200,
+        "--clusters",
+        "auto",
+        "--partitioner",
+        "spectral",
+    ]
+    assert (
+        report(*common, "-o", tmp_path / "c.csv", "--plot", tmp_path / "p.pdf")["n_floats"] <= 200
+    )
+    assert set(pd.read_csv(tmp_path / "c.csv")["name"]) == {f"n{n}" for n in range(34)}
+    report(*common, "--links", 2, "--katz", 0.05, "-o", tmp_path / "links.csv")
+    links = pd.read_csv(tmp_path / "links.csv")
+    ends = [links[side].str[1:].astype(int).to_numpy() for side in ("source", "target")]
+    assert (len(links), karate()[ends[0], ends[1]].any()) == (68, False)
+
+
+def test_mistakes_get_one_line_and_touch_nothing(points, tmp_path):
+    before, alias, pairs = points.read_bytes(), tmp_path / "alias.csv", tmp_path / "pairs.txt"
+    alias.symlink_to(points)
+    pairs.write_text("1 2\n2 3\n")
+    for arguments, message in [
+        (["kmeans", points, "-k", 2, "-o", alias], "never overwritten"),
+        (["kmeans", points, "-k", 2, "-o", tmp_path / "out.xls"], "must end in"),
+        (["kmeans", points, "-k", 2, "-o", tmp_path / "no" / "out.csv"], "does not exist"),
+        (["kmeans", points, "-k", 99], "n_clusters=99"),
+        (["kmeans", points], "Missing option"),
+        (["kmeans", pairs, "-k", 2], "--format edges or --format table"),
+        (["spectral", pairs, "-k", 2, "--format", "edges"], "--undirected"),
+        (["svd", points, "-k", 1, "--samples", 9], "--samples does not apply"),
+        (["svd", points, "-k", 1, "--device", "tpu"], "is not a device"),
+    ]:
+        result = run(*arguments)
+        assert (result.exit_code != 0, result.stderr.count("\n")) == (True, 1), result.stderr
+        assert message in result.stderr
+    assert (points.read_bytes(), len(list(tmp_path.iterdir()))) == (before, 3)
+    assert "for an edge list" in fields("approx", pairs, "--clusters", 1)["note"]
+
+
+INTERRUPTED = """
+import os, signal, sys, numpy
+import gpusketch as gs
+from gpusketch.cli import main, sketches
+interrupt = lambda *_, **__: (os.kill(os.getpid(), signal.SIGINT), print("carried on"))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if sys.argv.pop() == "computing":
+    sketches.randomized_svd = interrupt
+else:
+    numpy.lib.format.write_array = interrupt
+main()
+"""
+
+
+@pytest.mark.parametrize(("stage", "status"), [("computing", -signal.SIGINT), ("writing", 1)])
+def test_ctrl_c_leaves_no_file(tmp_path, stage, status):
+    """While computing, the signal itself ends the process, so no kernel can delay it."""
+    arguments = ["svd", KARATE_FILE, "-o", tmp_path / "out.npz", stage]
+    done = subprocess.run(
+        [sys.executable, "-c", INTERRUPTED, *arguments], capture_output=True, text=True
+    )
+    assert (done.returncode, list(tmp_path.iterdir())) == (status, [])
+    assert "Traceback" not in done.stderr
+
+
+def test_progress_is_shown_only_on_request(capsys):
+    gs.range_finder(karate(), 2)
+    assert not capsys.readouterr().err
+    with gs.show_progress(delay=0):
+        gs.range_finder(karate(), 2)
+    assert "power iterations" in capsys.readouterr().err
+
+
+def test_spectral_names_the_components_and_can_keep_the_largest(tmp_path):
+    graph, out = tmp_path / "graph.txt", tmp_path / "out.csv"
+    graph.write_text("# nodes\n1 2\n2 3\n3 1\n3 4\n4 5\n5 6\n6 4\n7 8\n9 10\n")
+    with warnings.catch_warnings(action="default"):
+        said = run("spectral", graph, "--undirected", "-k", 2).output
+    assert "3 components" in said
+    assert "--largest-component" in said
+    assert not run(
+        "spectral", graph, "--undirected", "-k", 2, "--largest-component", "-o", out
+    ).exit_code
+    names, clusters = np.loadtxt(out, int, delimiter=",", skiprows=1).T
+    assert names.tolist() == [1, 2, 3, 4, 5, 6]
+    assert (clusters == clusters[0]).tolist() == [True] * 3 + [False] * 3
+    (tmp_path / "points.csv").write_text("x,y\n0.5,1\n2,3.5\n4,4.5\n")
+    refusal = run("spectral", tmp_path / "points.csv", "-k", 2, "--largest-component").output
+    assert "needs a graph" in refusal

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.stats import multivariate_normal
+from sklearn import decomposition
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import gpusketch as gs
+
+from ..checks import assert_close, random_sparse
+from ..datasets import with_spectrum
+
+X = with_spectrum(120, 40, 0.8 ** np.arange(40)) * (random_sparse(120, 40, 0.7).toarray() != 0)
+X = X * 10.0 ** (np.arange(40) % 3) + (np.arange(40) == 5)
+forms = pytest.mark.parametrize("form", [np.asarray, np.asfortranarray, sp.csr_array])
+ATTRIBUTES = ["components_", "explained_variance_", "explained_variance_ratio_", "singular_values_"]
+
+
+@parametrize_with_checks([gs.PCA(), gs.PCA(1, scale=True, whiten=True)])
+def test_estimator_checks(estimator, check):
+    check(estimator)
+
+
+@forms
+@pytest.mark.parametrize(("wanted", "whiten", "rows"), [(4, True, 120), (0.9, False, 30)])
+def test_it_is_scikit_learns(device, form, wanted, whiten, rows):
+    ours = gs.PCA(wanted, whiten=whiten, random_state=0, device=device).fit(form(X[:rows]))
+    theirs = decomposition.PCA(wanted, whiten=whiten, svd_solver="full").fit(X[:rows])
+    for name in [*ATTRIBUTES, "mean_", "noise_variance_", "n_components_"]:
+        assert_close(np.asarray(getattr(ours, name)), np.asarray(getattr(theirs, name)), 1e-8)
+    assert_close(scores := ours.transform(form(X)), theirs.transform(X), 1e-8)
+    assert_close(ours.inverse_transform(scores), theirs.inverse_transform(scores), 1e-8)
+
+
+@forms
+def test_scale_is_a_standard_scaler_first(device, form, dtype):
+    odd = np.c_[X, np.full(120, 0.1), 1e3 + X[:, 0], 1e-12 * X[:, 3]].astype(dtype)
+    ours = gs.PCA(3, scale=True, random_state=0, device=device)
+    theirs = make_pipeline(StandardScaler(), decomposition.PCA(3, svd_solver="full"))
+    scores = ours.fit_transform(form(odd))
+    assert_close(scores, theirs.fit_transform(np.float64(odd)), 1e-3)
+    np.testing.assert_allclose(ours.scale_, theirs[0].scale_, rtol=1e-5)
+    for name in ATTRIBUTES:
+        assert_close(getattr(ours, name), getattr(theirs[1], name), 1e-3)
+    assert_close(ours.inverse_transform(scores), theirs.inverse_transform(np.float64(scores)), 1e-4)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize("factor", [1e-30, 1e30])
+def test_extreme_magnitudes(factor, scale):
+    plain, far = (gs.PCA(3, whiten=True, scale=scale, random_state=0) for _ in range(2))
+    assert_close(far.fit_transform(np.float32(factor * X)), plain.fit_transform(X), 1e-3)
+    squared = 1 if scale else factor**2
+    assert_close(far.explained_variance_ / squared, plain.explained_variance_, 1e-4)
+
+
+@pytest.mark.parametrize("options", [{}, {"whiten": True}, {"scale": True}])
+def test_the_probabilistic_model(options):
+    model = gs.PCA(6, random_state=0, **options).fit(X)
+    covariance = model.get_covariance()
+    assert_close(covariance @ model.get_precision(), np.eye(40), 1e-9)
+    units = model.scale_**2 if model.scale else 1
+    total = (X.var(axis=0, ddof=1) / units).sum()
+    assert (covariance.diagonal() / units).sum() == pytest.approx(total)
+    expected = multivariate_normal(model.mean_, covariance).logpdf(X)
+    assert_close(model.score_samples(sp.csr_array(X)), expected, 1e-9)
+
+
+@pytest.mark.parametrize("rank", [1, 3, 9])
+def test_mle_agrees(rank):
+    rng = np.random.default_rng(rank)
+    A = rng.standard_normal((90, rank)) @ rng.standard_normal((rank, 14)) + rng.random((90, 14))
+    assert gs.PCA("mle").fit(A).n_components_ == decomposition.PCA("mle").fit(A).n_components_
+
+
+def test_a_share_that_takes_many_components():
+    A = with_spectrum(900, 600, 0.99 ** np.arange(600))
+    ours, theirs = gs.PCA(0.9, random_state=0).fit(A), decomposition.PCA(0.9).fit(A)
+    assert ours.n_components_ == theirs.n_components_ > 64
+
+
+@pytest.mark.parametrize("wanted", [-1, 41, 1.0, 2.5, "all", True])
+def test_bad_counts(wanted):
+    with pytest.raises((TypeError, ValueError), match="n_components"):
+        gs.PCA(wanted).fit(X)

@@ -1,0 +1,57 @@
+"""The package as users get it."""
+
+import os
+import subprocess
+import sys
+import tarfile
+import zipfile
+
+import pytest
+
+from ..datasets import ROOT
+
+WITHOUT_KERNELS = """
+import numpy, gpusketch as gs
+from gpusketch.backends.cuda import kernels
+assert "sketch_words" in kernels.source("gaussian.cu")
+print(gs.__file__, gs.clustered_svd(numpy.eye(9), 3, n_clusters=3).device)
+try:
+    gs.randomized_svd(numpy.eye(3), 1, device="cpu")
+except ValueError as error:
+    print(error)
+"""
+
+
+def python(*arguments, cwd=None, **environment):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_import_leaves_heavy_libraries_alone():
+    loaded = python("-c", "import sys, gpusketch; print(*sys.modules)", cwd=ROOT).split()
+    heavy = {"sklearn", "pymetis", "cupy", "click", "pandas", "scipy.linalg", "scipy.io"}
+    assert not heavy.intersection(loaded)
+
+
+@pytest.mark.skipif(not (ROOT / "CMakeLists.txt").exists(), reason="needs the source tree")
+def test_the_sdist_installs_without_a_compiler(tmp_path):
+    python("-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT, CXX="no-such-compiler")
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        packed = {name.partition("/")[2] for name in sdist.getnames()}
+    assert {str(path.relative_to(ROOT)) for path in ROOT.glob("kernels/*/*")} <= packed
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "gpusketch/py.typed" in wheel.namelist()
+        assert not [name for name in wheel.namelist() if name.startswith("tests")]
+        wheel.extractall(tmp_path / "site")
+    # -S keeps an editable install's import hook from leading back to the checkout.
+    path = os.pathsep.join([str(tmp_path / "site"), *filter(None, sys.path)])
+    output = python("-S", "-c", WITHOUT_KERNELS, cwd=tmp_path, PYTHONPATH=path).splitlines()
+    assert output[0] == f"{tmp_path / 'site/gpusketch/__init__.py'} numpy"
+    assert "needs the C++ kernels" in output[1]
