@@ -1,5 +1,6 @@
 """Times a job in turns with its peers, each set to the cheapest effort that meets the quality."""
 
+import json
 import statistics
 import time
 from collections.abc import Callable, Iterable
@@ -10,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 from gpusketch.backends.cuda import runtime
+from tests.datasets import ROOT
 
 ROUNDS, FAR_BEHIND = 5, 2.0
 Job = Callable[[], Any]
@@ -18,6 +20,15 @@ Job = Callable[[], Any]
 def settle() -> None:
     """Lets the previous contender's BLAS or OpenMP threads stop spinning."""
     time.sleep(0.3)
+
+
+def remembered(name: str, measure: Job) -> Any:
+    """A slow reference's figures. They stay in .cache, so delete that on another machine."""
+    path = ROOT / ".cache" / "peers" / f"{name}.json"
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True, parents=True)
+        path.write_text(json.dumps(measure()))
+    return json.loads(path.read_text())
 
 
 def cheapest(

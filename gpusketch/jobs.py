@@ -34,9 +34,11 @@ class Job:
         data = self.source.read(self.backend, self._needs)
         return Matrix(self.backend, data, self.source.name, measure=measure)
 
-    def points(self, matrix: Matrix, weights: Array | None = None) -> Points:
+    def points(
+        self, matrix: Matrix, weights: Array | None = None, *, spherical: bool = False
+    ) -> Points:
         """The rows of the input, or of a matrix that lives where it does."""
-        return self.source.points(self.backend, matrix.rows, weights)
+        return self.source.points(matrix.backend, matrix.rows, weights, spherical=spherical)
 
     def unwrap(self, A: Any, name: str) -> Any:
         return within_reach(self.backend, A, name)

@@ -5,7 +5,7 @@ Several starts run side by side, so per-point arrays have one row per start.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,6 +17,7 @@ from .backends.structures import Array, Operand
 from .inputs.convert import densified, is_sparse
 from .inputs.matrix import Matrix
 
+_SAMPLE_BYTES = 1 << 27
 PerPoint: TypeAlias = Any
 """An array whose last axis runs over the points, and which lives where they do."""
 
@@ -32,10 +33,19 @@ class Assignment(NamedTuple):
 
 
 class Points:
-    def __init__(self, backend: Backend, data: Operand, weights: Array | None = None) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        data: Operand,
+        weights: Array | None = None,
+        *,
+        spherical: bool = False,
+    ) -> None:
+        """`spherical` points have length one, and so have their centres."""
         self.backend, self.data, self.weights = backend, data, weights
         self.count, self.dims = data.shape
-        self.dtype = data.dtype
+        self.dtype, self.spherical = data.dtype, spherical
+        self.sparse = data.sparse if isinstance(data, RowChunks) else is_sparse(data)
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -50,9 +60,30 @@ class Points:
     @property
     def entries(self) -> int | None:
         """How many are stored, if the points are sparse."""
-        if isinstance(self.data, RowChunks):
-            return self.data.count_stored() if self.data.sparse else None
-        return self.data.nnz if is_sparse(self.data) else None
+        if not self.sparse:
+            return None
+        return self.data.count_stored() if isinstance(self.data, RowChunks) else self.data.nnz
+
+    @cached_property
+    def most_to_hold(self) -> float:
+        """How many may be copied into a sample."""
+        if not isinstance(self.data, RowChunks):
+            return self.count
+        per_point = self.dims if self.entries is None else 2 * self.entries / self.count + 1
+        return _SAMPLE_BYTES / (per_point * self.dtype.itemsize)
+
+    def each(
+        self, function: Callable[..., Any], outputs: int, *given: PerPoint
+    ) -> Sequence[PerPoint]:
+        """The arrays of function(some Points in memory, their part of each given array), joined."""
+        if not isinstance(self.data, RowChunks):
+            return function(self, *given)
+        parts = self.data.map(
+            lambda backend, rows, chunk: function(
+                Points(backend, chunk), *(a[:, rows] for a in given)
+            )
+        )
+        return [self.backend.xp.concatenate(side, axis=1) for side in zip(*parts, strict=True)]
 
     def sketched(self, data: Operand) -> Points:
         """The same points, with other coordinates."""
@@ -60,14 +91,16 @@ class Points:
 
     def subset(self, indices: Array, weights: Array | None = None) -> Points:
         ones = self.backend.xp.ones(len(indices), self.dtype)
-        return Points(self.backend, self.backend.gather(self.data, 0, indices, ones), weights)
+        rows = self.backend.gather(self.data, 0, indices, ones)
+        return Points(self.backend, rows, weights, spherical=self.spherical)
 
     def kept(self, mask: Array) -> Points:
         """The points that the mask marks, in the same place and with their weights."""
         indices = self.backend.xp.flatnonzero(mask)
         weights = None if self.weights is None else self.weights[indices]
         if isinstance(self.data, RowChunks):
-            return type(self)(self.backend, self.data.kept(self.backend.to_host(mask)), weights)
+            rows = self.data.kept(self.backend.to_host(mask))
+            return type(self)(self.backend, rows, weights, spherical=self.spherical)
         return self.subset(indices, weights)
 
     def rows(self, indices: Array) -> Array:
@@ -81,7 +114,9 @@ class Points:
         return self.backend.row_sums(weighted.reshape(-1, self.count)).reshape(costs.shape[:-1])
 
     def assign(self, centres: Array) -> Assignment:
-        labels, distances = self.backend.nearest_centres(self.data, centres)
+        labels, distances = self.each(
+            lambda own: own.backend.nearest_centres(own.data, own.backend.load(centres)), 2
+        )
         return Assignment(labels, distances, self.total(distances))
 
     def sums(self, labels: Array, k: int, previous: Array | None = None) -> tuple[Array, Array]:

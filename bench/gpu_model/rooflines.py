@@ -46,6 +46,11 @@ def nearest_centres(points, centres):
     return size(points) + found, 2 * points.size * targets
 
 
+def nearest_among(points, centres, candidates, groups, rows=None):
+    entries = len(groups) * points.shape[1]
+    return 4 * entries + 16 * len(groups), 2 * entries * candidates.shape[1]
+
+
 def centre_sums(points, weights, labels, k, previous=None):
     moved = 1 if previous is None else (labels != previous).any(axis=0).mean()
     return size(labels, previous) + moved * size(points), 0
@@ -61,7 +66,7 @@ def copy(A, *_):
 
 ROOFLINES = {
     **{rule.__name__: rule for rule in (product, gram, rotate, tile_product, core)},
-    **{rule.__name__: rule for rule in (nearest_centres, centre_sums)},
+    **{rule.__name__: rule for rule in (nearest_centres, nearest_among, centre_sums)},
     **dict.fromkeys(["sum_squares", "column_range", "magnitude_histogram", "sparsify"], one_pass),
     **dict.fromkeys(["squared_norms", "row_sums"], one_pass),
     **dict.fromkeys(["transpose", "tile", "is_symmetric"], copy),

@@ -25,12 +25,12 @@ from .rooflines import ROOFLINES
 
 SAMPLED_BLOCKS = {
     **dict.fromkeys(["gaussian", "rotate", "row_products", "chunk_products"], 256),
-    **dict.fromkeys(["nearest_centres", "pick_centres", "distances"], 64),
+    **dict.fromkeys(["nearest_centres", "nearest_among", "pick_centres", "distances"], 64),
     **{"gram_pieces": 16, "nearest_neighbours": 1},
 }
 SUPPLIED = [
     *["gaussian", "gram", "rotate", "tile_product", "core", "_csr_product"],
-    *["nearest_centres", "squared_distances", "nearest_neighbours"],
+    *["nearest_centres", "nearest_among", "squared_distances", "nearest_neighbours"],
 ]
 
 

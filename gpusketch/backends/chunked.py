@@ -39,8 +39,8 @@ class RowChunks(ABC):
         """The chunks' tall results, stacked."""
 
     @abstractmethod
-    def transformed(self, change: Callable[[Any, int], Any]) -> RowChunks:
-        """With each chunk passed through `change`, along with the number of its first row."""
+    def transformed(self, change: ChunkFunction) -> RowChunks:
+        """With each chunk passed through `change` whenever it is read."""
 
     @abstractmethod
     def kept(self, mask: Array) -> RowChunks:
@@ -126,6 +126,8 @@ class ChunkedBackend(Backend):
     weighted_tile_sum = _forwarded(Backend.weighted_tile_sum)
     weighted_draws = _forwarded(Backend.weighted_draws)
     affinities = _forwarded(Backend.affinities)
+    nearest_centres = _forwarded(Backend.nearest_centres)
+    nearest_among = _forwarded(Backend.nearest_among)
     nearest_neighbours = _forwarded(Backend.nearest_neighbours)
 
     def gram(self, batch: Batch, x: Any, y: Any) -> Array:
@@ -233,13 +235,6 @@ class ChunkedBackend(Backend):
             lambda backend, _, chunk: backend.squared_distances(chunk, targets).T,
             width=len(targets),
         ).T
-
-    def nearest_centres(self, points: Any, centres: Array) -> tuple[Array, Array]:
-        if not isinstance(points, RowChunks):
-            return self.inner.nearest_centres(points, centres)
-        parts = points.map(lambda backend, _, chunk: backend.nearest_centres(chunk, centres))
-        labels, distances = (self.xp.concatenate(side, axis=1) for side in zip(*parts, strict=True))
-        return labels, distances
 
     def centre_sums(
         self,

@@ -160,6 +160,17 @@ class Backend(Protocol):
     def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         """Labels and squared distances, (starts, n), for centres of shape (starts, k, dims)."""
 
+    def nearest_among(
+        self,
+        points: Array,
+        centres: Array,
+        candidates: Array,
+        groups: Array,
+        rows: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        """For each dense point of `rows`, the nearest of the centres `candidates[its group]`, its
+        squared distance, and at most that of the runner-up. Groups and candidates are int32."""
+
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
         """Each dense point's k nearest others, nearest first, and their squared distances."""
 

@@ -60,8 +60,8 @@ class SequentialRows(RowChunks):
     def count_stored(self) -> int:
         return self.size if self.entries is None else self.entries
 
-    def transformed(self, change: Callable[[Any, int], Any]) -> SequentialRows:
-        return replace(self, read=lambda rows: change(self.read(rows), rows.start))
+    def transformed(self, change: ChunkFunction) -> SequentialRows:
+        return replace(self, read=lambda rows: change(self.backend, rows, self.read(rows)))
 
     def around(self, rows: Array) -> SequentialRows:
         rows, starts = np.unique(rows), [span.start for span in self.spans]

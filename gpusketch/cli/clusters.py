@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,17 @@ _clusters = click.option(
 @_clusters
 @click.option("--starts", "n_init", type=click.IntRange(1), default=5, help="Number of starts.")
 @click.option(
+    "--metric",
+    type=click.Choice(["euclidean", "cosine"]),
+    default="euclidean",
+    help="cosine compares directions, as suits embeddings and text.",
+)
+@click.option(
+    "--standardize",
+    is_flag=True,
+    help="Give each column a deviation of one and, unless the matrix is sparse, a mean of zero.",
+)
+@click.option(
     "--sketch", type=click.Choice(["auto", "none", "sparsify", "svd", "projection"]), default="auto"
 )
 @click.option(
@@ -44,12 +56,19 @@ _clusters = click.option(
 @click.option(
     "--lower-bound", is_flag=True, help="Also compute an inertia that no clustering can beat."
 )
-def kmeans(run: Run, sketch: str, lower_bound: bool, **options: Any) -> None:
+def kmeans(run: Run, sketch: str, lower_bound: bool, standardize: bool, **options: Any) -> None:
     """Cluster the rows of a matrix by k-means."""
     from ..cluster.kmeans import KMeans
 
+    if lower_bound and options["metric"] == "cosine":
+        raise click.UsageError("--lower-bound applies only to --metric euclidean.")
     data = run.read()
     run.describe(data)
+    if standardize:
+        data = replace(data, matrix=_standardized(data.matrix))
+        run.report(
+            "columns", "standardized, so the inertia and saved centres are too", standardized=True
+        )
     model = KMeans(sketch=None if sketch == "none" else sketch, **options, **run.settings)
     run.timed(partial(model.fit, data.matrix), lambda model: model.device_)
     run.report("sketch", model.sketch_ or "none", sketch=model.sketch_)
@@ -119,6 +138,12 @@ def spectral(
         cut = metrics.normalized_cut(graph, model.labels_)
         run.report("normalised cut", f"{cut:.4f}", normalized_cut=cut)
     _finish(run, data, model, model.embedding_)
+
+
+def _standardized(points: Any) -> Any:
+    from sklearn.preprocessing import StandardScaler
+
+    return StandardScaler(with_mean=not hasattr(points, "nnz")).fit_transform(points)
 
 
 def _finish(run: Run, data: Dataset, model: Any, points: Any) -> None:

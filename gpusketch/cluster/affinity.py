@@ -114,7 +114,7 @@ def given_graph(streams: Streams, W: Matrix) -> AffinityGraph:
     if not isinstance(W.rows, RowChunks):
         rows = _without_diagonal(W.rows, 0)
         return affinity_graph(backend, symmetrized(rows) if lopsided else rows)
-    chunks = W.rows.transformed(_without_diagonal)
+    chunks = W.rows.transformed(lambda _, rows, chunk: _without_diagonal(chunk, rows.start))
     if not lopsided:
         return affinity_graph(backend, chunks)
 

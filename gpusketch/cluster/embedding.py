@@ -24,7 +24,8 @@ from ..randomness import RandomState
 from ..sources import Needs
 from .affinity import AffinityGraph, given_graph
 from .components import Components
-from .lloyd import Stop, lloyd, seed_centres
+from .lloyd import Stop, lloyd
+from .seeding import seed_centres
 
 DEFAULT_TOL, _CUT_STEPS, _LEAST_CUT_GAIN = 1e-2, 4, 0.01
 NORMALIZATIONS = (None, "degree", "rows")

@@ -16,6 +16,7 @@ from sklearn.base import (
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..archive import SaveableEstimator
+from ..backends.cuda.runtime import near
 from ..backends.structures import Array
 from ..inputs.convert import densified, on_client
 from ..inputs.matrix import Matrix, times_power_of_two
@@ -32,9 +33,12 @@ from ..points import Points
 from ..randomness import RandomState
 from ..sources import Needs
 from .automatic import AutomaticSearch
-from .lloyd import Fit, Stop, random_centres, seed_centres
+from .batches import History, absorbed
+from .directions import directions, with_a_direction
+from .lloyd import Fit, Stop, cluster_means
+from .seeding import random_centres
 
-_INITS = {"k-means++": seed_centres, "random": random_centres}
+METRICS = ("euclidean", "cosine")
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
 # The type tells the default from a caller's 1e-4, and unlike identity it survives pickling.
 _MAX_ITER, _TOL = 300, np.float64(1e-4)
@@ -57,6 +61,9 @@ class KMeans(
         As in scikit-learn. X is never modified, and both algorithms are Lloyd's. A `tol` or
         `max_iter` that you give holds on all of X; without them, a sketch stops once more steps
         would gain little.
+    metric : "euclidean" or "cosine"
+        With "cosine", centres have length one, and the inertia sums one less the cosine. A row of
+        zeros has no direction: it counts for nothing, and its label is arbitrary.
     sketch : "auto", None, "sparsify", "svd" or "projection"
         None runs Lloyd's iteration on all of X. "auto" aims at an inertia within 1% of that: it
         searches on a sample that is large enough to show the clusters, and checks the result on
@@ -87,6 +94,7 @@ class KMeans(
         n_init: int | str = "auto",
         max_iter: int = _MAX_ITER,
         tol: float = _TOL,
+        metric: str = "euclidean",
         sketch: str | None = "auto",
         density: float = 0.3,
         n_components: int | None = None,
@@ -102,6 +110,7 @@ class KMeans(
         self.n_init = n_init
         self.max_iter = max_iter
         self.tol = tol
+        self.metric = metric
         self.sketch = sketch
         self.density = density
         self.n_components = n_components
@@ -117,27 +126,24 @@ class KMeans(
         check_int("max_iter", self.max_iter, 1)
         check_real("tol", self.tol, 0)
         check_share("density", self.density)
+        check_choice("metric", self.metric, METRICS)
         check_choice("sketch", self.sketch, SKETCHES)
         check_choice("algorithm", self.algorithm, ["lloyd", "elkan"])
         for name, least in (("n_components", 1), ("polish", 0)):
             if getattr(self, name) is not None:
                 check_int(name, getattr(self, name), least)
-        run_job(
-            partial(self._fit, X, sample_weight),
-            X,
-            self.device,
-            self.random_state,
-            Needs.ENTRIES,
-            "X",
-        )
+        compute = partial(self._fit, X, sample_weight)
+        run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X")
         return self
 
     def _fit(self, X: Any, sample_weight: Any, job: Job) -> None:
-        matrix, k = job.input(), self.n_clusters
+        matrix, k = self._input(job), self.n_clusters
         if k > matrix.shape[0]:
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
         job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
-        everything = job.points(matrix, job.weights(sample_weight, matrix.shape[0]))
+        everything = self._points(job, matrix, sample_weight)
+        if self._cosine and not everything.total_weight:
+            raise ValueError("X has only rows of zeros, and metric='cosine' needs directions.")
         weighed, points = _with_weight(job, matrix, everything)
         fit, sketch = self._search(job, weighed, points)
         self._warn_of_shortfalls(points, fit)
@@ -147,12 +153,64 @@ class KMeans(
             with np.errstate(all="ignore"):  # A weightless row may be a huge filler.
                 labels = job.points(matrix).assign(fit.centres).labels
         validate_data(self, X, skip_check_array=True)
-        self.cluster_centers_ = job.export(matrix.unscale(fit.centres[0], 1.0, "centres"))
-        self.labels_ = on_client(job.export(labels[0]))
-        self.inertia_ = times_power_of_two(fit.inertia, 2 * matrix.exponent)
-        self.n_iter_, self.sketch_, self.device_ = fit.n_iter, sketch, job.backend.name
+        self._keep(job, matrix, fit.centres, labels, fit.inertia)
+        self._remember(job, fit.weights, points.count, points.total_weight)
+        self.n_iter_, self.sketch_ = fit.n_iter, sketch
         if self.verbose:
             print(f"Inertia {self.inertia_} after {fit.n_iter} iterations, with sketch {sketch}.")
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Takes in one more batch. The first is fitted, and so needs `n_clusters` rows.
+
+        `labels_` and `inertia_` are then the batch's, as in MiniBatchKMeans.
+        """
+        if not hasattr(self, "cluster_centers_"):
+            return self.fit(X, sample_weight=sample_weight)
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> None:
+            batch, history = self._points(job, matrix, sample_weight), self._history(job, matrix)
+            centres, weights = centres[None], history.weights
+            if batch.total_weight:
+                rng = np.random.default_rng([job.streams.seed, history.rows])
+                centres, weights = absorbed(batch, centres, history, rng)
+            found = batch.assign(centres)
+            self._keep(job, matrix, centres, found.labels, job.backend.to_host(found.inertia)[0])
+            self._remember(job, weights, history.rows + batch.count, batch.total_weight)
+
+        self._measure(X, compute, Needs.WHOLE, self.random_state)
+        return self
+
+    @property
+    def _cosine(self) -> bool:
+        return self.metric == "cosine"
+
+    def _input(self, job: Job) -> Matrix:
+        return directions(job.input(), self.n_clusters) if self._cosine else job.input()
+
+    def _points(self, job: Job, matrix: Matrix, sample_weight: Any) -> Points:
+        weights = job.weights(sample_weight, matrix.shape[0])
+        weights = with_a_direction(matrix, weights) if self._cosine else weights
+        return job.points(matrix, weights, spherical=self._cosine)
+
+    def _inertia(self, matrix: Matrix, squares: float) -> float:
+        """Between unit vectors, a squared distance is twice one less the cosine."""
+        return times_power_of_two(squares, 2 * matrix.exponent - self._cosine)
+
+    def _keep(self, job: Job, matrix: Matrix, centres: Array, labels: Any, squares: float) -> None:
+        self.cluster_centers_ = job.export(matrix.unscale(centres[0], 1.0, "centres"))
+        self.labels_ = on_client(job.export(labels[0]))
+        self.inertia_, self.device_ = self._inertia(matrix, squares), job.backend.name
+
+    def _remember(self, job: Job, weights: Array, rows: int, batch_weight: float) -> None:
+        self._history_ = [job.backend.to_host(weights), rows, self.inertia_ / (batch_weight or 1)]
+
+    def _history(self, job: Job, matrix: Matrix) -> History:
+        if not hasattr(self, "_history_"):  # Saved in version 1.
+            counts = np.bincount(job.backend.to_host(self.labels_), None, self._n_features_out)
+            self._remember(job, counts.astype(np.float64), len(self.labels_), len(self.labels_))
+        weights, rows, cost = self._history_
+        cost = times_power_of_two(cost, self._cosine - 2 * matrix.exponent)
+        return History(job.backend.load(weights), rows, cost)
 
     def _search(self, job: Job, matrix: Matrix, points: Points) -> tuple[Fit, str | None]:
         """The fit, and the sketch that it came through."""
@@ -182,8 +240,8 @@ class KMeans(
 
     def _initializer(
         self, job: Job, matrix: Matrix, original: Points
-    ) -> tuple[Callable[[Points, int], Array], int]:
-        """What makes the initial centres of some starts, and the number of starts."""
+    ) -> tuple[Callable[[Points], Array] | None, int]:
+        """What makes all starts' initial centres, unless that is seeding, and their number."""
         xp, k, init, rng = job.backend.xp, self.n_clusters, self.init, job.streams.host_generator()
         named = isinstance(init, str)
         if self.n_init == "auto":
@@ -191,8 +249,8 @@ class KMeans(
         else:
             starts = check_int("n_init", self.n_init, 1)
         if named:
-            choose = _INITS[check_choice("init", init, _INITS)]
-            return lambda points, count: choose(points, k, count, rng), starts
+            seeded = check_choice("init", init, ["k-means++", "random"]) == "k-means++"
+            return None if seeded else partial(random_centres, k=k, starts=starts, rng=rng), starts
         given = [init]
         if starts > 1 and not callable(init):
             cause = "Explicit initial center position passed: performing only one init"
@@ -203,29 +261,35 @@ class KMeans(
             given = [init(X, k, random_state=state) for _ in range(starts)]
         centres = xp.stack([_checked_centres(job, one, matrix, k) for one in given])
 
-        def carried_over(points: Points, _: int) -> Array:
+        def carried_over(points: Points) -> Array:
             if points is original:
                 return centres
             sums, masses = points.sums(original.assign(centres).labels, k)
-            return (sums / xp.maximum(masses[..., :1], 1e-300)).astype(points.dtype)
+            return cluster_means(points, sums, masses, xp.zeros(1, points.dtype))
 
         return carried_over, len(given)
 
-    def _measure(self, X: Any, compute: Callable[[Job, Matrix, Array], Any]) -> Any:
+    def _measure(
+        self,
+        X: Any,
+        compute: Callable[[Job, Matrix, Array], Any],
+        needs: Needs = Needs.ENTRIES,
+        random_state: RandomState = 0,
+    ) -> Any:
         """Calls `compute` with X and the centres, in one dtype and at one scale."""
         check_is_fitted(self)
 
         def prepared(job: Job) -> Any:
-            matrix = job.input()
+            matrix = self._input(job)
             validate_data(self, X, reset=False, skip_check_array=True)
             centres = job.matrix(self.cluster_centers_, "cluster_centers_")
             # The larger sets the scale, so that nothing overflows.
             exponent = max(matrix, centres, key=Matrix.log_norm).exponent
             matrix.rescale_to(exponent)
             centres.rescale_to(exponent)
-            return compute(job, matrix, centres.data.astype(matrix.dtype))
+            return compute(job, matrix, centres.data.astype(matrix.dtype, copy=False))
 
-        return run_job(prepared, X, self.device, needs=Needs.ENTRIES | Needs.ONE_PASS, name="X")
+        return run_job(prepared, X, self.device, random_state, needs | Needs.ONE_PASS, "X")
 
     def predict(self, X: Any) -> Array:
         """The nearest centre of each row."""
@@ -236,12 +300,14 @@ class KMeans(
         return self._measure(X, compute)
 
     def transform(self, X: Any) -> Array:
-        """The distance from each row to each centre."""
+        """The distance from each row to each centre; with "cosine", one less the cosine."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
-            return job.export(
-                matrix.unscale(job.points(matrix).distances(centres), 1.0, "distances")
-            )
+            if self._cosine:
+                with near(cosines := job.export(matrix.times(centres.T))):
+                    return (1 - cosines).clip(0, 2)
+            distances = job.points(matrix).distances(centres)
+            return job.export(matrix.unscale(distances, 1.0, "distances"))
 
         return self._measure(X, compute)
 
@@ -249,9 +315,8 @@ class KMeans(
         """The negative of X's inertia."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> float:
-            points = job.points(matrix, job.weights(sample_weight, matrix.shape[0]))
-            inertia = job.backend.to_host(points.assign(centres[None]).inertia)[0]
-            return -times_power_of_two(inertia, 2 * matrix.exponent)
+            found = self._points(job, matrix, sample_weight).assign(centres[None])
+            return -self._inertia(matrix, job.backend.to_host(found.inertia)[0])
 
         return self._measure(X, compute)
 
@@ -275,9 +340,9 @@ def _with_weight(job: Job, matrix: Matrix, points: Points) -> tuple[Matrix, Poin
     if points.weights is None or matrix.backend.to_host(points.weights.all()):
         return matrix, points
     matrix.rescale_to(min(matrix.exponent, 0))
-    points = job.points(matrix, points.weights).kept(points.weights > 0)
+    points = job.points(matrix, points.weights, spherical=points.spherical).kept(points.weights > 0)
     weighed = Matrix(matrix.backend, points.data, matrix.name, exponent=matrix.exponent)
-    return weighed, job.points(weighed, points.weights)
+    return weighed, job.points(weighed, points.weights, spherical=points.spherical)
 
 
 def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:

@@ -1,17 +1,17 @@
-"""Greedy k-means++ and Lloyd's iteration. All starts advance together and share each pass."""
+"""Lloyd's iteration. Starts advance together and share each pass, where passes are full."""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.structures import Array
-from ..points import Assignment, Points
+from ..points import Assignment, PerPoint, Points
 from ..progress import tracked
+from .labelling import Labeller, labeller_for
 
-_BETWEEN_WEIGHT = 2
+_BETWEEN_WEIGHT, _WORTH_ANOTHER_PASS = 2, 5
 # Gains shrink about geometrically, but the quick fall of the first few says little.
 _LEAST_RATE, _MOST_RATE = 0.8, 0.97
 
@@ -25,8 +25,10 @@ class Fit(NamedTuple):
     between: float
     """The scatter between the clusters; with the inertia, the points' whole scatter."""
     n_iter: int
-    converged: bool = True
+    converged: bool
     """False if only the limit on steps ended it."""
+    weights: Array
+    """The clusters' pulls."""
 
 
 class Stop(NamedTuple):
@@ -38,6 +40,8 @@ class Stop(NamedTuple):
     first_gain: float = 0.0
     """Stop at once if the first step would gain less than this share of the inertia."""
     verbose: bool = False
+    confirm: bool = True
+    """Whether the last labels must be exact, where the steps were not."""
 
 
 def at_stake(inertia: Array | float, between: Array | float) -> Array:
@@ -45,106 +49,134 @@ def at_stake(inertia: Array | float, between: Array | float) -> Array:
     return np.minimum(inertia, _BETWEEN_WEIGHT * np.maximum(between, 0))
 
 
-def seed_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
-    """Each centre is the best of 2 + ln k points drawn by squared distance to those before it."""
-    xp = points.backend.xp
-    uniforms = xp.asarray(rng.random((k, starts, 2 + int(math.log(k)))))
-    centres, costs = [], None
-    for step in tracked(range(k), "seeding"):
-        draws = uniforms[step] if step else uniforms[0, :, :1]
-        centre, costs = points.best_candidates(costs, points.rows(points.draw(costs, draws)))
-        centres.append(centre)
-    return xp.stack(centres, axis=1)
-
-
-def random_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
-    """A point drawn twice leaves a cluster empty, which the first step refills."""
-    return points.rows(points.draw(None, points.backend.xp.asarray(rng.random((starts, k)))))
-
-
 def cluster_means(points: Points, sums: Array, masses: Array, fallback: Array) -> Array:
-    xp, occupied = points.backend.xp, masses[..., 1:] > 0
-    means = (sums / xp.where(occupied, masses[..., :1], 1.0)).astype(points.dtype)
-    return xp.where(occupied, means, fallback)
+    xp, divisors = points.backend.xp, pulls_of(points, sums, masses)[..., None]
+    occupied = (masses[..., 1:] > 0) & (divisors > 0)
+    return xp.where(
+        occupied, (sums / xp.where(occupied, divisors, 1.0)).astype(points.dtype), fallback
+    )
+
+
+def pulls_of(points: Points, sums: Array, masses: Array) -> Array:
+    """What a cluster's sum is divided by to give its centre, and its squared move multiplied by to
+    give the gain: its weight or, on a sphere, the sum's length."""
+    return (
+        points.backend.xp.sqrt((sums * sums).sum(axis=-1)) if points.spherical else masses[..., 0]
+    )
+
+
+def admissible(points: Points, centres: Array) -> Array:
+    """Of length one, if the points lie on a sphere."""
+    if not points.spherical:
+        return centres
+    lengths = points.backend.xp.sqrt((centres * centres).sum(axis=2, keepdims=True))
+    return centres / points.backend.xp.where(lengths > 0, lengths, 1)
 
 
 def lifted(points: Points, rough: Fit) -> tuple[Array, Array]:
-    """The means and weights of the clusters that were found on a sketch of the points."""
+    """The centres and pulls of the clusters that were found on a sketch of the points."""
     sums, masses = points.sums(rough.assignment.labels, rough.centres.shape[1])
-    overall = (sums.sum(axis=1) / masses[..., 0].sum()).astype(points.dtype)
-    return cluster_means(points, sums, masses, overall), masses[..., 0]
+    whole = sums.sum(axis=1, keepdims=True), masses.sum(axis=1, keepdims=True)
+    overall = cluster_means(points, *whole, points.backend.xp.zeros(1, points.dtype))
+    return cluster_means(points, sums, masses, overall), pulls_of(points, sums, masses)
 
 
-def lloyd(points: Points, centres: Array, stop: Stop) -> Fit:
+def lloyd(points: Points, centres: Array, stop: Stop, labels: PerPoint = None) -> Fit:
     """The best result of Lloyd's iteration from centres of shape (starts, k, dims).
 
-    A step costs one fused pass for the labels, reads again only the points that moved, and
-    brings one small array back from a GPU. Starts drop out as they converge.
+    `labels` are a guess, which may spare the first full pass. A stop by gain lets the steps be
+    approximate, and only the last is confirmed.
     """
-    backend, xp, k = points.backend, points.backend.xp, centres.shape[1]
-    fits: list[Fit] = []
-    sums = masses = labels = None
-    settled, last_gain = np.zeros(len(centres), bool), np.full(len(centres), np.inf)
-    last_shift = np.zeros(len(centres))
-    # Steps past max_iter only refill clusters that the last one emptied.
-    for step in tracked(range(stop.max_iter + k + 1), "Lloyd steps", open_ended=True):
-        found = points.assign(centres)
-        changes = points.sums(found.labels, k, labels)
-        sums, masses = changes if sums is None else (sums + changes[0], masses + changes[1])
-        assert masses is not None
+    kind = labeller_for(points, centres.shape[1], exact=not stop.gain)
+    centres = admissible(points, centres)
+    if kind is Labeller or (stop.verbose and not stop.gain):
+        return _iterate(Labeller(points), centres, stop)
+    fits = (
+        _iterate(kind(points, labels if stop.gain else None), one[None], stop) for one in centres
+    )
+    return min(fits, key=lambda fit: fit.inertia)
+
+
+class _Step(NamedTuple):
+    """An assignment and what follows from it. The figures are on the host, one for each start."""
+
+    found: Assignment
+    sums: Array
+    masses: Array
+    means: Array
+    inertia: Array
+    gain: Array
+    shift: Array
+    fewest: Array
+
+    @classmethod
+    def of(cls, points: Points, centres: Array, found: Assignment, last: _Step | None) -> _Step:
+        """Reads again only the points that moved, and brings one small array back from a GPU."""
+        sums, masses = points.sums(found.labels, centres.shape[1], last and last.found.labels)
+        if last:
+            sums, masses = sums + last.sums, masses + last.masses
         means = cluster_means(points, sums, masses, centres)
         shifts = ((means - centres) ** 2).sum(axis=2).astype(np.float64)
-        inertia, gain, shift, fewest = backend.to_host(
-            xp.stack(
-                [
-                    found.inertia,
-                    (shifts * masses[..., 0]).sum(axis=1),
-                    shifts.sum(axis=1),
-                    masses[..., 1].min(axis=1),
-                ]
-            )
+        gain = (shifts * pulls_of(points, sums, masses)).sum(axis=1)
+        figures = found.inertia, gain, shifts.sum(axis=1), masses[..., 1].min(axis=1)
+        return cls(
+            found, sums, masses, means, *points.backend.to_host(points.backend.xp.stack(figures))
         )
+
+    def of_starts(self, xp: Any, starts: Array) -> _Step:
+        there = xp.asarray(starts)
+        arrays = (*(part[there] for part in self[1:4]), *(part[starts] for part in self[4:]))
+        return _Step(self.found.of_starts(there), *arrays)
+
+
+def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
+    """Starts drop out as they converge."""
+    points, k, fits, now = labeller.points, centres.shape[1], list[Fit](), None
+    last_gain, last_shift = np.full((2, len(centres)), np.inf)
+    # Steps past max_iter only refill clusters that the last one emptied.
+    for step in tracked(range(stop.max_iter + k + 1), "Lloyd steps", open_ended=True):
+        now = _Step.of(points, centres, labeller.assign(centres), now)
         if not step:
-            scatter = inertia[0] - gain[0] + _between(points, means[0], masses[0, :, 0])
-        between = scatter - inertia + gain
-        promised = gain / (1 - np.clip(gain / last_gain, _LEAST_RATE, _MOST_RATE))
-        stake, last_gain = at_stake(inertia, between), np.maximum(gain, 1e-300)
-        converged = settled | (promised <= stop.gain * stake)
-        converged |= gain <= stop.first_gain * inertia * (not step)
+            scatter = now.inertia[0] - now.gain[0] + _between(points, now)
+        settled = last_shift <= stop.tol * scatter / (points.total_weight * points.dims)
+        converged = settled | _has_little_left(now, stop, scatter, last_gain, first=not step)
+        ending = stop.confirm and (converged[0] or step >= stop.max_iter)
+        if not labeller.exact and (ending or not now.fewest[0]):
+            now = _Step.of(points, centres, labeller.confirmed(centres, now.found), now)
+            patient = stop._replace(gain=_WORTH_ANOTHER_PASS * stop.gain)
+            converged = settled | _has_little_left(now, patient, scatter, np.inf, first=False)
         done = converged | (step >= stop.max_iter)
         if stop.verbose:
-            _report(step, inertia, shift[converged], last_shift[converged & settled])
-        last_shift = shift
-        settled = shift <= stop.tol * scatter / (points.total_weight * points.dims)
-        for start in np.flatnonzero(fewest == 0).tolist() if step < stop.max_iter + k else ():
-            if _refill(points, means[start], masses[start], found.of_starts(start)):
-                done[start] = settled[start] = False
+            _report(step, now.inertia, now.shift[converged], last_shift[settled])
+        last_gain, last_shift = np.maximum(now.gain, 1e-300), now.shift.copy()
+        for start in np.flatnonzero(now.fewest == 0).tolist() if step < stop.max_iter + k else ():
+            if _refill(points, now.means[start], now.masses[start], now.found.of_starts(start)):
+                done[start], last_shift[start] = False, np.inf
+                labeller.forget()
         for start in np.flatnonzero(done).tolist():
-            one = slice(start, start + 1)
+            one, inertia = slice(start, start + 1), float(now.inertia[start])
+            # As scikit-learn counts: a step that moves nothing is one too.
+            steps = max(min(step + (not now.shift[start]), stop.max_iter), 1)
+            between = float(scatter - inertia + now.gain[start])
+            found = now.found.of_starts(one)
+            weights = pulls_of(points, now.sums[start], now.masses[start])
             fits.append(
-                Fit(
-                    centres[one],
-                    found.of_starts(one),
-                    float(inertia[start]),
-                    float(between[start]),
-                    # As scikit-learn counts: a step that moves nothing is one too.
-                    min(max(step + (not shift[start]), 1), max(stop.max_iter, 1)),
-                    bool(converged[start]),
-                )
+                Fit(centres[one], found, inertia, between, steps, converged[start], weights)
             )
         if done.all():
             break
         if done.any():
-            going = xp.asarray(np.flatnonzero(~done))
-            means, sums, masses, found = (
-                means[going],
-                sums[going],
-                masses[going],
-                found.of_starts(going),
-            )
-        centres, labels, settled, last_gain = means, found.labels, settled[~done], last_gain[~done]
-        last_shift = last_shift[~done]
+            now = now.of_starts(points.backend.xp, np.flatnonzero(~done))
+        centres, last_gain, last_shift = now.means, last_gain[~done], last_shift[~done]
     return min(fits, key=lambda fit: fit.inertia)
+
+
+def _has_little_left(
+    now: _Step, stop: Stop, scatter: float, last_gain: Any, *, first: bool
+) -> Array:
+    promised = now.gain / (1 - np.clip(now.gain / last_gain, _LEAST_RATE, _MOST_RATE))
+    stake = at_stake(now.inertia, scatter - now.inertia + now.gain)
+    return (promised <= stop.gain * stake) | (now.gain <= stop.first_gain * now.inertia * first)
 
 
 def _report(step: int, inertias: Array, final_shifts: Array, tolerated: Array) -> None:
@@ -159,9 +191,11 @@ def _report(step: int, inertias: Array, final_shifts: Array, tolerated: Array) -
         print(f"Converged at iteration {step}: {how}.")
 
 
-def _between(points: Points, means: Array, weights: Array) -> float:
-    deviations = means - (weights[:, None] * means).sum(axis=0) / weights.sum()
-    return float(points.backend.to_host(((deviations**2).sum(axis=1) * weights).sum()))
+def _between(points: Points, step: _Step) -> float:
+    means, pulls = step.means[0], pulls_of(points, step.sums[0], step.masses[0])
+    whole = step.sums[0].sum(axis=0), step.masses[0].sum(axis=0)
+    deviations = means - whole[0] / (pulls_of(points, *whole) + 1e-300)
+    return float(points.backend.to_host(((deviations**2).sum(axis=1) * pulls).sum()))
 
 
 def _refill(points: Points, centres: Array, masses: Array, found: Assignment) -> bool:

@@ -1,4 +1,4 @@
-"""Leaving a local optimum of k-means: split every cluster, then merge the cheapest pairs.
+"""Splitting every cluster and then merging the cheapest pairs, to keep their number or raise it.
 
 Lloyd's iteration cannot move a centre from a cluster that has two to a pair that shares one. In
 many dimensions that mistake costs next to no inertia, yet mislabels whole clusters.
@@ -6,28 +6,59 @@ many dimensions that mistake costs next to no inertia, yet mislabels whole clust
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..backends import host_backend
 from ..backends.structures import Array
 from ..points import Points
-from .lloyd import Fit, Stop, at_stake, cluster_means, lloyd
+from .labelling import Labeller, NearLabeller, labeller_for, relabelled
+from .lloyd import Fit, Stop, admissible, at_stake, cluster_means, lloyd
 
 _NUDGE, _STEPS_APART, _PARTNERS = 0.1, 4, 8
+_GROWTH, _GROWING_GAIN = 1.6, 0.05
 
 
-def regrouped(points: Points, fit: Fit, stop: Stop, rng: np.random.Generator) -> Fit:
-    """Splits and merges for as long as that gains more than `stop` lets Lloyd leave."""
-    backend, k = points.backend, fit.centres.shape[1]
-    while k > 1 and fit.inertia > 0:
-        centres, weights = _settled(points, _split(points, fit, rng))
-        if len(centres) <= k:
-            break
-        rival = lloyd(points, backend.load(merged(centres, weights, k)[None]), stop)
+def regrouped(
+    points: Points, fit: Fit, stop: Stop, rng: np.random.Generator, noise: float = 0.0
+) -> Fit:
+    """Splits and merges for as long as that gains more than `stop` lets Lloyd leave, or `noise`."""
+    k = fit.centres.shape[1]
+    while k > 1 and (rival := _reshaped(points, fit, k, stop, rng)):
         gain, fit = fit.inertia - rival.inertia, min(fit, rival, key=lambda one: one.inertia)
-        if gain <= stop.gain * at_stake(fit.inertia, fit.between):
+        if gain <= max(stop.gain, noise) * at_stake(fit.inertia, fit.between):
             break
     return fit
+
+
+def grown(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator) -> Fit:
+    """k clusters from fewer. Each round keeps the splits that gain most."""
+    stop = stop._replace(gain=_GROWING_GAIN)
+    while (count := fit.centres.shape[1]) < k:
+        rounds = math.ceil(math.log(k / count, _GROWTH))
+        size = min(math.ceil(count * (k / count) ** (1 / rounds)), k)
+        larger = _reshaped(points, fit, size, stop, rng)
+        if larger is None:  # Nothing splits, so the rest are copies, or Lloyd refills them.
+            return lloyd(points, fit.centres[:, points.backend.xp.arange(k) % count], stop)
+        fit = larger
+    return fit
+
+
+def _reshaped(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator) -> Fit | None:
+    """At most k clusters; None if no cluster can be split."""
+    if not fit.inertia:
+        return None
+    backend, split = points.backend, admissible(points, _split(points, fit, rng))
+    labeller = labeller_for(points, split.shape[1], exact=False)(points, fit.assignment.labels)
+    split, masses = _settled(labeller, split)
+    centres, (weights, counts) = backend.to_host(split[0]), backend.to_host(masses[0]).T
+    if np.count_nonzero(counts) <= fit.centres.shape[1]:
+        return None
+    centres = backend.load(merged(centres[counts > 0], weights[counts > 0], k)[None])
+    if not isinstance(labeller, NearLabeller):
+        return lloyd(points, centres, stop)
+    return lloyd(points, centres, stop, relabelled(points, labeller.labels, split, centres))
 
 
 def _split(points: Points, fit: Fit, rng: np.random.Generator) -> Array:
@@ -42,19 +73,16 @@ def _split(points: Points, fit: Fit, rng: np.random.Generator) -> Array:
     return backend.xp.concatenate([centres + nudges, centres - nudges, costly[: 2 + k // 8]])[None]
 
 
-def _settled(points: Points, centres: Array) -> tuple[Array, Array]:
-    """On the host, the means and weights of the clusters that have points after a few steps."""
-    labels, shape = None, centres.shape
+def _settled(labeller: Labeller, centres: Array) -> tuple[Array, Array]:
+    """The centres after a few steps, and their clusters' weights and counts."""
+    points, labels, shape = labeller.points, None, centres.shape
     sums, masses = (points.backend.xp.zeros((*shape[:2], width)) for width in (shape[2], 2))
     for _ in range(_STEPS_APART):
-        labels, previous = points.assign(centres).labels, labels
+        labels, previous = labeller.assign(centres).labels, labels
         changes = points.sums(labels, centres.shape[1], previous)
         sums, masses = sums + changes[0], masses + changes[1]
         centres = cluster_means(points, sums, masses, centres)
-    centres, (weights, counts) = (
-        points.backend.to_host(part[0]) for part in (centres, masses.swapaxes(1, 2))
-    )
-    return centres[counts > 0], weights[counts > 0]
+    return centres, masses
 
 
 def merged(centres: Array, weights: Array, k: int) -> Array:

@@ -1,4 +1,4 @@
-"""k-means by way of the papers' sketches."""
+"""k-means from its starts: on all points, or by way of the papers' sketches."""
 
 from __future__ import annotations
 
@@ -15,15 +15,22 @@ from ..randomness import Streams
 from ..sketch.projection import gaussian_projection
 from ..sketch.sparsify import sparsified
 from .lloyd import Fit, Stop, lifted, lloyd
+from .regroup import grown
+from .seeding import seed_centres, spread_uniforms, uniform_sample
 
-_POLISH_GAIN = 3e-3
+# k-means++ takes a pass for each centre. More centres than this are grown by splitting.
+_MOST_SEEDS = 64
+_POINTS_TO_SEED, _POINTS_TO_SEARCH, _LEAST_SAMPLE = 24, 64, 2500
+# Gains are shares of what is at stake, as `at_stake` defines it.
+_LEFT_TO_GAIN, _POLISH_GAIN = 1.5e-3, 3e-3
 
 
 @dataclass
 class Search:
     streams: Streams
     k: int
-    initial_centres: Callable[[Points, int], Array]
+    given: Callable[[Points], Array] | None
+    """Makes all starts' initial centres, unless they are to be seeded here."""
     starts: int
     stop: Stop
     polish: int | None
@@ -31,7 +38,50 @@ class Search:
     """Whether `stop` is the caller's own, and so must end the work on all of the data."""
 
     def exact(self, points: Points) -> Fit:
-        return lloyd(points, self.initial_centres(points, self.starts), self.stop)
+        """Seeding passes over a sample only, in which remote points are favoured."""
+        if self.given:
+            return lloyd(points, self.given(points), self.stop)
+        rng, size = self.streams.host_generator(), self._sample_size
+        sample = uniform_sample(points, 2 * size, rng)
+        if sample is not points:
+            pilot = points.assign(seed_centres(sample, min(self.k, _MOST_SEEDS), 1, rng))
+            mean = float(points.backend.to_host(pilot.inertia)[0]) / points.total_weight
+            uniforms = spread_uniforms(points, 2 * size, rng)
+            sample = points.importance_sample(pilot.distances, mean or 1.0, uniforms)
+        if self.k <= _MOST_SEEDS:
+            return lloyd(points, seed_centres(sample, self.k, self.starts, rng), self.stop)
+        fits = (self._grown(sample, sample) for _ in range(self.starts))
+        return lloyd(
+            points, points.backend.xp.concatenate([fit.centres for fit in fits]), self.stop
+        )
+
+    def _best_start(self, points: Points, *, seed_on_all: bool = False) -> Fit:
+        """Each start is seeded on a few of the points: what those miss, regrouping finds."""
+        rng = self.streams.host_generator()
+        size = points.count if seed_on_all else _POINTS_TO_SEED * min(self.k, _MOST_SEEDS)
+        few = uniform_sample(points, size, rng)
+        if self.given:
+            return lloyd(points, self.given(points), self._steps)
+        if self.k <= _MOST_SEEDS:
+            return lloyd(points, seed_centres(few, self.k, self.starts, rng), self._steps)
+        fits = (self._grown(points, few) for _ in range(self.starts))
+        return min(fits, key=lambda fit: fit.inertia)
+
+    def _grown(self, points: Points, few: Points) -> Fit:
+        rng = self.streams.host_generator()
+        first = lloyd(
+            points, seed_centres(few, _MOST_SEEDS // 2, 1, rng), self._steps._replace(max_iter=2)
+        )
+        fit = grown(points, first, self.k, self._steps, rng)
+        return lloyd(points, fit.centres, self._steps, fit.assignment.labels)
+
+    @property
+    def _sample_size(self) -> int:
+        return max(_POINTS_TO_SEARCH * self.k, _LEAST_SAMPLE)
+
+    @property
+    def _steps(self) -> Stop:
+        return self.stop._replace(tol=0, gain=_LEFT_TO_GAIN)
 
     def through(self, points: Points, sketch: Operand) -> Fit:
         """Clusters the sketch, and carries the partition over to the original points."""
@@ -47,9 +97,11 @@ class Search:
         mean = mean.astype(points.dtype)
         between = (masses * ((centres - mean).astype(np.float64) ** 2).sum(axis=2)).sum()
         inertia = xp.maximum(points.assign(mean).inertia - between, 0)
+        if points.spherical:
+            inertia = xp.maximum(2 * (points.total_weight - masses.sum(axis=1)), 0)
         labelled = Assignment(rough.assignment.labels, rough.assignment.distances, inertia)
         scatter = points.backend.to_host(xp.stack([inertia[0], between])).tolist()
-        return Fit(centres, labelled, scatter[0], scatter[1], rough.n_iter)
+        return Fit(centres, labelled, scatter[0], scatter[1], rough.n_iter, True, rough.weights)
 
     def sketch(self, points: Points, name: str, density: float, dims: int | None) -> Operand:
         matrix = points.matrix

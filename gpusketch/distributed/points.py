@@ -15,7 +15,7 @@ from ..backends.cuda.runtime import to_host
 from ..backends.protocol import Backend
 from ..backends.structures import Array
 from ..inputs.convert import libraries_of
-from ..points import Assignment, Points
+from ..points import Points
 from .rows import DaskRows, constant, kept, summed, task
 
 
@@ -67,18 +67,11 @@ class SpreadPoints(Points):
         weights = self.data.split(self._weights)
         return summed([task(_total, *pair) for pair in zip(costs.parts, weights, strict=True)])
 
-    def assign(self, centres: Array) -> Assignment:
-        found = kept(
-            self._each(
-                lambda points, _: points.backend.nearest_centres(
-                    points.data, points.backend.load(centres)
-                )
-            )
-        )
-        labels, distances = (
-            SpreadArray([task(operator.getitem, pair, n) for pair in found]) for n in (0, 1)
-        )
-        return Assignment(labels, distances, self.total(distances))
+    def each(self, function: Callable[..., Any], outputs: int, *given: Any) -> list[SpreadArray]:
+        found = kept(self._each(lambda points, _, *own: function(points, *own), *given))
+        return [
+            SpreadArray([task(operator.getitem, own, n) for own in found]) for n in range(outputs)
+        ]
 
     def sums(self, labels: Any, k: int, previous: Any = None) -> tuple[Array, Array]:
         both = summed(

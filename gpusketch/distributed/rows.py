@@ -144,9 +144,8 @@ class DaskRows(RowChunks):
             sparse=sparse,
         )
 
-    def transformed(self, change: Callable[[Any, int], Any]) -> DaskRows:
-        parts = self.tasks(lambda _, rows, chunk: change(chunk, rows.start))
-        return self.with_parts(parts, self.blocks)
+    def transformed(self, change: ChunkFunction) -> DaskRows:
+        return self.with_parts(self.tasks(change), self.blocks)
 
     def kept(self, mask: Array) -> DaskRows:
         def own_rows(backend: Backend, _: slice, chunk: Any, own: Array) -> Any:
@@ -173,7 +172,7 @@ class DaskRows(RowChunks):
         return as_dask_array(self.parts, self.blocks, self.shape[1:], meta)
 
     def copy(self) -> DaskRows:
-        return self.transformed(lambda chunk, _: chunk)
+        return self.transformed(lambda _, __, chunk: chunk)
 
     def _with_row(self, operation: str, row: Any) -> DaskRows:
         def apply(backend: Any, _: slice, chunk: Any) -> Any:

@@ -200,6 +200,25 @@ def nearest_centres(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 
 @case
+def nearest_among(b: Backend, s: Sample) -> tuple[Any, ...]:
+    rng, centres = np.random.default_rng(0), b.load(s.normal(110, s.m))
+    points, found = b.load(s.normal(s.n, s.m)), list[Array]()
+    for lists, length, rows in [
+        (5, s.width % 100 + 2, None),
+        (1, 110, rng.integers(s.n, size=150)),
+    ]:
+        candidates = rng.permuted(np.tile(np.arange(110, dtype=np.int32), (lists, 1)), axis=1)
+        groups = (
+            rng.integers(lists, size=s.n if rows is None else len(rows), dtype=np.int32) // 2 * 2
+        )
+        given = candidates[:, :length].copy(), groups, rows
+        found += b.nearest_among(
+            points, centres, *(None if a is None else b.load(a) for a in given)
+        )
+    return tuple(found)
+
+
+@case
 def nearest_neighbours(b: Backend, s: Sample) -> tuple[Any, ...]:
     return b.nearest_neighbours(b.load(s.normal(s.m, s.width)), 4)
 

@@ -144,7 +144,7 @@ def _extremes(matrix: Operand) -> Array:
 def ldexp(matrix: Operand, shift: int, dtype: DTypeLike | None = None) -> Operand:
     """matrix * 2**shift, and then in `dtype`. Subnormal numbers survive on a GPU too."""
     if isinstance(matrix, RowChunks):
-        return matrix.transformed(lambda chunk, _: ldexp(chunk, shift))
+        return matrix.transformed(lambda _, __, chunk: ldexp(chunk, shift))
     values, dtype = stored(matrix), np.dtype(dtype or matrix.dtype)
     if runtime.gpu_of(values) is not None:
         return with_values(matrix, entries.rescaled(values, shift, dtype))

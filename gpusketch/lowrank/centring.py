@@ -32,7 +32,7 @@ def without_offsets(matrix: Matrix, *, each_alone: bool = False) -> tuple[Matrix
     if not (matrix.sparse or isinstance(rows, RowChunks)) and rows.nbytes > sequential.CHUNK_BYTES:
         rows, backend = sequential.in_chunks(backend, rows), ChunkedBackend(backend)
     if isinstance(rows, RowChunks):
-        rows = rows.transformed(lambda chunk, _: _less(chunk, offsets))
+        rows = rows.transformed(lambda _, __, chunk: _less(chunk, offsets))
     else:
         rows = _less(rows, offsets)
     return Matrix(backend, rows, matrix.name, measure=False), offsets

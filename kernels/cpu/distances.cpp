@@ -5,11 +5,10 @@
 
 #include "common/philox.h"
 #include "parallel.h"
+#include "ranking.h"
 
 namespace gs {
 namespace {
-
-constexpr i64 kTargetRun = 16 * kTileRows;
 
 // Calls visit(block, first point, points, scratch) on every block of points.
 template <class Block, class T, class Visit>
@@ -46,8 +45,23 @@ void squared_distances(const typename Block::Arrays& points, const typename Targ
 }
 
 // The targets are several starts' centres, one start after another. All share one pass over x.
-template <class Block, class T = typename Block::Value>
-void nearest_centres(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
+template <class T>
+void dense_nearest_centres(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
+                           const Out<i32>& labels, const Out<T>& distances, int threads) {
+  const Targets<T> targets(arrays);
+  const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
+  const std::vector<T> norms(targets.norms, targets.norms + targets.count);
+  for_each_block<DenseBlock<T>>(points, targets, 0, threads, [&](const DenseBlock<T>& block, i64 first, i64 count, T*) {
+    for (i64 s = 0; s < starts; ++s) {
+      const Ranking<T> ranked(block, count, targets, norms.data(), s * k, k);
+      std::copy_n(ranked.winners, count, labels.data() + s * n + first);
+      std::copy_n(ranked.distances, count, distances.data() + s * n + first);
+    }
+  });
+}
+
+template <class T, class I, class Block = SparseBlock<T, I>>
+void sparse_nearest_centres(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
                      const Out<i32>& labels, const Out<T>& distances, int threads) {
   constexpr i64 P = Block::P, lanes = kVectorBytes / sizeof(T), vectors = P / lanes;
   using Vector = typename VectorOf<T, lanes>::type;
@@ -151,7 +165,8 @@ void nearest_neighbours(const Strided<T>& points, const typename Targets<T>::Arr
 
 void bind_distances(nb::module_& module) {
   GS_DEF_POINTS(module, squared_distances);
-  GS_DEF_POINTS(module, nearest_centres);
+  GS_DEF_FLOATS(module, dense_nearest_centres);
+  GS_DEF_SPARSE(module, sparse_nearest_centres);
   GS_DEF_FLOATS(module, nearest_neighbours);
 }
 

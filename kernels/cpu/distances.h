@@ -14,6 +14,7 @@
 namespace gs {
 
 template <class T> constexpr i64 kPoints = 256 / sizeof(T);  // Per block.
+constexpr i64 kTargetRun = 16 * kTileRows;
 // Below this share of the norms a distance has lost too many digits.
 template <class T> constexpr T kDoubtful = sizeof(T) == 4 ? 0x1p-8 : 0x1p-16;
 
@@ -28,6 +29,8 @@ template <class T> struct Targets {
   explicit Targets(const Arrays& t)
       : exact(get<0>(t).data()), shifted(get<1>(t).data()), norms(get<2>(t).data()),
         origin(get<3>(t).data()), count(get<0>(t).shape(0)), dims(get<0>(t).shape(1)) {}
+  Targets(const T* exact, const T* shifted, const T* origin, i64 count, i64 dims)
+      : exact(exact), shifted(shifted), norms(nullptr), origin(origin), count(count), dims(dims) {}
 };
 
 template <class T> class DenseBlock {
@@ -37,35 +40,44 @@ template <class T> class DenseBlock {
   static constexpr i64 P = kPoints<T>, lanes = kVectorBytes / sizeof(T);
   using Vector = typename VectorOf<T, lanes>::type;
   alignas(kCacheLine) T norms[P];
+  i64 width = P;
+  const T* ahead[P];  // The rows that are likely to be loaded next.
 
   static i64 rows(const Arrays& a) { return a.shape(0); }
   DenseBlock(const Arrays& a, const Targets<T>& targets)
       : x_{a.data(), a.stride(0), a.stride(1)}, y_(targets), flipped_(targets.dims * P) {}
 
   void load(i64 first, i64 count) {
-    first_ = x_.data + first * x_.row_stride;
-    const i64 dims = y_.dims, fast = x_.column_stride == 1 && count == P && dims >= lanes ? dims : 0;
-    for (i64 p = 0; fast && p < P; p += lanes)
-      for (i64 d = 0; d < dims; d += lanes) flip_square(p, std::min(d, dims - lanes));
-    for (i64 d = fast; d < dims; ++d)
-      for (i64 p = 0; p < P; ++p)
-        flipped_[d * P + p] = p < count ? first_[p * x_.row_stride + d * x_.column_stride] - y_.origin[d] : 0;
-    T sums[P] = {};
-    for (const T* row = flipped_.data(); row < flipped_.data() + dims * P; row += P)
-      for (i64 p = 0; p < P; ++p) sums[p] += row[p] * row[p];
-    std::copy_n(sums, P, norms);
+    for (i64 p = 0; p < P; ++p) {
+      rows_[p] = x_.data + (first + std::min(p, count - 1)) * x_.row_stride;
+      ahead[p] = rows_[p] + P * x_.row_stride;
+    }
+    const bool packed = x_.column_stride == 1 && x_.row_stride == y_.dims;
+    next_ = packed ? upcoming_rows(rows_[0] + P * y_.dims, y_.dims, y_.dims) : Upcoming<T>{};
+    flip();
   }
+
+  // Any rows, in as few vectors as hold them. `following` more come after them in the list.
+  void load_rows(const i64* rows, i64 count, i64 following) {
+    width = (count + lanes - 1) / lanes * lanes;
+    for (i64 p = 0; p < P; ++p) {
+      rows_[p] = x_.data + rows[std::min(p, count - 1)] * x_.row_stride;
+      prefetch<2>(ahead[p] = x_.data + rows[count - 1 + std::min(p + 1, following)] * x_.row_stride);
+    }
+    flip();
+  }
+
+  // Less the origin, with `width` entries for each dimension.
+  const T* flipped() const { return flipped_.data(); }
 
   // out[j - first, p] = -2 x_p . y_j
   void products(i64 first, i64 count, T* out) const {
-    const bool packed = x_.column_stride == 1 && x_.row_stride == y_.dims;
-    const auto next = packed && first == 0 ? upcoming_rows(first_ + P * y_.dims, y_.dims, y_.dims) : Upcoming<T>{};
-    multiply<T>({{y_.shifted + first * y_.dims, y_.dims, 1}, flipped_.data(), out, count, y_.dims, P,
-                 1, false, false, next});
+    multiply<T>({{y_.shifted + first * y_.dims, y_.dims, 1}, flipped_.data(), out, count, y_.dims, width,
+                 1, false, false, first ? Upcoming<T>{} : next_});
   }
 
   T exact(i64 p, i64 target) const {
-    const T *x = first_ + p * x_.row_stride, *y = y_.exact + target * y_.dims;
+    const T *x = rows_[p], *y = y_.exact + target * y_.dims;
     Vector sums = {}, a, b;
     i64 d = 0;
     for (; x_.column_stride == 1 && d + lanes <= y_.dims; d += lanes) {
@@ -79,12 +91,30 @@ template <class T> class DenseBlock {
   }
 
  private:
+  void flip() {
+    const i64 dims = y_.dims, fast = x_.column_stride == 1 && dims >= lanes ? dims : 0;
+    for (i64 p = 0; p < width; p += lanes) {
+      for (i64 d = 0; d < fast; d += lanes) flip_square(p, std::min(d, dims - lanes));
+      Vector sums[2] = {};
+      for (i64 d = 0; d < dims; ++d) {
+        Vector& column = *reinterpret_cast<Vector*>(&flipped_[d * width + p]);
+        if (!fast) {
+          Vector entries;
+          GS_UNROLL for (int r = 0; r < lanes; ++r) entries[r] = rows_[p + r][d * x_.column_stride];
+          column = entries - y_.origin[d];
+        }
+        sums[0] = std::exchange(sums[1], sums[0] + column * column);
+      }
+      *reinterpret_cast<Vector*>(norms + p) = sums[0] + sums[1];
+    }
+  }
+
   // Transposes lanes x lanes entries in registers, by log2(lanes) rounds of interleaving.
   void flip_square(i64 p, i64 d) {
     Vector v[lanes], w[lanes], origin;
     std::memcpy(&origin, y_.origin + d, sizeof origin);
     GS_UNROLL for (int r = 0; r < lanes; ++r) {
-      std::memcpy(&v[r], first_ + (p + r) * x_.row_stride + d, sizeof origin);
+      std::memcpy(&v[r], rows_[p + r] + d, sizeof origin);
       v[r] -= origin;
     }
     GS_UNROLL for (int round = 1; round < lanes; round *= 2) {
@@ -94,13 +124,14 @@ template <class T> class DenseBlock {
       }
       GS_UNROLL for (int r = 0; r < lanes; ++r) v[r] = w[r];
     }
-    T* out = &flipped_[d * P + p];
-    GS_UNROLL for (int r = 0; r < lanes; ++r) std::memcpy(out + r * P, &v[r], sizeof origin);
+    T* out = &flipped_[d * width + p];
+    GS_UNROLL for (int r = 0; r < lanes; ++r) std::memcpy(out + r * width, &v[r], sizeof origin);
   }
 
   View<T> x_;
   const Targets<T>& y_;
-  const T* first_ = nullptr;
+  const T *rows_[P];
+  Upcoming<T> next_;
   Scratch<T> flipped_;
 };
 

@@ -3,6 +3,7 @@
 
 namespace gs {
 
+void bind_candidates(nb::module_&);
 void bind_centre_sums(nb::module_&);
 void bind_cholesky(nb::module_&);
 void bind_dense_product(nb::module_&);
@@ -39,6 +40,7 @@ static nb::list instruction_sets() {
 GS_EXPANDED_MODULE(GS_MODULE, module) {
   using namespace gs;
   module.def("instruction_sets", instruction_sets);
+  bind_candidates(module);
   bind_centre_sums(module);
   bind_cholesky(module);
   bind_dense_product(module);

@@ -14,7 +14,7 @@ template <class T, int Points, int Targets, bool PointsDown> struct Products {
   T norms[Points];
 
   __device__ __forceinline__ void find(const T* x, int point_count, const T* y, int target_count, const T* origin,
-                                       i64 dims, bool with_norms, typename Own::Sums& sum) {
+                                       i64 dims, bool with_norms, typename Own::Sums& sum, const i64* rows = nullptr) {
     const bool measures = with_norms && threadIdx.x < Points;
     T norm = 0;
     const auto multiply = [&](int terms) {
@@ -30,14 +30,14 @@ template <class T, int Points, int Targets, bool PointsDown> struct Products {
       if (point_count == Points && target_count == Targets && (u64(x) | u64(y) | u64(origin) | dims * sizeof(T)) % 16 == 0)
         for (; at + kDepth <= dims; at += kDepth) {
           __syncthreads();
-          points.load_quads_along(x + at, dims, origin + at);
+          points.load_quads_along(x + at, dims, origin + at, rows);
           targets.load_quads_along(y + at, dims, origin + at);
           multiply(kDepth);
         }
     for (; at < dims; at += kDepth) {
       const int terms = remaining(dims, at, kDepth);
       __syncthreads();
-      points.load_along(x + at, dims, point_count, terms, origin + at);
+      points.load_along(x + at, dims, point_count, terms, origin + at, rows);
       targets.load_along(y + at, dims, target_count, terms, origin + at);
       multiply(terms);
     }
@@ -76,19 +76,21 @@ __global__ void distances(const T* __restrict__ x, i64 n, i64 dims, const T* __r
   }
 }
 
-// A block takes a run of points and one start's k centres. Blocks of the same points are adjacent,
-// so that all starts share one pass over x.
+template <class T> struct Nearest {
+  int label;
+  T distance, runner_up;
+};
+
+// The nearest of k centres to `count` points, which are the first of x or, given `rows`, those.
+// Thread i gets point i's.
 template <class T, int Points, int Targets>
-__global__ void nearest_centres(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ centres, i64 starts,
-                                i64 k, const T* __restrict__ origin, const T* __restrict__ centre_norms,
-                                int* __restrict__ labels, T* __restrict__ distances) {
+__device__ __forceinline__ Nearest<T> search(const T* x, const i64* rows, int count, i64 dims, const T* centres, i64 k,
+                                             const T* origin, const T* centre_norms) {
   __shared__ Products<T, Points, Targets, true> tile;
   __shared__ T least_scores[Points], runners_up[Points];
   __shared__ int winners[Points];
   using Own = typename decltype(tile)::Own;
-  const i64 start = blockIdx.x % starts, first = blockIdx.x / starts * Points;
-  const int count = remaining(n, first, Points);
-  x += first * dims, centres += start * k * dims, centre_norms += start * k;
+  const auto row_of = [=](int point) { return x + (rows ? rows[point] : point) * dims; };
 
   T best[Own::kOwnRows], second[Own::kOwnRows];
   int chosen[Own::kOwnRows] = {};
@@ -96,7 +98,7 @@ __global__ void nearest_centres(const T* __restrict__ x, i64 n, i64 dims, const 
   for (int r = 0; r < Own::kOwnRows; ++r) best[r] = second[r] = infinity<T>();
   for (i64 top = 0; top < k; top += Targets) {
     typename Own::Sums sum = {};
-    tile.find(x, count, centres + top * dims, remaining(k, top, Targets), origin, dims, top == 0, sum);
+    tile.find(x, count, centres + top * dims, remaining(k, top, Targets), origin, dims, top == 0, sum, rows);
 #pragma unroll
     for (int c = 0; c < Own::kOwnColumns; ++c) {
       const int j = int(top) + Own::column(c);
@@ -119,26 +121,57 @@ __global__ void nearest_centres(const T* __restrict__ x, i64 n, i64 dims, const 
     if (Own::column(0) == 0) least_scores[Own::row(r)] = score, runners_up[Own::row(r)] = next, winners[Own::row(r)] = winner;
   }
   __syncthreads();
-  if (threadIdx.x >= Points) return;
+  if (threadIdx.x >= Points) return {};
 
   const int point = threadIdx.x;
   const T norm = tile.norms[point];
   T distance = norm + least_scores[point];
   int label = winners[point];
   const bool tied = point < count && runners_up[point] - least_scores[point] <= kTied<T> * (norm + distance);
-  if (point < count && distance < kDoubtful<T> * norm) distance = exact_distance(x + point * dims, centres + label * dims, dims);
+  if (point < count && distance < kDoubtful<T> * norm) distance = exact_distance(row_of(point), centres + label * dims, dims);
   // The warp settles each near tie together.
   for (unsigned waiting = __ballot_sync(kAllLanes, tied); waiting; waiting &= waiting - 1) {
     const int owner = __ffs(waiting) - 1;
     T nearest = infinity<T>();
     int index = 0;
     for (int j = lane_index(); j < k; j += kWarp)
-      if (const T exact = exact_distance(x + (point - lane_index() + owner) * dims, centres + j * dims, dims); exact < nearest)
+      if (const T exact = exact_distance(row_of(point - lane_index() + owner), centres + j * dims, dims); exact < nearest)
         nearest = exact, index = j;
     share_nearest(nearest, index, kWarp);
     if (lane_index() == owner) distance = nearest, label = index;
   }
-  if (point < count) labels[start * n + first + point] = label, distances[start * n + first + point] = distance;
+  return {label, distance, greatest((1 - kTied<T>) * norm + runners_up[point], distance)};
+}
+
+// A block takes a run of points and one start's k centres. Blocks of the same points are adjacent,
+// so that all starts share one pass over x.
+template <class T, int Points, int Targets>
+__global__ void nearest_centres(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ centres, i64 starts,
+                                i64 k, const T* __restrict__ origin, const T* __restrict__ centre_norms,
+                                int* __restrict__ labels, T* __restrict__ distances) {
+  const i64 start = blockIdx.x % starts, first = blockIdx.x / starts * Points, place = start * n + first + threadIdx.x;
+  const int count = remaining(n, first, Points);
+  const Nearest<T> found = search<T, Points, Targets>(x + first * dims, nullptr, count, dims, centres + start * k * dims, k,
+                                                      origin, centre_norms + start * k);
+  if (threadIdx.x < count) labels[place] = found.label, distances[place] = found.distance;
+}
+
+// Group g has the points rows[offsets[g] ...], blocks from first_blocks[g] on, and k centres of its
+// own. Results go to the points' `slots`. Spare blocks do nothing.
+template <class T, int Points, int Targets>
+__global__ void nearest_among(const T* __restrict__ x, i64 dims, const i64* __restrict__ rows, const i64* __restrict__ slots,
+                              const i64* __restrict__ offsets, const i64* __restrict__ first_blocks, i64 groups,
+                              const T* __restrict__ centres, const int* __restrict__ candidates, i64 k,
+                              const T* __restrict__ origin, const T* __restrict__ centre_norms,
+                              int* __restrict__ labels, T* __restrict__ distances, T* __restrict__ runners_up) {
+  if (blockIdx.x >= first_blocks[groups]) return;
+  const i64 g = run_of(first_blocks, groups, blockIdx.x), first = offsets[g] + (blockIdx.x - first_blocks[g]) * Points;
+  const int count = remaining(offsets[g + 1], first, Points);
+  __builtin_assume(rows != nullptr);
+  const Nearest<T> found = search<T, Points, Targets>(x, rows + first, count, dims, centres + g * k * dims, k, origin, centre_norms + g * k);
+  if (threadIdx.x >= count) return;
+  const i64 slot = slots[first + threadIdx.x];
+  labels[slot] = candidates[g * k + found.label], distances[slot] = found.distance, runners_up[slot] = found.runner_up;
 }
 
 // Each point's k nearest others, in order. The products only mark who might beat a point's k-th so

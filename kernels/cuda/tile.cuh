@@ -15,24 +15,31 @@ template <class T, int Width, int Depth> struct Stage {
 
   __device__ __forceinline__ T& operator()(int k, int i) { return quads[k][i / 4].at[i % 4]; }
 
-  // From source[i * stride + k] - origin[k], for i < count and k < terms; the rest is zero.
-  __device__ __forceinline__ void load_along(const T* source, i64 stride, int count, int terms, const T* origin = nullptr) {
+  // From source[i * stride + k] - origin[k], for i < count and k < terms; the rest is zero. Given
+  // `rows`, rows[i] stands for i.
+  __device__ __forceinline__ void load_along(const T* source, i64 stride, int count, int terms, const T* origin = nullptr,
+                                             const i64* rows = nullptr) {
     constexpr int step = kThreads / Depth;
     const int k = threadIdx.x % Depth, first = threadIdx.x / Depth, left = k < terms ? count - first : 0;
     const T shift = origin && k < terms ? origin[k] : 0;
+    if (rows) {
+#pragma unroll
+      for (int i = 0; i < Width; i += step) (*this)(k, first + i) = (i < left ? source[rows[first + i] * stride + k] : shift) - shift;
+      return;
+    }
     source += first * stride + k;
 #pragma unroll
     for (int i = 0; i < Width; i += step, source += step * stride) (*this)(k, first + i) = (i < left ? *source : shift) - shift;
   }
 
   // The same for a full tile whose rows are aligned, in half the instructions.
-  __device__ __forceinline__ void load_quads_along(const T* source, i64 stride, const T* origin) {
+  __device__ __forceinline__ void load_quads_along(const T* source, i64 stride, const T* origin, const i64* rows = nullptr) {
     constexpr int step = 4 * kThreads / Depth;
     const int k = 4 * threadIdx.x % Depth, first = 4 * threadIdx.x / Depth;
     const Quad<T> shift = *reinterpret_cast<const Quad<T>*>(origin + k);
 #pragma unroll
     for (int i = 0; i < Width; i += step) {
-      const Quad<T> quad = *reinterpret_cast<const Quad<T>*>(source + (first + i) * stride + k);
+      const Quad<T> quad = *reinterpret_cast<const Quad<T>*>(source + (rows ? rows[first + i] : first + i) * stride + k);
 #pragma unroll
       for (int q = 0; q < 4; ++q) (*this)(k + q, first + i) = quad.at[q] - shift.at[q];
     }

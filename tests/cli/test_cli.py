@@ -214,3 +214,17 @@ def test_spectral_names_the_components_and_can_keep_the_largest(tmp_path):
     (tmp_path / "points.csv").write_text("x,y\n0.5,1\n2,3.5\n4,4.5\n")
     refusal = run("spectral", tmp_path / "points.csv", "-k", 2, "--largest-component").output
     assert "needs a graph" in refusal
+
+
+@pytest.mark.parametrize("options", [["--standardize"], ["--metric", "cosine"]])
+def test_kmeans_sees_past_scales(tmp_path, options):
+    rng, truth = np.random.default_rng(0), np.arange(60) % 2
+    points = np.eye(2)[truth] + 0.02 * rng.random((60, 2))
+    if "--metric" in options:
+        points *= 10 ** rng.uniform(-2, 2, (60, 1))
+    else:
+        points = np.c_[points, 1e3 * rng.random(60)]
+    np.save(tmp_path / "points.npy", points)
+    result = run("kmeans", tmp_path / "points.npy", "-k", 2, *options, "-o", tmp_path / "model.npz")
+    assert result.exit_code == 0
+    assert gs.metrics.clustering_rate(truth, gs.load(tmp_path / "model.npz").labels_) == 1

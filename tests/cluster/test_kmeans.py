@@ -11,7 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpusketch as gs
 from gpusketch.backends import choose_backend
-from gpusketch.cluster import automatic
+from gpusketch.cluster import automatic, sketched
 from gpusketch.cluster.lloyd import Stop, lloyd
 from gpusketch.cluster.regroup import regrouped
 from gpusketch.points import Points
@@ -115,8 +115,9 @@ def test_papers_objective_ratios(load, k):
 
 @forms
 def test_auto_on_every_back_end(device, form, monkeypatch):
-    for name, value in {"_LEAST_WORK": 0, "_LEAST_SAMPLE": 0, "_POINTS_TO_SEARCH": 30}.items():
-        monkeypatch.setattr(automatic, name, value)
+    monkeypatch.setattr(automatic, "_LEAST_WORK", 0)
+    monkeypatch.setattr(sketched, "_LEAST_SAMPLE", 0)
+    monkeypatch.setattr(sketched, "_POINTS_TO_SEARCH", 30)
     X, truth = blobs(400, 50, 3)
     weights = 1.0 + np.arange(400) % 2
     model = gs.KMeans(3, random_state=0, device=device).fit(form(X), sample_weight=weights)

@@ -4,6 +4,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 from scipy.spatial.distance import cdist
 from sklearn import cluster, datasets
+from sklearn.metrics import adjusted_rand_score
 from sklearn.neighbors import kneighbors_graph
 from sklearn.utils.estimator_checks import parametrize_with_checks
 

@@ -244,7 +244,12 @@ def test_a_table_with_text_is_refused():
 
 
 def test_results_outlive_their_cluster(tmp_path):
-    options = {"processes": False, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "processes": False,
+        "protocol": "tcp",
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with LocalCluster(**options) as cluster, Client(cluster):
         square = chunked(A[:90]).persist()
         models = [kind(3, **SEEDED).fit(square) for kind in (gs.KMeans, gs.PCA, gs.TruncatedSVD)]

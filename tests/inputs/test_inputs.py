@@ -173,9 +173,10 @@ def test_random_states(kind):
     assert not np.allclose(first, other)
 
 
-def test_no_seed_is_fresh_and_leaves_global_state_alone():
-    before = pickle.dumps(np.random.mtrand._rand)
+def test_no_seed_is_fresh_and_a_seed_leaves_global_state_alone():
     assert not np.allclose(gs.range_finder(CLEAN, 2), gs.range_finder(CLEAN, 2))
+    before = pickle.dumps(np.random.mtrand._rand)
+    gs.range_finder(CLEAN, 2, random_state=0)
     assert pickle.dumps(np.random.mtrand._rand) == before
 
 

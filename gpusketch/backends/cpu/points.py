@@ -9,6 +9,7 @@ from ..structures import Array, Operand
 from .native import Native, aligned, csr_arrays
 
 _NO_WEIGHTS, _NO_LABELS = np.empty(0), np.empty((0, 0), np.int32)
+_ALL_ROWS = np.empty(0, np.int64)
 
 
 class CpuPoints(Native):
@@ -19,10 +20,29 @@ class CpuPoints(Native):
 
     def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         shape = len(centres), points.shape[0]
-        labels, distances = np.empty(shape, np.int32), np.empty(shape, points.dtype)
+        labels, distances = self._empty(shape, np.int32), self._empty(shape, points.dtype)
+        kind = "sparse" if sp.issparse(points) else "dense"
         operands = _operands(points, centres.reshape(-1, centres.shape[2]))
-        self._kernels.nearest_centres(*operands, labels, distances, self._threads)
+        getattr(self._kernels, f"{kind}_nearest_centres")(
+            *operands, labels, distances, self._threads
+        )
         return labels, distances
+
+    def nearest_among(
+        self,
+        points: Array,
+        centres: Array,
+        candidates: Array,
+        groups: Array,
+        rows: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        n, lists = len(groups), map(np.ascontiguousarray, (centres, candidates, groups))
+        labels, distances = self._empty((n,), np.int32), self._empty((2, n), points.dtype)
+        found, workspace = (labels, distances[0], distances[1]), self._empty((5, n), np.int64)
+        self._kernels.nearest_among(
+            points, *lists, _ALL_ROWS if rows is None else rows, *found, workspace, self._threads
+        )
+        return found
 
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
         shape = len(points), k

@@ -28,6 +28,7 @@ KERNELS: dict[str, dict[str, tuple[tuple[str, ...], ...]]] = {
     "distances.cu": {
         "distances": _SEARCHES,
         "nearest_centres": _SEARCHES,
+        "nearest_among": _SEARCHES,
         "nearest_neighbours": _DENSE,
     },
     "entries.cu": {"rescale": (_FLOATS, _FLOATS), "survey": _SPARSE, "run_numbers": (_INDICES,)},

@@ -105,6 +105,31 @@ class PointPrimitives(SumPrimitives):
             )
         return found
 
+    def nearest_among(
+        self,
+        points: Array,
+        centres: Array,
+        candidates: Array,
+        groups: Array,
+        rows: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        xp, n, (lists, k), dtype = self.xp, len(groups), candidates.shape, points.dtype
+        found = xp.empty(n, np.int32), xp.empty(n, dtype), xp.empty(n, dtype)
+        if not n:
+            return found
+        keys, tile = groups.astype(np.int16 if lists < 2**15 else np.int32), _tile(k)
+        slots = xp.argsort(keys) if lists > 1 else xp.arange(n)
+        offsets = xp.searchsorted(keys[slots], xp.arange(lists + 1, dtype=keys.dtype))
+        first_blocks = xp.zeros(lists + 1, np.int64)
+        first_blocks[1:] = ((offsets[1:] - offsets[:-1] + (tile[0] - 1)) // tile[0]).cumsum()
+        centres, candidates = xp.ascontiguousarray(centres), xp.ascontiguousarray(candidates)
+        origin, norms = self._origin_and_norms(centres)
+        source = self._rows(points), points.shape[1], slots if rows is None else rows[slots], slots
+        goal = centres[candidates], candidates, k, origin, norms[candidates]
+        threads, plan = (n // tile[0] + lists) * THREADS, (offsets, first_blocks, lists)
+        launch("nearest_among", (dtype, *tile), threads, source, plan, goal, found)
+        return found
+
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
         xp, (n, dims), points = self.xp, points.shape, self._rows(points)
         found = xp.zeros((n, k), np.int64), xp.full((n, k), np.inf, points.dtype)

@@ -31,6 +31,33 @@ class NumpyPoints:
             labels[:, rows], distances[:, rows] = part.argmin(axis=2).T, part.min(axis=2).T
         return labels, distances
 
+    def nearest_among(
+        self,
+        points: Array,
+        centres: Array,
+        candidates: Array,
+        groups: Array,
+        rows: Array | None = None,
+    ) -> tuple[Array, Array, Array]:
+        labels, (distances, runners_up) = (
+            np.empty_like(groups),
+            np.empty((2, len(groups)), points.dtype),
+        )
+        order = np.argsort(groups, kind="stable")
+        for slots in (
+            np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if len(order) else ()
+        ):
+            chosen, own = (
+                candidates[groups[slots[0]]],
+                points[slots if rows is None else rows[slots]],
+            )
+            for run, part in _distances(own, centres[chosen]):
+                each, best = np.arange(len(part)), part.argmin(axis=1)
+                labels[slots[run]], distances[slots[run]] = chosen[best], part[each, best]
+                part[each, best] = np.inf
+                runners_up[slots[run]] = part.min(axis=1)
+        return labels, distances, runners_up
+
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
         indices, distances = (
             np.empty((len(points), k), np.int64),

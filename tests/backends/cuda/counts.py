@@ -57,6 +57,15 @@ def assignment():
     return multiply_adds("nearest_centres", normal(128, 256), normal(1, 1024, 256), pairs=2**17)
 
 
+def candidates():
+    def search(backend, X, centres):
+        everyone, groups = np.arange(1024, dtype=np.int32)[None], np.zeros(128, np.int32)
+        backend.nearest_among(X, centres, backend.load(everyone), backend.load(groups))
+
+    counts = counted(search, normal(128, 256), normal(1024, 256), kernel="nearest_among")
+    return 2**17 * 256 / 32 / counts["issued"]
+
+
 def neighbours():
     """Of one block, whose shortlists have long been full."""
     machine.only_last_blocks, machine.card["minor"] = 1, 9
@@ -108,6 +117,7 @@ COUNTS = {
         for w in (16, 32, 64)
     },
     "assignment: useful multiply-adds among all instructions": (assignment, (AT_LEAST, 0.75)),
+    "candidates: useful multiply-adds among all instructions": (candidates, (AT_LEAST, 0.75)),
     "neighbours: useful multiply-adds among all instructions": (neighbours, (AT_LEAST, 0.75)),
     "float64's share of a sparse Lloyd step": (sparse_lloyd, (AT_MOST, 0.02)),
     "float64's share of a dense Lloyd step": (

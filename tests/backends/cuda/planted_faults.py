@@ -35,7 +35,10 @@ FAULTS = {
         "sparsify.cu", "atomicAdd(&out[gs::kBins + b], ", "out[gs::kBins + b] += (", "histogram"
     ),
     "a 32-bit offset of points": Fault(
-        "distances.cu", "x += first * dims,", "x += int(first * dims),", "two_to_the_31"
+        "distances.cu",
+        "(x + first * dims, nullptr",
+        "(x + int(first * dims), nullptr",
+        "two_to_the_31",
     ),
     "a 32-bit offset of distances": Fault(
         "distances.cu", "out + j * n + first", "out + int(j * n) + first", "two_to_the_31"
