@@ -108,6 +108,7 @@ class ChunkedBackend(Backend):
         self.inner, self.name, self.gpu, self.xp = inner, inner.name, inner.gpu, inner.xp
 
     running = _forwarded(Backend.running)
+    scatters = _forwarded(Backend.scatters)
     to_host = _forwarded(Backend.to_host)
     collected = _forwarded(Backend.collected)
     row_sums = _forwarded(Backend.row_sums)
@@ -175,7 +176,7 @@ class ChunkedBackend(Backend):
             return backend.product(chunk, backend.load(shared), scale)
 
         def backward(backend: Backend, _: slice, chunk: Any, rows: Array) -> Array:
-            return backend.to_host(backend.product(backend.transpose(chunk), rows, scale))
+            return backend.to_host(transposed_product(backend, chunk, rows, scale))
 
         if isinstance(matrix, Transposed):
             return self.load(matrix.chunks.sum(backward, panel).astype(panel.dtype))
@@ -258,6 +259,12 @@ class ChunkedBackend(Backend):
             points = points.around(self.to_host(self.xp.flatnonzero((labels != previous).any(0))))
         both = points.sum(of_chunk)
         return both[..., :-2], both[..., -2:]
+
+
+def transposed_product(backend: Backend, rows: Operand, panel: Array, scale: float) -> Array:
+    """For a dense or CSR matrix that is used only once."""
+    as_it_is = backend.scatters(rows.shape[1], panel.shape[1] * panel.itemsize)
+    return backend.product(rows.T if as_it_is else backend.transpose(rows), panel, scale)
 
 
 def chunked_among(*operands: Operand) -> Any:

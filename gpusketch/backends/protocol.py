@@ -82,6 +82,9 @@ class Backend(Protocol):
     def transpose(self, matrix: Operand) -> Operand:
         """The transpose of a dense, CSR or CSC matrix, in the form that `product` is fastest on."""
 
+    def scatters(self, rows: int, row_bytes: int) -> bool:
+        """Whether `product` takes CSC, and is fast on it, for a result of this size."""
+
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         """scale * matrix @ panel."""
 

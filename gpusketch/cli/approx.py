@@ -29,6 +29,9 @@ def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> 
     return int(counts[0]) if len(counts) == 1 else tuple(map(int, counts))
 
 
+_CLEAR_COMMUNITIES = 0.6
+
+
 @computing_command(
     "Save the approximation (.npz), or each node's cluster and links (.csv, .tsv).",
     "the blocks, and error against memory",
@@ -137,8 +140,13 @@ def approx(
             "truncated SVD": svd_curve()[:: -max(len(svd_curve()) // 8, 1)],
         }
 
-    if compare:
+    # With communities most entries lie in the factored blocks; otherwise it is worth a look.
+    chance = blocks.sum() / blocks.size
+    if compare or (blocks.size > 1 and share - chance < _CLEAR_COMMUNITIES * (1 - chance)):
         (floats, error), k = svd_curve()[-1], len(svd_curve())
+        if error < result.relative_error:
+            advice = f"the plain SVD does better here: `gpusketch svd -k {k}`"
+            run.report("note", advice, svd_is_better=True)
         run.report(
             "truncated SVD",
             f"error {error:.4f} at rank {k}, {floats:,} floats",

@@ -97,6 +97,21 @@ class Matrix:
     def column_moments(self) -> tuple[Array, Array]:
         return self.backend.column_moments(self.rows)
 
+    def form(self, panel: Array, *, transposed: bool = False) -> Operand:
+        """The matrix or its transpose, laid out for a product with this panel.
+
+        Where a back end can scatter into the shorter side, both products keep that side in cache,
+        and need only the CSR whose rows are the longer.
+        """
+        rows, size = self.shape[transposed], panel.shape[1] * self.dtype.itemsize
+        if self.sparse and self.backend.scatters(rows, size):
+            narrow = size <= 64  # A transposed copy would cost as much as several products.
+            if transposed and (rows <= self.shape[0] or narrow) and self.data.format == "csr":
+                return self.rows.T
+            if not transposed and 2 * rows < self.shape[1] and not narrow:
+                return self.transposed.T
+        return self.transposed if transposed else self.rows
+
     def times(self, other: Array) -> Array:
         """data @ other, for a dense matrix of any layout, dtype and location."""
         panel = self.backend.xp.ascontiguousarray(self.backend.load(other), self.dtype)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.chunked import ChunkedBackend, RowChunks
+from ..backends.chunked import ChunkedBackend, RowChunks, transposed_product
 from ..backends.protocol import Backend
 from ..backends.sequential import in_chunks
 from ..backends.structures import Array, Batch, TileBatch
@@ -36,6 +36,8 @@ class Operator:
     """Its own Frobenius norm, where that is known."""
     gram: Callable[[], Array] | None = None
     """Gives A'A, where that takes only one pass."""
+    normal: Callable[[Array], Array] | None = None
+    """Gives A'(A x) in one pass, where two would each read a disk or cross a network."""
     noise: float = 0.0
     """The error in its product with a unit vector, where that is more than its own rounding."""
 
@@ -48,6 +50,7 @@ class Operator:
             times=self.transposed_times,
             transposed_times=self.times,
             gram=None,
+            normal=None,
         )
 
 
@@ -70,18 +73,34 @@ def matrix_operator(
         Batch(matrix.shape[:1]),
         Batch(matrix.shape[1:]),
         matrix.dtype,
-        lambda panel: backend.product(matrix.rows, panel, scale),
-        lambda panel: backend.product(matrix.transposed, panel, scale),
+        lambda panel: backend.product(matrix.form(panel), panel, scale),
+        lambda panel: backend.product(matrix.form(panel, transposed=True), panel, scale),
         scale,
         matrix.norm * scale,
         cache(partial(_gram, matrix, center, scale)) if dense else None,
     )
+    if isinstance(matrix.data, RowChunks) and deviations is None:
+        offset = backend.to_host(matrix.column_moments[0] * scale) if center else None
+        operator = replace(operator, normal=partial(_normal, matrix, scale, offset))
     if not center:
         return operator
     mean, squares = matrix.column_moments
     norm = math.sqrt(float(backend.to_host(squares.sum()))) * scale
     operator = replace(_centered(backend, operator, mean * scale), norm=norm)
     return operator if deviations is None else _standardized(backend, operator, deviations, m)
+
+
+def _normal(matrix: Matrix, scale: float, offset: Array | None, panel: Array) -> Array:
+    shared = matrix.backend.collected(panel)
+
+    def of_chunk(backend: Backend, _: slice, chunk: Any) -> Array:
+        forward = partial(backend.product, chunk, scale=scale)
+        backward = partial(transposed_product, backend, chunk, scale=scale)
+        A = Operator(Batch(chunk.shape[:1]), Batch(chunk.shape[1:]), chunk.dtype, forward, backward)
+        A = A if offset is None else _centered(backend, A, backend.load(offset))
+        return backend.to_host(A.transposed_times(A.times(backend.load(shared))))
+
+    return matrix.backend.load(matrix.data.sum(of_chunk).astype(matrix.dtype))
 
 
 def _gram(matrix: Matrix, center: bool, scale: float) -> Array:

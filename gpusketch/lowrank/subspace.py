@@ -70,6 +70,9 @@ def _power_steps(
     for _ in tracked(range(steps), "power iterations"):
         panel, _, inverse = orthonormalize(backend, streams, A.columns, panel, rough=True)
         inverses.append(inverse)
+        if A.normal and not symmetric:
+            panel = A.normal(panel)
+            continue
         panel = A.times(panel)
         if not symmetric:
             panel = A.transposed_times(panel)
@@ -104,7 +107,7 @@ def dominant_subspace(
         coupling = krylov.next_panel()
         if schedule.tol is not None and steps >= schedule.least:
             converged = krylov.within(schedule.tol, schedule.angle, ranks, coupling)
-        krylov.append(coupling)
+        krylov.append(coupling, last=converged or steps == schedule.most)
         if converged:
             break
     basis = krylov.ritz_panel(ranks)
@@ -138,7 +141,7 @@ class _Lanczos:
     def next_panel(self) -> Array:
         """Finds the next panel N, and returns R with B K = K H + N R."""
         backend, batch, xp, w = self.backend, self.A.columns, self.backend.xp, self.width
-        residual = self._image if self.symmetric else self.A.transposed_times(self._image)
+        residual = self._image if self._whole else self.A.transposed_times(self._image)
         del self._image
         known = self._split(-self.projected[:, :, -w:])[-self._coupled :]
         backend.rotate(batch, self.panels[-self._coupled :], known, add_to=residual)
@@ -198,18 +201,18 @@ class _Lanczos:
             self._history = None
         return bool(good and complete)
 
-    def append(self, coupling: Array) -> None:
+    def append(self, coupling: Array, *, last: bool) -> None:
         xp = self.backend.xp
-        self._coupled, last, kept = 2, self.projected[:, :, -self.width :], None
+        self._coupled, latest, kept = 2, self.projected[:, :, -self.width :], None
         if len(self.panels) == _MOST_PANELS:
             kept, self._coupled = self._restart(), _KEPT_PANELS + 1
             coupling = coupling @ kept
         if self._history is not None:
-            self._history.record(last, self._inverse, kept)
+            self._history.record(latest, self._inverse, kept)
         self.panels.append(self._next)
         self.dimensions = self.dimensions + self._room
         upper = xp.concatenate([self.projected, transposed(coupling)], axis=2)
-        lower = xp.concatenate([coupling, self._multiply(self._next)], axis=2)
+        lower = xp.concatenate([coupling, self._multiply(self._next, last=last)], axis=2)
         self.projected, self._pairs = xp.concatenate([upper, lower], axis=1), None
 
     def ritz_panel(self, ranks: HostInts) -> Array:
@@ -229,10 +232,15 @@ class _Lanczos:
         self.dimensions = np.minimum(self.dimensions, kept)
         return vectors[:, :, :kept]
 
-    def _multiply(self, panel: Array) -> Array:
+    def _multiply(self, panel: Array, *, last: bool = False) -> Array:
         """panel' B panel. For B = A'A that takes one product, and the second can wait."""
-        self._image = self.A.times(panel)
-        return self.backend.gram(self.A.rows, panel if self.symmetric else self._image, self._image)
+        A, self._whole = self.A, self.symmetric or bool(self.A.normal and not last)
+        self._image = (
+            A.normal(panel) if A.normal and not (last or self.symmetric) else A.times(panel)
+        )
+        if self._whole:
+            return self.backend.gram(A.columns, panel, self._image)
+        return self.backend.gram(A.rows, self._image, self._image)
 
     def ritz_pairs(self) -> tuple[Array, Array]:
         if self._pairs is None:

@@ -37,6 +37,47 @@ template <class T, class I> struct Csr {
     });
   }
 
+  // The same where x is in cache, so that only the latency of the sums is left to hide. Rows of out
+  // are `stride` apart.
+  __attribute__((noinline)) void gather_cached(i64 begin, i64 end, const T* x, i64 width, T scale, T* out, i64 stride) const {
+    for_each_strip<T, kStripVectors>(0, width, [=, *this]<class S>(S strip) {
+      constexpr int chains = S::count > 2 ? 1 : 4 / S::count;
+      for (i64 r = begin; r < end; ++r) {
+        typename S::Vector sum[chains][S::count] = {};
+        const auto add = [&](i64 e, int chain) {
+          const T* row = x + indices[e] * width;
+          GS_UNROLL for (int v = 0; v < S::count; ++v) sum[chain][v] += values[e] * strip.load(row, v);
+        };
+        i64 e = indptr[r];
+        const i64 stop = indptr[r + 1];
+        for (; e + chains <= stop; e += chains)
+          GS_UNROLL for (int chain = 0; chain < chains; ++chain) add(e + chain, chain);
+        for (; e < stop; ++e) add(e, 0);
+        GS_UNROLL for (int v = 0; v < S::count; ++v) {
+          GS_UNROLL for (int chain = 1; chain < chains; ++chain) sum[0][v] += sum[chain][v];
+          strip.store(out + (r - begin) * stride, v, scale * sum[0][v]);
+        }
+      }
+    });
+  }
+
+  // As `scatter`, where out is in cache. Rows of x are `stride` apart.
+  __attribute__((noinline)) void scatter_cached(i64 begin, i64 end, const T* x, i64 stride, T* out, i64 width) const {
+    for_each_strip<T, 4>(0, width, [=, *this]<class S>(S strip) {
+      for (i64 r = begin; r < end; ++r) {
+        typename S::Vector y[S::count], sum[S::count];
+        strip.prefetch(x + (r - begin + 4) * stride);
+        GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = strip.load(x + (r - begin) * stride, v);
+        for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
+          T* row = out + indices[e] * width;
+          const T value = values[e];
+          GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] = strip.load(row, v) + value * y[v];
+          GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(row, v, sum[v]);
+        }
+      }
+    });
+  }
+
   // out += (row r)' x[place(r)], for r in [begin, end).
   __attribute__((noinline)) void scatter(i64 begin, i64 end, const T* x, i64 width, const I* local_rows,
                                          T* out) const {

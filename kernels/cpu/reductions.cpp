@@ -3,6 +3,7 @@
 
 #include "binding.h"
 #include "parallel.h"
+#include "simd.h"
 
 namespace gs {
 namespace {
@@ -38,24 +39,54 @@ double sum_squares(const Strided<T>& a, int threads) {
   return total;
 }
 
-// out[j] = sum over i of (a[i, j] - centre[j]), squared if asked.
+// out[0, j] and out[1, j] = the sums over i of a[i, j] - centre[j] and of its square.
 template <class T>
-void column_sums(const Strided<T>& a, const In<double>& centres, bool squared,
-                 const Out<double>& out, int threads) {
+void column_sums(const Strided<T>& a, const In<double>& centres, const Out<double>& out, int threads) {
   const i64 rows = a.shape(0), width = a.shape(1), offsets[] = {0, rows}, stride = a.stride(1);
   const double* centre = centres.data();
-  const auto term = [squared](double deviation) { return squared ? deviation * deviation : deviation; };
   if (a.stride(0) == 1)
     return parallel_ranges(threads, width, ceil_div(kEntriesPerTask, rows), [&](i64 begin, i64 end) {
-      for (i64 c = begin; c < end; ++c)
-        out.data()[c] = sum_terms(a.data() + c * stride, rows, 1,
-                                  [&](double x) { return term(x - centre[c]); });
+      for (i64 c = begin; c < end; ++c) {
+        const T* column = a.data() + c * stride;
+        out.data()[c] = sum_terms(column, rows, 1, [&](double x) { return x - centre[c]; });
+        out.data()[width + c] = sum_terms(column, rows, 1, [&](double x) { return (x - centre[c]) * (x - centre[c]); });
+      }
     });
   const i64 grain = std::max<i64>(256, kEntriesPerTask / width);
-  sum_blocks(threads, offsets, 1, grain, width, out.data(), [&](Piece piece, double* __restrict sum) {
-    for (i64 r = piece.begin; r < piece.end; ++r) {
-      const T* row = a.data() + r * a.stride(0);
-      for (i64 c = 0; c < width; ++c) sum[c] += term(row[c * stride] - centre[c]);
+  sum_blocks(threads, offsets, 1, grain, 2 * width, out.data(), [&](Piece piece, double* total) {
+    const i64 size = width, down = a.stride(0);
+    const auto add = [=](double* __restrict sums, double* __restrict squares, const T* row, auto count, i64 across) {
+      for (i64 c = 0; c < size; ++c) {
+        double sum = sums[c], square = squares[c];
+        GS_UNROLL for (int r = 0; r < count; ++r) {
+          const double deviation = row[r * down + c * across] - centre[c];
+          sum += deviation, square += deviation * deviation;
+        }
+        sums[c] = sum, squares[c] = square;
+      }
+    };
+    i64 r = piece.begin;
+    for (; stride == 1 && r + 8 <= piece.end; r += 8) add(total, total + size, a.data() + r * down, std::integral_constant<int, 8>(), 1);
+    for (; r < piece.end; ++r) add(total, total + size, a.data() + r * down, std::integral_constant<int, 1>(), stride);
+  });
+}
+
+// For each column, out has the sum of its stored entries less centre[j], of their squares, and their count.
+template <class T, class I>
+void sparse_column_sums(const In<I>& indices, const In<T>& values, const In<double>& centres, const Out<double>& out, int threads) {
+  using Sums = typename VectorOf<double, 4>::type;
+  const i64 width = centres.size(), offsets[] = {0, i64(values.size())};
+  sum_blocks(threads, offsets, 1, std::max<i64>(1 << 18, 64 * width), 4 * width, out.data(), [&](Piece piece, double* total) {
+    const I* columns = indices.data();
+    const T* entries = values.data();
+    const double* centre = centres.data();
+    for (i64 e = piece.begin; e < piece.end; ++e) {
+      const i64 column = columns[e];
+      const double deviation = entries[e] - centre[column];
+      Sums sums;
+      std::memcpy(&sums, total + 4 * column, sizeof sums);
+      sums += Sums{deviation, deviation * deviation, 1, 0};
+      std::memcpy(total + 4 * column, &sums, sizeof sums);
     }
   });
 }
@@ -88,6 +119,7 @@ void column_range(const In<T>& panel, const Out<T>& out, int threads) {
 void bind_reductions(nb::module_& module) {
   GS_DEF_FLOATS(module, sum_squares);
   GS_DEF_FLOATS(module, column_sums);
+  GS_DEF_SPARSE(module, sparse_column_sums);
   GS_DEF_FLOATS(module, column_range);
 }
 

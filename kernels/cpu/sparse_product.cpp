@@ -1,4 +1,7 @@
-// CSR times a skinny panel.
+// CSR, or its transpose, times a skinny panel.
+//
+// Entries meet the rows of one panel at random. If a strip of its columns fits in L2 where the whole
+// does not, the product goes strip by strip: reading the matrix again costs less than the misses.
 #include "binding.h"
 #include "csr.h"
 #include "parallel.h"
@@ -6,26 +9,83 @@
 namespace gs {
 namespace {
 
+constexpr i64 kCachedBytes = 768 << 10, kEntriesPerRow = 24;
+
+// The widest strip, in whole cache lines, of which `rows` rows stay cached; else the whole width.
+template <class T> i64 strip_width(i64 rows, i64 width, i64 entries) {
+  constexpr i64 line = kCacheLine / sizeof(T);
+  const i64 fitting = kCachedBytes / kCacheLine / rows * line;
+  if (!fitting || fitting >= width || entries < kEntriesPerRow * rows) return width;
+  return ceil_div(ceil_div(width, ceil_div(width, fitting)), line) * line;
+}
+
+// The first row after this much of the entries plus rows: degrees follow power laws.
+template <class I> i64 row_at(const I* indptr, i64 rows, i64 work) {
+  return std::partition_point(indptr, indptr + rows, [&](const I& start) { return start + (&start - indptr) < work; }) - indptr;
+}
+
+template <class T> void copy_rows(const T* from, i64 from_stride, T* to, i64 to_stride, i64 rows, i64 width) {
+  for (i64 r = 0; r < rows; ++r)
+    for (i64 c = 0; c < width; ++c) to[r * to_stride + c] = from[r * from_stride + c];
+}
+
 // out = scale * a x
 template <class T, class I>
 void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x,
                     double scale, const Out<T>& out, int threads) {
   const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
-  const i64 rows = out.shape(0), width = out.shape(1);
-  T* result = out.data();
-  // Tasks hold equal numbers of entries plus rows: degrees follow power laws.
-  const auto row_at = [&](i64 work) {
-    return std::partition_point(a.indptr, a.indptr + rows,
-                                [&](const I& start) { return start + (&start - a.indptr) < work; }) - a.indptr;
-  };
-  parallel_ranges(threads, a.indptr[rows] + rows, 16384, [&](i64 begin, i64 end) {
-    const i64 first = row_at(begin);
-    a.gather(first, row_at(end), x.data(), width, T(scale), nullptr, result + first * width);
+  const i64 rows = out.shape(0), width = out.shape(1), depth = x.shape(0), work = a.indptr[rows] + rows;
+  const i64 strip = a.indptr[rows] < kEntriesPerRow * rows ? width : strip_width<T>(depth, width, a.indptr[rows]);
+  const Scratch<T> packed(strip < width ? depth * strip : 0);
+  for (i64 left = 0; left < width; left += strip) {
+    const i64 own = std::min(strip, width - left);
+    if (strip < width)
+      parallel_ranges(threads, depth, 1024, [&](i64 begin, i64 end) {
+        copy_rows(x.data() + begin * width + left, width, &packed[begin * own], own, end - begin, own);
+      });
+    const T* source = strip < width ? packed.data() : x.data();
+    parallel_ranges(threads, work, 16384, [&](i64 begin, i64 end) {
+      const i64 first = row_at(a.indptr, rows, begin), last = row_at(a.indptr, rows, end);
+      T* result = out.data() + first * width + left;
+      if (depth * own * i64(sizeof(T)) <= kCachedBytes)
+        a.gather_cached(first, last, source, own, T(scale), result, width);
+      else
+        a.gather(first, last, source, width, T(scale), nullptr, result);
+    });
+  }
+}
+
+// out = scale * a' x, where out has few rows. Each piece of a's rows scatters into a strip of its own.
+template <class T, class I>
+void transposed_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x,
+                        double scale, const Out<T>& out, const Out<T>& partial, int threads) {
+  const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
+  const i64 rows = x.shape(0), width = out.shape(1), height = out.shape(0), work = a.indptr[rows] + rows;
+  const i64 strip = strip_width<T>(height, width, a.indptr[rows]), strips = ceil_div(width, strip), pieces = partial.shape(0);
+  parallel_for(threads, pieces * strips, [&](i64 task, int) {
+    const i64 piece = task / strips, left = task % strips * strip, own = std::min(strip, width - left);
+    const i64 first = row_at(a.indptr, rows, work * piece / pieces), last = row_at(a.indptr, rows, work * (piece + 1) / pieces);
+    T* sums = partial.data() + (piece * width + left) * height;
+    std::fill_n(sums, height * own, T(0));
+    a.scatter_cached(first, last, x.data() + first * width + left, width, sums, own);
+  });
+  parallel_ranges(threads, height, 256, [&](i64 begin, i64 end) {
+    for (i64 left = 0; left < width; left += strip)
+      for (i64 r = begin, own = std::min(strip, width - left); r < end; ++r) {
+        T* __restrict result = out.data() + r * width + left;
+        for (i64 piece = 0; piece < pieces; ++piece) {
+          const T* sums = partial.data() + (piece * width + left) * height + r * own;
+          for (i64 c = 0; c < own; ++c) result[c] = (piece ? result[c] : 0) + T(scale) * sums[c];
+        }
+      }
   });
 }
 
 }  // namespace
 
-void bind_sparse_product(nb::module_& module) { GS_DEF_SPARSE(module, sparse_product); }
+void bind_sparse_product(nb::module_& module) {
+  GS_DEF_SPARSE(module, sparse_product);
+  GS_DEF_SPARSE(module, transposed_product);
+}
 
 }  // namespace gs

@@ -13,8 +13,15 @@ from numpy.typing import DTypeLike
 from ..structures import Array, Batch, Operand, Partition, Sparse, TileBatch, Tiles, offsets_of
 from .native import Native, aligned, csr_arrays, in_memory_order
 
+_MOST_CANCELLING = 1e3
+# Bytes of cache lines that may be scattered into.
+_SCATTERED_BYTES, _SCATTERED_NARROW_BYTES = 768 << 10, 4 << 20
+
 
 class CpuLinear(Native):
+    def scatters(self, rows: int, row_bytes: int) -> bool:
+        return 64 * rows <= (_SCATTERED_BYTES if row_bytes > 64 else _SCATTERED_NARROW_BYTES)
+
     def sum_squares(self, values: Array) -> float:
         return (
             self._kernels.sum_squares(in_memory_order(values), self._threads)
@@ -23,13 +30,27 @@ class CpuLinear(Native):
         )
 
     def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
-        if sp.issparse(matrix):
-            return super().column_moments(matrix)
-        mean, squares = np.zeros((2, matrix.shape[1]))
-        self._kernels.column_sums(matrix, squares, False, mean, self._threads)
-        mean /= len(matrix)
-        self._kernels.column_sums(matrix, mean, True, squares, self._threads)
-        return mean, squares
+        """In one pass about a guess at the means, and a second if the guess was far off."""
+        m, sparse = matrix.shape[0], sp.issparse(matrix)
+        mean = np.zeros(matrix.shape[1]) if sparse else matrix[m // 2].astype(np.float64)
+        for _ in range(2):
+            sums, squares = self._column_sums(matrix, mean)
+            with np.errstate(all="ignore"):
+                mean, squares, excess = mean + sums / m, squares - sums**2 / m, squares
+            if not (excess > _MOST_CANCELLING * squares).any():
+                break
+        return mean, np.maximum(squares, 0)
+
+    def _column_sums(self, matrix: Operand, centres: Array) -> tuple[Array, Array]:
+        if not sp.issparse(matrix):
+            self._kernels.column_sums(
+                matrix, centres, out := np.zeros((2, len(centres))), self._threads
+            )
+            return out[0], out[1]
+        out = np.zeros((len(centres), 4))
+        self._kernels.sparse_column_sums(matrix.indices, matrix.data, centres, out, self._threads)
+        zeros = matrix.shape[0] - out[:, 2]
+        return out[:, 0] - zeros * centres, out[:, 1] + zeros * centres * centres
 
     def column_range(self, panel: Array) -> Array:
         out = np.empty((2, panel.shape[1]), panel.dtype)
@@ -59,7 +80,15 @@ class CpuLinear(Native):
 
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)
-        if sp.issparse(matrix):
+        if sp.issparse(matrix) and matrix.format == "csc":
+            # Each piece's partial sums must cost little beside its entries.
+            pieces = np.clip(matrix.nnz // (48 * matrix.shape[0] + 16384), 1, 16)
+            pieces = max(pieces, 2 if out.itemsize * out.shape[1] <= 64 else 1)
+            partial = self._empty((pieces, *out.shape), out.dtype)
+            self._kernels.transposed_product(
+                *csr_arrays(matrix), panel, scale, out, partial, self._threads
+            )
+        elif sp.issparse(matrix):
             self._kernels.sparse_product(*csr_arrays(matrix), panel, scale, out, self._threads)
         else:
             self._kernels.dense_product(matrix, panel, scale, out, self._threads)

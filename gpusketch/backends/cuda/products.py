@@ -43,6 +43,9 @@ class ProductPrimitives(OnGpu):
         flipped.has_canonical_format = True
         return flipped
 
+    def scatters(self, rows: int, row_bytes: int) -> bool:
+        return False
+
     def is_symmetric(self, matrix: Sparse) -> bool:
         pairs = zip(csr_arrays(matrix), csr_arrays(self.transpose(matrix)), strict=True)
         # Marked in place, since without CUB a CuPy reduction runs on one block.

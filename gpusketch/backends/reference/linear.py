@@ -42,6 +42,9 @@ class NumpyLinear:
     def collected(self, panel: Operand) -> Operand:
         return panel
 
+    def scatters(self, rows: int, row_bytes: int) -> bool:
+        return False
+
     def sum_squares(self, values: Array) -> float:
         parts = (values[rows] for rows in chunks(len(values), values[:1].size))
         with np.errstate(over="ignore", under="ignore"):
