@@ -67,7 +67,7 @@ def test_dask_svd(contest):
             range(6, 12),
             lambda U: captured_energy(dense(), U) >= target,
         )
-        ratio = captured_energy(dense(), contest.run(ours, peers, floor=2)) / target
+        ratio = captured_energy(dense(), contest.run(ours, peers, floor=3)) / target
         contest.quality(f"energy {ratio:.4f} x scikit-learn's", met=ratio >= 1)
 
 

@@ -81,7 +81,14 @@ def test_kmeans(contest, report, device, load, k):
             "faiss niter", faiss_fit, [5, 10, 15, 20, 25, 40], lambda found: found <= 1.01 * target
         )
     model = gs.KMeans(k, n_init=STARTS, random_state=0, device=device)
-    ratio = contest.run(partial(model.fit, contest.place(X)), peers, floor=4).inertia_ / target
+    ratio = (
+        contest.run(
+            partial(model.fit, contest.place(X)),
+            peers,
+            floor={usps: 3, tdt2_1000: 10, blobs: 4}[load],
+        ).inertia_
+        / target
+    )
     contest.quality(f"inertia {ratio:.4f} x scikit-learn's", met=ratio <= 1.01)
 
 

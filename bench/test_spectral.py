@@ -1,19 +1,27 @@
 """SpectralClustering beside scikit-learn's three eigensolvers."""
 
+import time
 from functools import partial
+from operator import itemgetter
 
+import numpy as np
 import pytest
 from sklearn import cluster
+from sklearn.datasets import make_moons
+from sklearn.metrics import adjusted_rand_score
 
 import gpusketch as gs
 from tests.datasets import facebook, usps
+from tests.quality import points
 
 from . import gpu_peers
+from .harness import remembered, settle
+from .inputs import patches
 
 
 @pytest.mark.parametrize(
     ("load", "affinity", "floor"),
-    [(facebook, "precomputed", 5), (usps, "nearest_neighbors", 3)],
+    [(facebook, "precomputed", 8), (usps, "nearest_neighbors", 5)],
     ids=["facebook", "usps"],
 )
 def test_spectral(contest, device, load, affinity, floor):
@@ -39,3 +47,63 @@ def test_spectral(contest, device, load, affinity, floor):
     )
     ratio = gs.metrics.normalized_cut(graph, labels) / best
     contest.quality(f"cut {ratio:.3f} x scikit-learn's best", met=ratio <= 1.02)
+
+
+def moons(count):
+    X, truth = make_moons(count, noise=0.06, random_state=0)
+    return np.float32(X), truth
+
+
+def fitted(X, k, **options):
+    """Seconds and the model."""
+    settle()
+    start = time.perf_counter()
+    model = gs.SpectralClustering(k, random_state=0, device="cpu", **options).fit(X)
+    return time.perf_counter() - start, model
+
+
+def test_moons(report):
+    X, truth = moons(100_000)
+
+    def theirs(solver):
+        options = {"affinity": "nearest_neighbors", "eigen_solver": solver, "random_state": 0}
+        start, labels = time.perf_counter(), cluster.SpectralClustering(2, **options).fit_predict(X)
+        return time.perf_counter() - start, adjusted_rand_score(truth, labels)
+
+    # lobpcg does not find the moons.
+    peers = {s: remembered(f"moons-{s}", partial(theirs, s)) for s in ("arpack", "amg")}
+    best = min(seconds for seconds, agreement in peers.values() if agreement > 0.99)
+    seconds, model = sorted((fitted(X, 2) for _ in range(3)), key=itemgetter(0))[1]
+    larger = fitted(moons(1_000_000)[0], 2)[0]
+    report(
+        f"SpectralClustering, 100,000 moons: {seconds:.3g} s, {best / seconds:.1f}x {peers}; "
+        f"ten times the points take {larger / seconds:.1f} times as long"
+    )
+    assert adjusted_rand_score(truth, model.labels_) > 0.99
+
+
+def test_patches(report):
+    X = patches(100_000)
+
+    def descent():
+        index = pytest.importorskip("pynndescent").NNDescent
+        index(X[:5000], n_neighbors=10)  # Compiles.
+        start = time.perf_counter()
+        index(X, n_neighbors=10, n_jobs=-1)
+        return time.perf_counter() - start
+
+    (seconds, model), exact = fitted(X, 20), fitted(X, 20, exact_neighbors=True)[1]
+    cuts = [gs.metrics.normalized_cut(exact.affinity_matrix_, m.labels_) for m in (model, exact)]
+    theirs = remembered("pynndescent-patches", descent)
+    report(
+        f"SpectralClustering, 100,000 patches, k=20: {seconds:.3g} s; pynndescent's graph "
+        f"{theirs:.3g} s ({theirs / seconds:.2f}x); cut {cuts[0] / cuts[1]:.3f} x exact neighbours'"
+    )
+    assert cuts[0] <= 1.02 * cuts[1]
+
+
+def test_a_million_in_fifty_dimensions(report):
+    X, truth = points.blobs(np.random.default_rng(0), 1_000_000, 50, 100, 8)
+    seconds, model = fitted(X, 100)
+    agreement = adjusted_rand_score(truth, model.labels_)
+    report(f"SpectralClustering, 100 blobs in 1,000,000 x 50: {seconds:.3g} s, ARI {agreement:.3f}")

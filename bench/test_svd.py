@@ -54,7 +54,7 @@ def svd_peers(A, good):
 
 
 @pytest.mark.parametrize(
-    ("load", "floor"), [(actors, 4), (tdt2, 3), (dense, 2)], ids=["actors", "tdt2", "dense"]
+    ("load", "floor"), [(actors, 5), (tdt2, 4), (dense, 3)], ids=["actors", "tdt2", "dense"]
 )
 def test_randomized_svd(contest, device, load, floor):
     A = load()
@@ -88,7 +88,7 @@ def metis_and_sklearn(A, symmetric):
 
 @pytest.mark.parametrize(
     ("load", "floor", "most_error"),
-    [(condmat, 4, 0.833), (actors, 3, 0.965)],
+    [(condmat, 6, 0.833), (actors, 6, 0.965)],
     ids=["condmat", "actors"],
 )
 def test_clustered_svd(contest, device, load, floor, most_error):

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 import gpusketch as gs
 from examples.planted_graph import planted_graph
 from gpusketch.backends.cuda.runtime import to_device
-from gpusketch.cluster.neighbours import nearest
 from gpusketch.jobs import run_job
+from gpusketch.neighbours import nearest
 from gpusketch.points import Points
 from tests.quality import points
 

@@ -13,12 +13,12 @@ from ..archive import Saveable
 from ..backends import host_backend
 from ..backends.cuda.runtime import gpu_of, to_host
 from ..backends.structures import Array, HostInts, Sparse, chunks
-from ..cluster.neighbours import smallest
 from ..inputs.convert import densified, rows_of, unwrap
 from ..inputs.limits import check_fits
 from ..inputs.matrix import ldexp
 from ..inputs.options import check_int
 from ..jobs import Job, run_job
+from ..neighbours.exhaustive import smallest
 from ..sources import Needs
 from .factors import Factors, Side
 from .unpacked import Unpacked

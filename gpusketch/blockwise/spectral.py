@@ -2,6 +2,7 @@
 
 Both add the mean degree to every degree and give the embedding's rows length one. Without that,
 a real graph's leading vectors sit on small dangling parts, and one cluster gets all the rest.
+A connected graph without hubs, such as a mesh, has no such parts, and is embedded as it is.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..backends.structures import Array, Batch, Sparse
-from ..cluster.affinity import walk_of
+from ..cluster.affinity import affinity_graph, symmetrized, walk_of
 from ..cluster.embedding import cluster_rows, unit_rows
 from ..inputs.matrix import Matrix, with_values
 from ..jobs import Job
@@ -18,11 +19,19 @@ from ..lowrank.operators import Operator
 from ..lowrank.randomized import svd_schedule, truncated_svd
 
 _TOL, _ITERATIONS, _STARTS = 0.1, 12, 3
+_MESH_DEGREES = 3
 
 
 def spectral_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) -> Array:
     """Of the graph |A| + |A|'."""
     backend, links = job.backend, _magnitudes(matrix)
+    degrees = links.indptr[1:] - links.indptr[:-1]
+    if links.nnz and backend.to_host(degrees.max()) <= _MESH_DEGREES * links.nnz / len(degrees):
+        graph = affinity_graph(backend, links if symmetric else symmetrized(links))
+        if graph.components.total == 1 and len(degrees) > 20 * count:
+            known = graph.components.eigenvectors(backend, graph.walk, 1)
+            found = largest_eigenpairs(backend, job.streams, graph.walk, count, _TOL, known)
+            return cluster_rows(job, found.vectors / graph.walk.roots, count, _STARTS)
     mirror = None if symmetric else backend.transpose(links)
 
     def times(panel: Array, scale: float) -> Array:

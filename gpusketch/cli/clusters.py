@@ -25,17 +25,18 @@ _clusters = click.option(
     required=True,
     help="Number of clusters.",
 )
-
-
-@computing_command(_OUTPUT, "the points, coloured by cluster")
-@_clusters
-@click.option("--starts", "n_init", type=click.IntRange(1), default=5, help="Number of starts.")
-@click.option(
+_metric = click.option(
     "--metric",
     type=click.Choice(["euclidean", "cosine"]),
     default="euclidean",
     help="cosine compares directions, as suits embeddings and text.",
 )
+
+
+@computing_command(_OUTPUT, "the points, coloured by cluster")
+@_clusters
+@click.option("--starts", "n_init", type=click.IntRange(1), default=5, help="Number of starts.")
+@_metric
 @click.option(
     "--standardize",
     is_flag=True,
@@ -89,6 +90,8 @@ def kmeans(run: Run, sketch: str, lower_bound: bool, standardize: bool, **option
 @click.option(
     "--neighbors", "n_neighbors", type=click.IntRange(2), default=10, help="For nearest_neighbors."
 )
+@_metric
+@click.option("--exact-neighbors", is_flag=True, help="Never approximate the nearest neighbours.")
 @click.option("--gamma", type=click.FloatRange(0), help="For rbf.  [default: from the data]")
 @click.option(
     "--n-iter", type=click.IntRange(0), help="Use this many of the paper's power iterations."

@@ -15,10 +15,12 @@ from ..inputs.convert import csr_of, is_sparse, libraries_of, rows_of
 from ..inputs.matrix import Matrix, times_power_of_two, with_values
 from ..inputs.options import warn
 from ..lowrank.chebyshev import Walk
+from ..neighbours import nearest
+from ..neighbours.exhaustive import TILE_ENTRIES, fill_diagonal, tiles_of
 from ..points import Points
 from ..randomness import Streams
 from .components import ChunkMap, Components, chunked_components, sparse_components
-from .neighbours import TILE_ENTRIES, copies_among, fill_diagonal, nearest, tiles_of
+from .linking import copies_among
 
 SCALE_NEIGHBOUR = 7
 """A point's local scale is the distance to this neighbour (Zelnik-Manor and Perona 2004)."""
@@ -59,7 +61,7 @@ class HeatKernel:
 
     def _tiles(self) -> Iterator[tuple[slice, Array]]:
         backend = self.points.backend
-        for rows, targets in tiles_of(self.points):
+        for rows, targets in tiles_of(self.points, self.points.count):
             tile = backend.affinities(self.points.data, self._scales, targets, self._scales[rows])
             fill_diagonal(tile, rows.start, 0)
             # Subnormal numbers would slow every product many times over.
@@ -173,6 +175,7 @@ def _sparse_walk(backend: Backend, W: Sparse, if_empty: str | None) -> Walk:
     divided = backend.gather(W, 0, backend.xp.arange(n), walk.roots[:, 0] ** -2)
     return walk._replace(
         step=partial(backend.product, divided),
+        affinities=W,
         in_float64=lambda: _sparse_walk(backend, _widened(W), None),
     )
 

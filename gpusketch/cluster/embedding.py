@@ -16,6 +16,9 @@ from ..inputs.options import (
     warn_unconverged,
 )
 from ..jobs import Job, run_job
+from ..kmeans.automatic import AutomaticSearch
+from ..kmeans.lloyd import Stop, lloyd
+from ..kmeans.seeding import seed_centres
 from ..lowrank.chebyshev import Walk, largest_eigenpairs
 from ..lowrank.operators import Operator
 from ..lowrank.subspace import power_iteration
@@ -24,10 +27,9 @@ from ..randomness import RandomState
 from ..sources import Needs
 from .affinity import AffinityGraph, given_graph
 from .components import Components
-from .lloyd import Stop, lloyd
-from .seeding import seed_centres
 
 DEFAULT_TOL, _CUT_STEPS, _LEAST_CUT_GAIN = 1e-2, 4, 0.01
+_MOST_TO_SEARCH = 30_000
 NORMALIZATIONS = (None, "degree", "rows")
 GRAPH_REMEDY = "Take the largest component on its own (--largest-component on the command line)"
 
@@ -95,7 +97,7 @@ def warn_of_components(components: Components, k: int, remedy: str) -> None:
         )
 
 
-def _leading_vectors(job: Job, graph: AffinityGraph, k: int, tol: float) -> Array:
+def leading_vectors(job: Job, graph: AffinityGraph, k: int, tol: float) -> Array:
     known = graph.components.eigenvectors(job.backend, graph.walk, k)
     if (count := known.shape[1]) == k:
         return known
@@ -122,7 +124,7 @@ def embed(
     backend, xp, walk = job.backend, job.backend.xp, graph.walk
     job.check_floats("This embedding", 3 * len(walk.roots) * k, walk.roots.dtype)
     if n_iter is None:
-        vectors = _leading_vectors(job, graph, k, tol)
+        vectors = leading_vectors(job, graph, k, tol)
     else:
         nodes = Batch([len(walk.roots)])
         N = Operator(nodes, nodes, walk.roots.dtype, walk.symmetric_step, walk.symmetric_step)
@@ -143,8 +145,14 @@ def cluster_rows(job: Job, embedding: Array, k: int, starts: int, verbose: bool 
     xp = job.backend.xp
     peak = xp.abs(embedding).max()
     points = Points(job.backend, xp.ascontiguousarray(embedding / xp.where(peak > 0, peak, 1.0)))
-    centres = seed_centres(points, k, starts, job.streams.host_generator())
-    return lloyd(points, centres, Stop(300, gain=1e-4, verbose=verbose)).assignment.labels[0]
+    stop = Stop(300, gain=1e-4, verbose=verbose)
+    if points.count > _MOST_TO_SEARCH:
+        centres = (
+            AutomaticSearch(job.streams, k, None, starts, stop, None, False).run(points).centres
+        )
+    else:
+        centres = seed_centres(points, k, starts, job.streams.host_generator())
+    return lloyd(points, centres, stop).assignment.labels[0]
 
 
 def with_none_empty(job: Job, labels: Array, k: int) -> Array:

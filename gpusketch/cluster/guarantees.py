@@ -15,12 +15,12 @@ from ..backends.structures import Array
 from ..inputs.matrix import Matrix, times_power_of_two
 from ..inputs.options import check_int
 from ..jobs import Job, run_job
+from ..kmeans.lloyd import cluster_means
 from ..lowrank.operators import matrix_operator
 from ..lowrank.randomized import svd_schedule, truncated_svd, warn_if_unconverged
 from ..lowrank.result import SVDResult
 from ..points import Points
 from ..randomness import RandomState
-from .lloyd import cluster_means
 
 _TOL = 1e-6
 _MOST_POINTS, _MOST_WORK = 64, 10**8

@@ -19,7 +19,7 @@ from ..archive import SaveableEstimator
 from ..backends.cuda.runtime import near
 from ..backends.structures import Array
 from ..inputs.convert import densified, on_client
-from ..inputs.matrix import Matrix, times_power_of_two
+from ..inputs.matrix import Matrix, times_power_of_two, to_one_scale
 from ..inputs.options import (
     check_choice,
     check_int,
@@ -29,16 +29,15 @@ from ..inputs.options import (
     warn_unconverged,
 )
 from ..jobs import Job, run_job
+from ..kmeans.automatic import AutomaticSearch
+from ..kmeans.batches import History, absorbed
+from ..kmeans.directions import METRICS, directions, with_a_direction
+from ..kmeans.lloyd import Fit, Stop, cluster_means
+from ..kmeans.seeding import random_centres
 from ..points import Points
 from ..randomness import RandomState
 from ..sources import Needs
-from .automatic import AutomaticSearch
-from .batches import History, absorbed
-from .directions import directions, with_a_direction
-from .lloyd import Fit, Stop, cluster_means
-from .seeding import random_centres
 
-METRICS = ("euclidean", "cosine")
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
 # The type tells the default from a caller's 1e-4, and unlike identity it survives pickling.
 _MAX_ITER, _TOL = 300, np.float64(1e-4)
@@ -283,10 +282,7 @@ class KMeans(
             matrix = self._input(job)
             validate_data(self, X, reset=False, skip_check_array=True)
             centres = job.matrix(self.cluster_centers_, "cluster_centers_")
-            # The larger sets the scale, so that nothing overflows.
-            exponent = max(matrix, centres, key=Matrix.log_norm).exponent
-            matrix.rescale_to(exponent)
-            centres.rescale_to(exponent)
+            to_one_scale(matrix, centres)
             return compute(job, matrix, centres.data.astype(matrix.dtype, copy=False))
 
         return run_job(prepared, X, self.device, random_state, needs | Needs.ONE_PASS, "X")

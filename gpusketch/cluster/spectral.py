@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
-from sklearn.utils.validation import validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ..archive import SaveableEstimator
+from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
-from ..inputs.matrix import Matrix
-from ..inputs.options import check_choice, check_int, check_real
+from ..inputs.matrix import Matrix, to_one_scale
+from ..inputs.options import check_choice, check_flag, check_int, check_real
 from ..jobs import Job, run_job
+from ..kmeans.directions import METRICS, directions
+from ..neighbours import Neighbours, nearest
 from ..points import Points
 from ..randomness import RandomState
 from ..sources import Needs
@@ -30,7 +34,8 @@ from .embedding import (
     with_lower_cut,
     with_none_empty,
 )
-from .neighbours import graph_of_distances, neighbour_graph
+from .linking import graph_of_distances, nearest_given, neighbour_graph
+from .voting import by_affinities, by_neighbours
 
 AFFINITIES = ("auto", "nearest_neighbors", "rbf", "self_tuning", "precomputed")
 _DISTANCES = "precomputed_nearest_neighbors"
@@ -45,7 +50,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
     n_clusters, n_components, n_init, n_neighbors
         As in scikit-learn.
     affinity : str or callable
-        "nearest_neighbors" (exact), "rbf", "self_tuning" (each point's own width: the distance to
+        "nearest_neighbors", "rbf", "self_tuning" (each point's own width: the distance to
         its 7th neighbour) or "precomputed". "auto" is "rbf" if `gamma` is given, and otherwise
         "nearest_neighbors", adapted where that graph fails: equal rows count once, and among few
         points far neighbours count less.
@@ -53,6 +58,10 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         "precomputed_nearest_neighbors" takes distances. Any other kernel of scikit-learn's, or a
         function of two rows, is computed by it on the host, with `degree`, `coef0` and
         `kernel_params`.
+    metric : "euclidean" or "cosine"
+        With "cosine", every affinity is that of the rows scaled to length one.
+    exact_neighbors : bool
+        Otherwise, among many points in many dimensions, nine in ten neighbours or more are right.
     gamma : float, optional
         Of exp(-gamma d^2); by default one over the mean squared distance to the 7th neighbour.
     eigen_tol, n_iter, normalize
@@ -77,6 +86,8 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         *,
         affinity: Any = "auto",
         n_neighbors: int = 10,
+        metric: str = "euclidean",
+        exact_neighbors: bool = False,
         gamma: float | None = None,
         n_components: int | None = None,
         n_init: int = 10,
@@ -96,6 +107,8 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         self.n_clusters = n_clusters
         self.affinity = affinity
         self.n_neighbors = n_neighbors
+        self.metric = metric
+        self.exact_neighbors = exact_neighbors
         self.gamma = gamma
         self.n_components = n_components
         self.n_init = n_init
@@ -116,6 +129,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         check_int("n_clusters", self.n_clusters, 1)
         check_int("n_neighbors", self.n_neighbors, 2)
         check_int("n_init", self.n_init, 1)
+        check_flag("exact_neighbors", self.exact_neighbors)
+        if check_choice("metric", self.metric, METRICS) == "cosine" and self._is_pairwise:
+            raise ValueError(f"metric='cosine' needs points, and not affinity={self.affinity!r}.")
         if not callable(self.affinity):
             check_choice("affinity", self.affinity, [*AFFINITIES, _DISTANCES, *_KERNELS])
         check_choice("eigen_solver", self.eigen_solver, [None, "arpack", "lobpcg", "amg"])
@@ -133,7 +149,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         return self
 
     def _fit(self, X: Any, tol: float, job: Job) -> None:
-        matrix = job.input()
+        matrix = self._input(job)
         dims = (
             self.n_clusters
             if self.n_components is None
@@ -153,7 +169,51 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         validate_data(self, X, skip_check_array=True)
         self.labels_, self.embedding_ = job.export_rows(labels), job.export_rows(embedding)
         self.affinity_matrix_ = job.export(W)
-        self.device_ = job.backend.name
+        self.device_, self._points_ = job.backend.name, None
+        if not self._is_pairwise:  # A copy, as the caller may go on to change X.
+            self._points_ = job.export(matrix.unscale_entries(matrix.rows).copy())
+
+    def predict(self, X: Any) -> Array:
+        """The cluster that wins a vote among each row's `n_neighbors` nearest fitted points.
+
+        If the affinity is precomputed, X holds affinities, or distances, to the fitted points.
+        """
+        check_is_fitted(self)
+        if not self._is_pairwise and getattr(self, "_points_", None) is None:
+            raise ValueError("This model was saved without its points; fit it again to predict.")
+        labels = np.asarray(to_host(self.labels_))
+
+        def compute(job: Job) -> Array:
+            matrix, host = self._input(job), job.backend.to_host
+            validate_data(self, X, reset=False, skip_check_array=True)
+            if self.affinity == "precomputed":
+                return job.export(by_affinities(matrix, labels))
+            if self.affinity == _DISTANCES:
+                given = host(job.unwrap(job.source.given, "X"))
+                return job.export(by_neighbours(*nearest_given(given, self.n_neighbors), labels))
+            fitted = job.matrix(self._points_, "the fitted points")
+            to_one_scale(matrix, fitted)
+            points, queries = (
+                Points(job.backend, one.rows.astype(fitted.dtype, copy=False))
+                for one in (fitted, matrix)
+            )
+            found = self._search(job)(points, self.n_neighbors, queries)
+            return job.export(by_neighbours(host(found.indices), host(found.squares), labels))
+
+        return run_job(compute, X, self.device, name="X")
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return self.affinity in ("precomputed", _DISTANCES)
+
+    def _input(self, job: Job) -> Matrix:
+        matrix = job.input()
+        return directions(matrix, matrix.shape[1]) if self.metric == "cosine" else matrix
+
+    def _search(self, job: Job) -> Callable[..., Neighbours]:
+        if self.exact_neighbors:
+            return nearest
+        return partial(nearest, rng=np.random.default_rng(job.streams.seed))
 
     def _graph(
         self, job: Job, matrix: Matrix, dims: int
@@ -172,7 +232,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
             return full.unscale_entries(full.data), graph, None, "Widen the kernel"
         if self.affinity == "nearest_neighbors" or (self.affinity == "auto" and self.gamma is None):
             points, adapt = Points(backend, matrix.rows), self.affinity == "auto"
-            W, merged, copies = neighbour_graph(points, self.n_neighbors, k, adapt=adapt)
+            W, merged, copies = neighbour_graph(
+                self._search(job), points, self.n_neighbors, k, adapt=adapt
+            )
             kinds = None if copies is None else backend.load(copies.kinds)
             return W, affinity_graph(backend, merged), kinds, "Use more neighbours"
         kernel = HeatKernel(matrix, self.gamma, k, self_tuning=self.affinity == "self_tuning")
@@ -206,8 +268,5 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.pairwise = tags.input_tags.positive_only = self.affinity in (
-            "precomputed",
-            _DISTANCES,
-        )
+        tags.input_tags.pairwise = tags.input_tags.positive_only = self._is_pairwise
         return tags

@@ -150,6 +150,13 @@ class Matrix:
                 vars(self).pop(stale, None)
 
 
+def to_one_scale(*matrices: Matrix) -> None:
+    """The largest sets it, so that nothing overflows."""
+    exponent = max(matrices, key=Matrix.log_norm).exponent
+    for matrix in matrices:
+        matrix.rescale_to(exponent)
+
+
 def _extremes(matrix: Operand) -> Array:
     if isinstance(matrix, RowChunks):
         return matrix.extremes()

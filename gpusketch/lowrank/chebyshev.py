@@ -10,15 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Batch
+from ..backends.structures import Array, Batch, Sparse
 from ..progress import tracked
 from ..randomness import Streams
 from .orthonormal import orthonormalize
+from .preconditioned import smoothest_vectors
 
 _MOST_DEGREE, _MOST_PRODUCTS = 80, 40_000
 # Values that differ by less than this share of their distance from one count as equal.
 _LEAST_GAP = 1e-3
 _ROUNDINGS, _MOST_DIRECT = 30, 1000
+# If a whole panel's values are this near one, a filter would cost more than multigrid.
+_THIN, _LEAST_TO_COARSEN = 0.008, 2000
 
 
 class Walk(NamedTuple):
@@ -31,6 +34,8 @@ class Walk(NamedTuple):
     linked: Array
     """A column that marks the nodes with an edge."""
     in_float64: Callable[[], Walk] | None = None
+    affinities: Sparse | None = None
+    """W, if it is sparse and in memory."""
 
     def symmetric_step(self, panel: Array) -> Array:
         return self.roots * self.step(panel / self.roots, 1.0)
@@ -52,8 +57,8 @@ def largest_eigenpairs(
 
     The filter damps everything from -1 up to the smallest Ritz value of an oversampled panel. It
     stops once each wanted residual is below `tol` times that value's distance from the wanted one,
-    which bounds how much of the rest of the spectrum is left in its vector. Gaps that float32
-    cannot resolve, as on long thin graphs, are taken up in float64.
+    which bounds how much of the rest of the spectrum is left in its vector. A large sparse graph
+    with tiny gaps goes to multigrid; other gaps too small for float32 are taken up in float64.
     """
     xp, n, dtype = backend.xp, len(walk.roots), walk.roots.dtype
     batch, against = Batch([n]), [] if known is None else [known]
@@ -66,9 +71,24 @@ def largest_eigenpairs(
         ritz, residuals = backend.to_host(xp.stack([values, norms]))
         products, eps = products + 1, float(np.finfo(panel.dtype).eps)
         gaps = np.maximum(ritz[:k] - ritz[-1], _LEAST_GAP * (1 - ritz[-1]))
+        if (
+            walk.affinities is not None
+            and 1 - ritz[-1] < _THIN
+            and n > max(_LEAST_TO_COARSEN, 20 * k)
+        ):
+            smooth = smoothest_vectors(backend, streams, walk.affinities, k, tol, known)
+            if smooth.converged:
+                tied = smooth.values[k] < 10 * _ROUNDINGS * np.finfo(np.float64).eps
+                vectors = xp.ascontiguousarray(smooth.vectors[:, :k], dtype)
+                return Eigenpairs(
+                    backend.load(1 - smooth.values[:k]), vectors, products, True, bool(tied)
+                )
+            walk = walk._replace(affinities=None)
+            panel[:, :k] = smooth.vectors[:, :k]
+            continue
         tied = len(ritz) > k and 1 - ritz[k] < 10 * _ROUNDINGS * eps
         if panel.dtype == np.float32 and walk.in_float64 and (tied or gaps[-1] < 1e3 * eps):
-            wide = walk.in_float64()
+            wide = walk.in_float64()._replace(affinities=walk.affinities)
             against = [_carried_over(backend, streams, vectors, wide) for vectors in against]
             walk, panel = wide, panel.astype(np.float64)
             continue

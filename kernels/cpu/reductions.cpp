@@ -58,7 +58,7 @@ void column_sums(const Strided<T>& a, const In<double>& centres, const Out<doubl
     const auto add = [=](double* __restrict sums, double* __restrict squares, const T* row, auto count, i64 across) {
       for (i64 c = 0; c < size; ++c) {
         double sum = sums[c], square = squares[c];
-        GS_UNROLL for (int r = 0; r < count; ++r) {
+        GS_UNROLL for (int r = 0; r < decltype(count)::value; ++r) {
           const double deviation = row[r * down + c * across] - centre[c];
           sum += deviation, square += deviation * deviation;
         }

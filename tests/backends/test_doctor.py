@@ -20,7 +20,14 @@ def test_every_primitive_has_a_case():
     methods = {
         name for name, _ in inspect.getmembers(Backend, inspect.isfunction) if name[0] != "_"
     }
-    assert set(CASES) == methods - {"running", "load", "to_host", "collected", "solve_tiles"}
+    assert set(CASES) == methods - {
+        "running",
+        "load",
+        "to_host",
+        "collected",
+        "solve_tiles",
+        "scatters",
+    }
 
 
 @pytest.mark.parametrize("primitive", CASES)

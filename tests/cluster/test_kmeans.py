@@ -11,9 +11,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpusketch as gs
 from gpusketch.backends import choose_backend
-from gpusketch.cluster import automatic, sketched
-from gpusketch.cluster.lloyd import Stop, lloyd
-from gpusketch.cluster.regroup import regrouped
+from gpusketch.kmeans import automatic, sketched
+from gpusketch.kmeans.lloyd import Stop, lloyd
+from gpusketch.kmeans.regroup import regrouped
 from gpusketch.points import Points
 
 from ..checks import assert_close, dense, eps

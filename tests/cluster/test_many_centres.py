@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import gpusketch as gs
 from gpusketch.backends import sequential
 from gpusketch.backends.cpu import CpuBackend
-from gpusketch.cluster import labelling, sketched
+from gpusketch.kmeans import labelling, sketched
 
 from ..checks import assert_close
 from ..datasets import ROOT

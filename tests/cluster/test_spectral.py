@@ -12,8 +12,9 @@ import gpusketch as gs
 from examples.planted_graph import planted_graph
 from gpusketch import metrics
 from gpusketch.backends import sequential
-from gpusketch.cluster import affinity, neighbours
+from gpusketch.cluster import affinity
 from gpusketch.lowrank import chebyshev
+from gpusketch.neighbours import exhaustive
 
 from ..checks import assert_close, assert_orthonormal, dense, eps
 from ..datasets import karate, labelled_points
@@ -100,7 +101,7 @@ def test_a_kernel_too_large_to_store_is_applied_in_tiles(device, monkeypatch):
     model = gs.SpectralClustering(3, gamma=2.0, n_init=1, random_state=0, device=device)
     expected = model.fit(MOONS).embedding_
     monkeypatch.setattr(affinity, "STORED_BYTES", 0)
-    monkeypatch.setattr(neighbours, "TILE_ENTRIES", 9000)
+    monkeypatch.setattr(exhaustive, "TILE_ENTRIES", 9000)
     assert_close(model.fit(MOONS).embedding_, expected, 1e-9)
     assert model.affinity_matrix_ is None
 

@@ -1,26 +1,22 @@
-"""Nearest neighbours, and the graph that links them."""
+"""The graph that links nearest neighbours."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array, HostInts, Sparse
-from ..inputs.convert import csr_of, is_sparse, libraries_of, working_dtype
+from ..inputs.convert import as_floats, csr_of, is_sparse, libraries_of, rows_of
 from ..inputs.options import warn
+from ..neighbours import Neighbours
+from ..neighbours.exhaustive import smallest
 from ..points import Points
 from .components import joined
 
-TILE_ENTRIES = 1 << 22
-
-
-class Neighbours(NamedTuple):
-    indices: Array
-    squares: Array
-    """Squared distances, nearest first."""
+Search = Callable[[Points, int], Neighbours]
 
 
 class Copies(NamedTuple):
@@ -39,19 +35,6 @@ class NeighbourGraph(NamedTuple):
     copies: Copies | None = None
 
 
-def nearest(points: Points, k: int) -> Neighbours:
-    """Each point's k nearest others, or all of them."""
-    backend, xp, k = points.backend, points.backend.xp, min(k, points.count - 1)
-    if k and not is_sparse(points.data):
-        return Neighbours(*backend.nearest_neighbours(points.data, k))
-    found = Neighbours(*(xp.empty((points.count, k), kind) for kind in (np.int64, points.dtype)))
-    for rows, targets in tiles_of(points) if k else ():
-        tile = backend.squared_distances(points.data, targets)
-        fill_diagonal(tile, rows.start, np.inf)
-        found.indices[rows], found.squares[rows] = smallest(tile, k)
-    return found
-
-
 def copies_among(points: Points, found: Neighbours) -> Copies:
     indices, squares = map(points.backend.to_host, found)
     own, rank = np.nonzero(squares == 0)
@@ -59,7 +42,9 @@ def copies_among(points: Points, found: Neighbours) -> Copies:
     return Copies(np.unique(kinds, return_index=True)[1], kinds)
 
 
-def neighbour_graph(points: Points, n_neighbors: int, k: int, *, adapt: bool) -> NeighbourGraph:
+def neighbour_graph(
+    nearest: Search, points: Points, n_neighbors: int, k: int, *, adapt: bool
+) -> NeighbourGraph:
     """1 between mutual neighbours and 1/2 otherwise. As in scikit-learn, a point counts as one of
     its own neighbours.
 
@@ -72,25 +57,33 @@ def neighbour_graph(points: Points, n_neighbors: int, k: int, *, adapt: bool) ->
         cause = "Many rows are equal" if repeated else f"{n} points make only {k} small clusters"
         warn(f"{cause}, so {n_neighbors} neighbours say little; affinity='auto' adapts to that.")
     if adapt and repeated and len((copies := copies_among(points, found)).firsts) >= max(k, 2):
-        return _graph_of_kinds(points, copies, n_neighbors - 1, k)
+        return _graph_of_kinds(nearest, points, copies, n_neighbors - 1, k)
     few = adapt and 1 < n < 2 * k * n_neighbors
     weights = _weakened(points, found, k) if few else backend.xp.ones_like(found.squares)
     graph = _symmetric(n, backend.xp.arange(n), found.indices, weights)
     return NeighbourGraph(graph, graph)
 
 
-def graph_of_distances(backend: Backend, distances: Any, n_neighbors: int) -> Sparse:
-    """The same graph from given distances. A sparse matrix has those that it stores, zeros too."""
-    from sklearn.neighbors import NearestNeighbors, sort_graph_by_row_values
+def nearest_given(distances: Any, k: int) -> Neighbours:
+    """From a host matrix of distances. A sparse one has those that it stores, zeros too."""
+    if not is_sparse(distances):
+        indices, lengths = smallest(as_floats(distances, "X"), min(k, distances.shape[1]))
+    else:
+        rows = distances.tocsr()
+        if (fewest := np.diff(rows.indptr).min()) < k:
+            raise ValueError(f"n_neighbors={k}, but a row of X stores only {fewest} distances.")
+        chosen = np.lexsort((rows.data, rows_of(rows)))[rows.indptr[:-1, None] + np.arange(k)]
+        indices, lengths = rows.indices[chosen], as_floats(rows.data[chosen], "X")
+    if lengths.min() < 0:
+        raise ValueError("Negative values in data: X must hold distances.")
+    return Neighbours(indices, lengths**2)
 
-    if is_sparse(distances):
-        distances = sort_graph_by_row_values(distances.tocsr(), True, warn_when_not_sorted=False)
-    search = NearestNeighbors(n_neighbors=n_neighbors, metric="precomputed").fit(distances)
-    targets, own = (
-        search.kneighbors(distances, return_distance=False),
-        np.arange(distances.shape[0]),
-    )
-    weights = (targets != own[:, None]).astype(working_dtype(distances.dtype, "X"))
+
+def graph_of_distances(backend: Backend, distances: Any, n_neighbors: int) -> Sparse:
+    if distances.shape[0] != distances.shape[1]:
+        raise ValueError(f"A matrix of distances must be square; got shape {distances.shape}.")
+    (targets, squares), own = nearest_given(distances, n_neighbors), np.arange(distances.shape[0])
+    weights = (targets != own[:, None]).astype(squares.dtype)
     return backend.load(_symmetric(len(own), own, targets, weights))
 
 
@@ -108,7 +101,9 @@ def _weakened(points: Points, found: Neighbours, k: int) -> Array:
     return xp.where(found.squares > reach, xp.maximum(ratios, 1e-3) ** 3, 1).astype(points.dtype)
 
 
-def _graph_of_kinds(points: Points, copies: Copies, others: int, k: int) -> NeighbourGraph:
+def _graph_of_kinds(
+    nearest: Search, points: Points, copies: Copies, others: int, k: int
+) -> NeighbourGraph:
     """A row links to the first copies of its nearest other kinds, and as much to its own."""
     xp, (firsts, kinds) = points.backend.xp, map(points.backend.load, copies)
     distinct, each = points.subset(firsts), xp.arange(points.count)
@@ -130,25 +125,3 @@ def _symmetric(n: int, sources: Array, targets: Array, weights: Array) -> Sparse
     others, halves = targets.astype(index).ravel(), weights.ravel() / 2
     ends = xp.concatenate([own, others]), xp.concatenate([others, own])
     return csr_of(xp.concatenate([halves, halves]), *ends, (n, n))
-
-
-def smallest(values: Array, k: int) -> tuple[Array, Array]:
-    """The places and values of each row's k smallest entries, in order."""
-    xp = libraries_of(values)[0]
-    places = xp.sort(xp.argpartition(values, k - 1, axis=1)[:, :k], axis=1)
-    found = xp.take_along_axis(values, places, axis=1)
-    order = xp.argsort(found, axis=1, kind="stable")
-    return xp.take_along_axis(places, order, axis=1), xp.take_along_axis(found, order, axis=1)
-
-
-def tiles_of(points: Points) -> Iterator[tuple[slice, Array]]:
-    """Runs of points, dense, whose distances to all others fill one tile."""
-    step = max(1, TILE_ENTRIES // max(points.count, points.dims))
-    for start in range(0, points.count, step):
-        rows = slice(start, min(start + step, points.count))
-        yield rows, points.rows(points.backend.xp.arange(rows.start, rows.stop))
-
-
-def fill_diagonal(tile: Array, first_row: int, value: float) -> None:
-    each = libraries_of(tile)[0].arange(len(tile))
-    tile[each, each + first_row] = value

@@ -10,6 +10,8 @@ from ..backends.protocol import Backend
 from ..backends.structures import Array, Operand
 from ..inputs.matrix import Matrix
 
+METRICS = ("euclidean", "cosine")
+
 
 def directions(matrix: Matrix, room: int) -> Matrix:
     """Rows of zeros stay so. A large dense matrix is copied only if it has at most `room` columns,
