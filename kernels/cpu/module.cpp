@@ -19,27 +19,12 @@ void bind_tile_products(nb::module_&);
 void bind_tiling(nb::module_&);
 void bind_transpose(nb::module_&);
 
-// The instruction sets that this processor and its operating system can run, best last.
-static nb::list instruction_sets() {
-  nb::list names;
-  names.append("baseline");
-#ifdef __x86_64__
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return names;
-  names.append("avx2");
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-      __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
-    names.append("avx512");
-#endif
-  return names;
-}
-
 }  // namespace gs
 
 #define GS_EXPANDED_MODULE(name, variable) NB_MODULE(name, variable)
 
 GS_EXPANDED_MODULE(GS_MODULE, module) {
   using namespace gs;
-  module.def("instruction_sets", instruction_sets);
   bind_candidates(module);
   bind_centre_sums(module);
   bind_cholesky(module);

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpusketch as gs
 from examples.planted_graph import planted_graph
-from gpusketch.backends.cpu import CpuBackend
+from gpusketch.backends.cpu import CpuBackend, native
 from gpusketch.backends.cpu.buffers import BufferPool
 from gpusketch.backends.cpu.native import instruction_sets, load_kernels
 from gpusketch.backends.cpu.threads import _blas, single_threaded_blas, thread_count
@@ -33,7 +33,13 @@ KNOWN_ANSWERS = [
 
 
 def test_the_kernels_are_built():
-    assert instruction_sets()[0] == "baseline"
+    assert instruction_sets()
+
+
+def test_kernels_built_for_another_processor_are_left_alone(monkeypatch):
+    monkeypatch.setattr(native, "find_spec", lambda name: None)
+    with pytest.warns(UserWarning, match="built for a newer processor"):
+        assert instruction_sets.__wrapped__() == ()
 
 
 @each_instruction_set

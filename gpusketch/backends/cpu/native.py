@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import importlib
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from importlib.util import find_spec
 from types import ModuleType
 from typing import Any
 
@@ -20,14 +22,26 @@ from .threads import single_threaded_blas, thread_count
 def instruction_sets() -> tuple[str, ...]:
     """Those that are built and that this machine can run, best last; none without the kernels."""
     try:
-        return tuple(load_kernels("baseline").instruction_sets())
+        runnable = importlib.import_module("gpusketch.backends._processor").instruction_sets()
     except ImportError:
         return ()
+    usable = tuple(name for name in runnable if find_spec(_module_name(name)))
+    if not usable:
+        warnings.warn(
+            "gpusketch's C++ kernels were built for a newer processor, so it runs on NumPy. "
+            "Reinstall it on this machine, or with -Ccmake.define.GPUSKETCH_INSTRUCTIONS=all.",
+            stacklevel=2,
+        )
+    return usable
+
+
+def _module_name(instruction_set: str) -> str:
+    return f"gpusketch.backends._kernels_{instruction_set}"
 
 
 @cache
 def load_kernels(instruction_set: str) -> ModuleType:
-    return importlib.import_module(f"gpusketch.backends._kernels_{instruction_set}")
+    return importlib.import_module(_module_name(instruction_set))
 
 
 class Native(NumpyBackend):
