@@ -69,7 +69,7 @@ def error_against_memory(curves: Mapping[str, Iterable[Any]], ax: Any = None) ->
             (r.n_floats, r.relative_error) if hasattr(r, "n_floats") else tuple(r) for r in results
         )
         ax.plot(*zip(*points, strict=True), marker="o", markersize=4, label=name)
-    ax.set(xlabel="floats stored", ylabel="relative error")
+    ax.set(xlabel="floats stored", ylabel="relative error", title="Error against memory")
     ax.xaxis.set_major_formatter(matplotlib.ticker.EngFormatter(sep=""))
     ax.grid(alpha=0.3)
     ax.legend()
@@ -77,16 +77,30 @@ def error_against_memory(curves: Mapping[str, Iterable[Any]], ax: Any = None) ->
 
 
 def spectrum(values: Any, ax: Any = None) -> Any:
-    """Singular values, from an SVD result or an array; on a log scale if they span decades."""
+    """Singular values, from an SVD result or an array; on a log scale if they span decades.
+
+    A result that knows its error also shows the share of the variance explained up to each rank.
+    That is variance about zero, unless the SVD was centred.
+    """
+    error = getattr(values, "relative_error", None)
     values, ax = np.asarray(to_host(getattr(values, "s", values))), _axes(ax)
     ax.plot(np.arange(1, len(values) + 1), values, marker="o", markersize=4)
     ax.set(
         xlabel="index",
         ylabel="singular value",
+        title="Singular values",
         yscale="log" if 0 < 100 * values.min() < values.max() else "linear",
     )
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.grid(alpha=0.3)
+    if error is not None and values.any():
+        energies = np.cumsum((values / values.max()).astype(np.float64) ** 2)
+        shares, right = energies / energies[-1] * (1 - error**2), ax.twinx()
+        right.plot(np.arange(1, len(values) + 1), shares, color="tab:orange")
+        right.set_ylabel("explained variance, cumulative", color="tab:orange")
+        right.set_ylim(0, 1.02)
+        right.yaxis.set_major_formatter(matplotlib.ticker.PercentFormatter(1))
+        ax.set_title(f"{len(values)} singular values explain {shares[-1]:.1%} of the variance")
     return ax
 
 
@@ -114,6 +128,10 @@ def embedding(points: Any, labels: Any, ax: Any = None) -> Any:
         linewidths=0,
     )
     ax.set(xlabel=names[0], ylabel=names[1] if points.shape[1] > 1 else "cluster")
+    ax.set_title(f"{len(labels):,} points in {len(clusters):,} clusters")
+    # An embedding's coordinates are tiny, and written out in full their labels would collide.
+    ax.ticklabel_format(scilimits=(-2, 4), useOffset=False, useMathText=True)
+    ax.locator_params(nbins=5)
     if len(clusters) <= colours.N:
         for code, cluster in enumerate(clusters):
             ax.scatter([], [], color=colours(code), label=str(cluster))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -28,3 +28,15 @@ def tracked(steps: Iterable[T], stage: str, *, open_ended: bool = False) -> Iter
     from tqdm import tqdm
 
     return tqdm(iter(steps) if open_ended else steps, stage, delay=delay, leave=False)
+
+
+@contextmanager
+def byte_meter(stage: str, total: int | None) -> Iterator[Callable[[int], object]]:
+    """A function to be told of each count of bytes that is done."""
+    if (delay := _delay.get()) is None:
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=stage, total=total, unit="B", unit_scale=True, delay=delay, leave=False) as bar:
+        yield bar.update

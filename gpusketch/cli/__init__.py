@@ -38,8 +38,9 @@ class _Commands(click.Group):
 def main() -> None:
     """Low-rank approximations and clusterings of large matrices, by sketching.
 
-    Every command reads .npy, .npz, MATLAB, Matrix Market, LIBSVM, edge lists and CSV or TSV
-    tables, compressed or not. For example:
+    Every command reads tables (CSV, Parquet, Excel), graphs (edge lists, METIS, Pajek, DIMACS),
+    matrices (.npy, .npz, MATLAB, HDF5, Matrix Market, LIBSVM, .fvecs) and single-cell counts (10x,
+    .h5ad), compressed or not. For example:
 
     \b
       gpusketch approx graph.txt.gz --clusters 10 --rank 50 --compare

@@ -17,6 +17,7 @@ from ..io.dataset import Dataset
 from ..io.names import write_table
 from ..lowrank.randomized import randomized_svd
 from .graphs import largest_component_of, largest_component_option, row_and_column_names
+from .options import choice
 from .run import Run, computing_command
 
 
@@ -36,6 +37,7 @@ _CLEAR_COMMUNITIES = 0.6
     "Save the approximation (.npz), or each node's cluster and links (.csv, .tsv).",
     "the blocks, and error against memory",
     expects_graph=True,
+    example="graph.txt.gz --undirected --clusters 10 --rank 50 --compare",
 )
 @click.option(
     "--clusters",
@@ -48,13 +50,33 @@ _CLEAR_COMMUNITIES = 0.6
 @click.option(
     "--memory", type=click.IntRange(1), help="In place of --rank: the most floats to store."
 )
-@click.option("--partitioner", type=click.Choice(PARTITIONERS), default="metis")
+@choice(
+    "--partitioner",
+    choices=dict(
+        zip(
+            PARTITIONERS,
+            (
+                "balanced parts with few edges between them, and the lowest errors",
+                "k-means on the leading eigenvectors",
+                "k-means on the singular vectors of rows and columns together",
+            ),
+            strict=True,
+        )
+    ),
+    default="metis",
+    help="How the clusters are found.",
+)
 @click.option(
     "--threshold",
     type=click.FloatRange(0, 1),
     help="Factor every block with this share of the non-zeros.",
 )
-@click.option("--solver", type=click.Choice(["randomized", "exact"]), default="randomized")
+@choice(
+    "--solver",
+    choices={"randomized": "a few sketched iterations", "exact": "to full accuracy, and slower"},
+    default="randomized",
+    help="How each block is factored.",
+)
 @click.option(
     "--refine", type=click.IntRange(0), default=0, help="Sweeps that lower the error further."
 )

@@ -13,10 +13,12 @@ from .. import metrics
 from ..cluster.guarantees import kmeans_lower_bound
 from ..io.dataset import Dataset
 from ..io.names import write_table
-from .graphs import largest_component_of, largest_component_option
+from .graphs import as_adjacency, largest_component_of, largest_component_option
+from .options import choice
 from .run import Run, computing_command, names_or_numbers
 
 _OUTPUT = "Save the fitted model (.npz), or each row's cluster (.csv, .tsv)."
+_SPARSE_POINTS = ("LIBSVM", "UCI bag of words", "10x folder", "10x HDF5 file", "AnnData file")
 _clusters = click.option(
     "-k",
     "--clusters",
@@ -25,15 +27,19 @@ _clusters = click.option(
     required=True,
     help="Number of clusters.",
 )
-_metric = click.option(
+_metric = choice(
     "--metric",
-    type=click.Choice(["euclidean", "cosine"]),
+    choices={"euclidean": "by distance", "cosine": "by direction, as suits embeddings and text"},
     default="euclidean",
-    help="cosine compares directions, as suits embeddings and text.",
+    help="How points are compared.",
 )
 
 
-@computing_command(_OUTPUT, "the points, coloured by cluster")
+@computing_command(
+    _OUTPUT,
+    "the points, coloured by cluster",
+    example="customers.csv -k 5 --standardize -o clusters.csv",
+)
 @_clusters
 @click.option("--starts", "n_init", type=click.IntRange(1), default=5, help="Number of starts.")
 @_metric
@@ -42,8 +48,17 @@ _metric = click.option(
     is_flag=True,
     help="Give each column a deviation of one and, unless the matrix is sparse, a mean of zero.",
 )
-@click.option(
-    "--sketch", type=click.Choice(["auto", "none", "sparsify", "svd", "projection"]), default="auto"
+@choice(
+    "--sketch",
+    choices={
+        "auto": "samples, checked on all the data",
+        "none": "exact Lloyd steps",
+        "sparsify": "a random share of the entries",
+        "svd": "the leading singular directions",
+        "projection": "random directions",
+    },
+    default="auto",
+    help="What is clustered first.",
 )
 @click.option(
     "--density",
@@ -80,12 +95,21 @@ def kmeans(run: Run, sketch: str, lower_bound: bool, standardize: bool, **option
     _finish(run, data, model, data.matrix)
 
 
-@computing_command(_OUTPUT, "the embedding, coloured by cluster")
+@computing_command(
+    _OUTPUT,
+    "the embedding, coloured by cluster",
+    example="graph.txt --undirected --largest-component -k 8 -o clusters.csv",
+)
 @_clusters
-@click.option(
+@choice(
     "--affinity",
-    type=click.Choice(["nearest_neighbors", "rbf", "self_tuning", "precomputed"]),
-    help="[default: precomputed for a graph, else nearest_neighbors]",
+    choices={
+        "nearest_neighbors": "each point to its nearest, the default for points",
+        "rbf": "all pairs, by a Gaussian of one width",
+        "self_tuning": "all pairs, with a width for each point",
+        "precomputed": "the file is the graph, the default for graphs",
+    },
+    help="What is linked.",
 )
 @click.option(
     "--neighbors", "n_neighbors", type=click.IntRange(2), default=10, help="For nearest_neighbors."
@@ -96,11 +120,11 @@ def kmeans(run: Run, sketch: str, lower_bound: bool, standardize: bool, **option
 @click.option(
     "--n-iter", type=click.IntRange(0), help="Use this many of the paper's power iterations."
 )
-@click.option(
+@choice(
     "--normalize",
-    type=click.Choice(["degree", "rows", "none"]),
+    choices={"degree": "by the root of the degree", "rows": "to length one", "none": "not at all"},
     default="degree",
-    help="Scaling of the embedding's rows.",
+    help="How the embedding's rows are scaled.",
 )
 @largest_component_option
 def spectral(
@@ -113,7 +137,8 @@ def spectral(
     given = affinity
     square = data.matrix.shape[0] == data.matrix.shape[1] and "bipartite" not in data.kind
     if affinity is None:
-        is_graph = square and hasattr(data.matrix, "nnz") and data.kind != "LIBSVM"
+        data = as_adjacency(data)
+        is_graph = square and hasattr(data.matrix, "nnz") and data.kind not in _SPARSE_POINTS
         affinity = (
             "precomputed"
             if is_graph

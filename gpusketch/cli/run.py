@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -21,9 +22,10 @@ import numpy as np
 from ..archive import atomic_file
 from ..backends.structures import Array
 from ..inputs.convert import as_matrix, is_sparse
-from ..io.dataset import FORMATS, Dataset, ReadOptions
+from ..io.dataset import Dataset, ReadOptions
 from ..io.read import read_file
 from ..progress import show_progress
+from .options import GroupedCommand, shared_options
 
 T = TypeVar("T")
 TABLES, PICTURES = (".csv", ".tsv"), (".png", ".svg", ".pdf")
@@ -44,12 +46,16 @@ class Run:
     settings: dict[str, Any]
     """`random_state` and `device`, for the library."""
     facts: dict[str, Any] = field(default_factory=dict)
+    reading_seconds: float | None = None
+    """None for a streamed file, which is read while computing."""
 
     def read(self) -> Dataset:
+        start = time.perf_counter()
         data = read_file(self.file, self.reading)
         data.matrix = as_matrix(data.matrix, self.file.name)
         if self.float32:
             data.matrix = data.matrix.astype(np.float32, copy=False)
+        self.reading_seconds = time.perf_counter() - start
         return data
 
     def describe(self, data: Dataset) -> None:
@@ -77,7 +83,13 @@ class Run:
         start = time.perf_counter()
         result = work()
         seconds = time.perf_counter() - start
-        self.report("time", f"{seconds:.3f} s", seconds=seconds)
+        reading = "and" if self.reading_seconds is None else f"{self.reading_seconds:.3f} s,"
+        self.report(
+            "time",
+            f"reading {reading} computing {seconds:.3f} s",
+            seconds=seconds,
+            reading_seconds=self.reading_seconds,
+        )
         if device_of:
             self.report("device", device_of(result), device=device_of(result))
         return result
@@ -104,6 +116,7 @@ class Run:
             panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True
         ):
             panel(plot, ax)
+        figure.suptitle(self.file.name, parse_math=False)
         with _interrupts(signal.default_int_handler), atomic_file(self.plot) as file:
             figure.savefig(file, format=self.plot.suffix.lower()[1:])
         self.report("plotted", self.plot, plot=str(self.plot))
@@ -138,6 +151,13 @@ def _check_target(path: Path | None, suffixes: tuple[str, ...], source: Path) ->
         raise ValueError(f"{path} must end in {', '.join(suffixes)}.")
     if not path.parent.is_dir():
         raise ValueError(f"The folder {path.parent} does not exist.")
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} is not a regular file.")
+    try:
+        # The output replaces its target from the same folder, so that must take a new file.
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise ValueError(f"{path} cannot be written: {error.strerror}.") from error
 
 
 def computing_command(
@@ -146,46 +166,9 @@ def computing_command(
     *,
     suffixes: tuple[str, ...] = (".npz", *TABLES),
     expects_graph: bool = False,
+    example: str,
 ) -> Callable[[Callable[..., None]], click.Command]:
     """Makes a command of a function that takes a Run and its own options."""
-    target = click.Path(dir_okay=False, path_type=Path)
-    shared = [
-        click.argument("file", type=click.Path(exists=True, dir_okay=False, path_type=Path)),
-        click.option("-o", "--output", type=target, help=output),
-        *(
-            [click.option("--plot", type=target, help=f"Draw {plot} to a .png, .svg or .pdf.")]
-            if plot
-            else []
-        ),
-        click.option("--json", "as_json", is_flag=True, help="Report as one JSON object."),
-        click.option("--seed", type=click.IntRange(0), default=0, help="Seed of the sketches."),
-        click.option("--device", default="auto", help="auto, cuda, cuda:N, cpu or numpy."),
-        click.option(
-            "--float32", is_flag=True, help="Compute in single precision, about twice as fast."
-        ),
-        click.option(
-            "--format",
-            type=click.Choice(FORMATS),
-            help="What a text file is, where that is unclear.",
-        ),
-        click.option("--undirected", is_flag=True, help="Edge list: read each edge both ways."),
-        click.option(
-            "--bipartite", is_flag=True, help="Edge list: its two columns name different nodes."
-        ),
-        click.option("--sum-repeats", is_flag=True, help="Edge list: add up repeated edges."),
-        click.option(
-            "--header/--no-header", default=None, help="Whether the first line names the columns."
-        ),
-        click.option("--delimiter", help="One character, 'tab' or 'space'."),
-        click.option("--encoding", help="The code page of a file that is not Unicode."),
-        click.option(
-            "--id-column", help="Table: name or number of the row names' column, or 'none'."
-        ),
-        click.option(
-            "--label-column", help="Table: name or number of the known labels' column, or 'none'."
-        ),
-        click.option("--key", help="Which array of an .npz or MATLAB file."),
-    ]
 
     def decorate(function: Callable[..., None]) -> click.Command:
         @wraps(function)
@@ -218,8 +201,12 @@ def computing_command(
             if run.as_json:
                 click.echo(json.dumps(run.facts, default=lambda array: array.tolist()))
 
-        built = click.command(context_settings={"show_default": True})(command)
-        for add in shared:
+        built = click.command(
+            cls=GroupedCommand,
+            context_settings={"show_default": True},
+            epilog=f"\b\nExample:\n  gpusketch {function.__name__} {example}",
+        )(command)
+        for add in shared_options(output, plot):
             add(built)
         return built
 

@@ -13,13 +13,19 @@ import scipy.sparse as sp
 from ..archive import atomic_file
 from ..io.dataset import Dataset
 from ..io.names import write_table
-from ..io.stream import stream_matrix
+from ..io.stream import stream_file
 from ..lowrank.randomized import randomized_svd
 from ..lowrank.sampled import sampled_svd
 from ..sketch.sparsify import SCHEMES
 from ..sketch.sparsify import sparsify as sparsified
+from .options import choice
 from .run import TABLES, Run, computing_command, names_or_numbers
 
+_SCHEMES = {
+    "magnitude": "larger for large entries",
+    "uniform": "the same for all",
+    "achlioptas-mcsherry": "that paper's rule, in practice the same as magnitude",
+}
 _OWN_OPTIONS = {"randomized": ("n_iter", "center"), "sampled": ("n_samples", "axis", "passes")}
 
 
@@ -28,9 +34,7 @@ def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
         data = run.read()
         run.describe(data)
         return data
-    source = stream_matrix(
-        run.file, undirected=run.reading.undirected, bipartite=run.reading.bipartite
-    )
+    source = stream_file(run.file, run.reading)
     if callable(source) and not takes_source:
         raise ValueError(
             "--stream takes a .npy file here; text can be streamed only by `svd --method sampled`."
@@ -44,15 +48,20 @@ def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
 
 
 @computing_command(
-    "Save the SVD (.npz), or each row's coordinates U s (.csv, .tsv).", "the singular values"
+    "Save the SVD (.npz), or each row's coordinates U s (.csv, .tsv).",
+    "the singular values and what they explain",
+    example="table.csv -k 10 --center -o components.csv --plot spectrum.png",
 )
 @click.option(
     "-k", "--rank", type=click.IntRange(1), default=10, help="Number of singular triplets."
 )
-@click.option(
+@choice(
     "--method",
-    type=click.Choice(list(_OWN_OPTIONS)),
-    help="[default: randomized; sampled for streamed text]",
+    choices={
+        "randomized": "iterates to a tolerance, the default",
+        "sampled": "draws columns by their norms in two passes, the default for streamed text",
+    },
+    help="Which SVD.",
 )
 @click.option(
     "--stream", is_flag=True, help="Keep the file on disk: .npy, Matrix Market or an edge list."
@@ -72,10 +81,10 @@ def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
     type=click.IntRange(1),
     help="Sampled: number of draws.  [default: 20 k]",
 )
-@click.option(
+@choice(
     "--axis",
-    type=click.Choice(["columns", "rows"]),
-    help="Sampled: what to draw.  [default: columns]",
+    choices={"columns": "gives the left vectors first, the default", "rows": "the right ones"},
+    help="Sampled: what to draw.",
 )
 @click.option(
     "--passes",
@@ -130,6 +139,7 @@ def svd(
     "Write SciPy's .npz, Matrix Market (.mtx), or named entries (.csv, .tsv).",
     None,
     suffixes=(".npz", ".mtx", *TABLES),
+    example="matrix.npy --density 0.1 -o sketch.npz",
 )
 @click.option(
     "--density",
@@ -137,7 +147,12 @@ def svd(
     required=True,
     help="Expected share of the non-zeros to keep.",
 )
-@click.option("--scheme", type=click.Choice(SCHEMES), default="magnitude")
+@choice(
+    "--scheme",
+    choices={scheme: _SCHEMES[scheme] for scheme in SCHEMES},
+    default="magnitude",
+    help="Each entry's chance.",
+)
 @click.option("--stream", is_flag=True, help="Keep a .npy file on disk.")
 def sparsify(run: Run, density: float, scheme: str, stream: bool) -> None:
     """Keep a random share of a matrix's entries, scaled to leave no bias."""

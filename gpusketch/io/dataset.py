@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ..backends.structures import Array, Operand
 
-FORMATS = ("edges", "table", "libsvm")
+FORMATS = ("edges", "table", "libsvm", "metis")
 
 
 @dataclass(eq=False)
@@ -46,6 +47,10 @@ class ReadOptions:
     id_column: str | int | None = None
     label_column: str | int | None = None
     key: str | None = None
+    weight_column: str | int | None = None
+    columns: str | Sequence[str | int] | None = None
+    transpose: bool = False
+    drop_missing: bool = False
     expects_graph: bool = False
     """Whether two or three integer columns are taken for edges rather than refused."""
     as_flags: bool = False

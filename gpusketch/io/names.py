@@ -9,10 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..archive import atomic_file
-from ..backends.structures import Array
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # Formulas, and whatever would turn into another number, a date or a truth value.
@@ -27,11 +24,8 @@ def guarded(name: object) -> str:
     return f"'{name}" if _FRAGILE.fullmatch(str(name)) else str(name)
 
 
-def unguarded(names: Array) -> Array:
-    undo = np.frompyfunc(
-        lambda name: name[1:] if name[:1] == "'" and _FRAGILE.fullmatch(name) else name, 1, 1
-    )
-    return undo(names)
+def unguarded(name: str) -> str:
+    return name[1:] if name[:1] == "'" and _FRAGILE.fullmatch(name) else name
 
 
 def write_table(

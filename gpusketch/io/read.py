@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import csv
-import io
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import scipy.sparse as sp
+
 from ..archive import PathLike
 from ..backends.structures import Operand
-from ..inputs.options import check_choice, warn
-from .binary import read_matlab, read_npy, read_npz
+from ..inputs.options import check_choice, check_flag, warn
 from .dataset import FORMATS, Dataset, ReadOptions
-from .delimited import read_delimited
-from .grid import Grid
-from .opening import NPY, ZIP, decoded, opened, read_all
-from .sparse_text import BANNER, looks_like_libsvm, read_libsvm, read_matrix_market
 
 
 def read_matrix(path: PathLike, **options: Any) -> Operand:
@@ -36,15 +34,20 @@ def read_dataset(
     id_column: str | int | None = None,
     label_column: str | int | None = None,
     key: str | None = None,
+    weight_column: str | int | None = None,
+    columns: str | Sequence[str | int] | None = None,
+    transpose: bool = False,
+    drop_missing: bool = False,
 ) -> Dataset:
     """The matrix in a file, with its row and column names and any labels.
 
-    Reads .npy, .npz, MATLAB, Matrix Market, LIBSVM, edge lists and tables, compressed or not,
-    telling them apart by content. A guess that could be wrong gives a warning.
+    Reads tables, edge lists, graph formats, sparse text formats, binary arrays and single-cell
+    counts, compressed or not, telling them apart by content; docs/formats.md lists them. A guess
+    that could be wrong gives a warning.
 
     Parameters
     ----------
-    format : "edges", "table" or "libsvm", optional
+    format : "edges", "table", "libsvm" or "metis", optional
     undirected, bipartite, sum_repeats : bool
         For edge lists: mirror each edge; give the two columns separate nodes; add up repeated
         edges, which otherwise count once.
@@ -52,7 +55,15 @@ def read_dataset(
     id_column, label_column : str or int, optional
         A table's column, by header or by number from 1; "none" for no such column.
     key : str, optional
-        Which array of an .npz or MATLAB file.
+        Which array, sheet or member of a file that holds several.
+    weight_column : str or int, optional
+        An edge list's weights; "none" gives each edge a weight of 1.
+    columns : list or str, optional
+        The columns to keep, as ["age", 3] or "age,3,5-9"; of an edge list, its two ends.
+    transpose : bool
+        Swap rows and columns, after all else.
+    drop_missing : bool
+        Leave out rows with a missing value, which are otherwise refused.
     """
     check_choice("format", format, [None, *FORMATS])
     options = ReadOptions(
@@ -66,6 +77,10 @@ def read_dataset(
         id_column,
         label_column,
         key,
+        weight_column,
+        columns,
+        check_flag("transpose", transpose),
+        check_flag("drop_missing", drop_missing),
     )
     dataset = read_file(Path(path), options)
     for doubt in dataset.doubts:
@@ -74,44 +89,76 @@ def read_dataset(
 
 
 def read_file(path: Path, options: ReadOptions) -> Dataset:
-    with opened(path) as file:
-        start = file.peek(8)  # type: ignore[attr-defined]
-        if start.startswith(NPY):
-            dataset = read_npy(file)
-        elif start.startswith(ZIP):
-            dataset = read_npz(
-                file
-                if isinstance(file, io.BufferedReader) and file.seekable()
-                else io.BytesIO(read_all(file)),
-                options,
-            )
-        elif start.startswith(b"MATLAB") or (path.suffix.lower() == ".mat" and b"\0" in start[:20]):
-            dataset = read_matlab(read_all(file), options)
-        else:
-            dataset = _read_text(read_all(file), options)
-        for option in ("undirected", "bipartite", "sum_repeats"):
-            if getattr(options, option) and not dataset.kind.endswith("edge list"):
-                raise ValueError(
-                    f"{options.spell(option, True)} applies to edge lists; this is: {dataset.kind}"
-                )
-        return dataset
+    from .recognition import read_any  # It loads pyarrow.
 
-
-def _read_text(content: bytes, options: ReadOptions) -> Dataset:
-    text, guessed = decoded(content, options.encoding)
-    if BANNER.match(text):
-        return read_matrix_market(text)
-    if options.format == "libsvm" or (options.format is None and looks_like_libsvm(text)):
-        return read_libsvm(text)
+    dataset = read_any(path, options)
     try:
-        dataset = read_delimited(Grid(text, options))
-    except csv.Error as error:
-        raise ValueError(f"this is not a table: {error}") from error
-    if guessed and not all(
-        names is None or names.dtype != object for names in (dataset.row_names, dataset.col_names)
-    ):
-        dataset.doubts.append(
-            "not UTF-8, so names were read as Windows-1252; "
-            f"{options.spell('encoding', 'cp1250')} or the like overrides that"
+        _check_options(dataset, options)
+        if dataset.kind != "table" and not dataset.kind.endswith("edge list"):
+            dataset = _with_chosen_columns(dataset, options)
+            dataset = _without_missing(dataset) if options.drop_missing else dataset
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    return _transposed(dataset) if options.transpose else dataset
+
+
+def _check_options(dataset: Dataset, options: ReadOptions) -> None:
+    for option in ("undirected", "bipartite", "sum_repeats", "weight_column"):
+        if (value := getattr(options, option)) and not dataset.kind.endswith("edge list"):
+            raise ValueError(
+                f"{options.spell(option, value)} applies to edge lists; this is: {dataset.kind}"
+            )
+    is_fixed = any(name in dataset.kind for name in ("METIS", "Pajek", "DIMACS"))
+    if is_fixed and (options.columns is not None or options.weight_column not in (None, "none")):
+        raise ValueError(f"there are no columns to choose; this is: {dataset.kind}")
+
+
+def _with_chosen_columns(dataset: Dataset, options: ReadOptions) -> Dataset:
+    from .columns import column_numbers
+
+    if options.columns is None or dataset.matrix.ndim != 2:
+        return dataset
+    names = dataset.col_names
+    header = None if names is None else list(map(str, names))
+    kept = column_numbers(options, "columns", header, dataset.matrix.shape[1])
+    return replace(
+        dataset, matrix=dataset.matrix[:, kept], col_names=None if names is None else names[kept]
+    )
+
+
+def _without_missing(dataset: Dataset) -> Dataset:
+    matrix: Any = dataset.matrix
+    if matrix.ndim != 2 or matrix.dtype.kind != "f":
+        return dataset
+    if sp.issparse(matrix):
+        kept = np.ones(matrix.shape[0], bool)
+        kept[matrix.indptr.searchsorted(np.flatnonzero(~np.isfinite(matrix.data)), "right") - 1] = (
+            False
         )
-    return dataset
+    else:
+        kept = np.isfinite(matrix).all(axis=1)
+    if kept.all():
+        return dataset
+    if not kept.any():
+        raise ValueError("every row has a missing value")
+    names = np.arange(len(kept)) if dataset.row_names is None else dataset.row_names
+    return replace(
+        dataset,
+        matrix=matrix[kept],
+        row_names=names[kept],
+        labels=None if dataset.labels is None else dataset.labels[kept],
+        notes=[*dataset.notes, f"left out {len(kept) - kept.sum():,} rows with missing values"],
+    )
+
+
+def _transposed(dataset: Dataset) -> Dataset:
+    matrix: Any = dataset.matrix.T
+    dropped = "" if dataset.labels is None else ", leaving out the old rows' labels"
+    return replace(
+        dataset,
+        matrix=matrix.tocsr() if sp.issparse(matrix) else matrix,
+        row_names=dataset.col_names,
+        col_names=dataset.row_names,
+        labels=None,
+        notes=[*dataset.notes, f"transposed{dropped}"],
+    )

@@ -228,3 +228,57 @@ def test_kmeans_sees_past_scales(tmp_path, options):
     result = run("kmeans", tmp_path / "points.npy", "-k", 2, *options, "-o", tmp_path / "model.npz")
     assert result.exit_code == 0
     assert gs.metrics.clustering_rate(truth, gs.load(tmp_path / "model.npz").labels_) == 1
+
+
+def test_spectral_takes_an_adjacency_table_for_a_graph(tmp_path):
+    names = [f"n{n}" for n in range(34)]
+    pd.DataFrame(karate().toarray(), names, names).to_csv(path := tmp_path / "table.csv")
+    facts = report("spectral", path, "-k", 2)
+    assert facts["affinity"] == "precomputed"
+    assert "for a graph; --affinity" in facts["notes"][-1]
+    np.save(path := tmp_path / "distances.npy", abs(np.arange(30.0) - np.arange(30)[:, None]))
+    assert "may be distances" in report("spectral", path, "-k", 2)["notes"][-1]
+
+
+def test_reading_is_timed_and_shown_apart(points, capsys):
+    assert re.fullmatch(
+        r"reading [\d.]+ s, computing [\d.]+ s", fields("kmeans", points, "-k", 1)["time"]
+    )
+    assert report("svd", points, "-k", 1, "--columns", "x,z", "--transpose")["shape"] == [2, 24]
+    with gs.show_progress(delay=0):
+        gs.read_matrix(points)
+    assert "reading" in capsys.readouterr().err
+
+
+def test_an_unwritable_output_is_refused_before_reading(tmp_path, monkeypatch):
+    def refuse(**_):
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    (tmp_path / "empty.csv").touch()
+    said = run("svd", tmp_path / "empty.csv", "-o", tmp_path / "out.npz").stderr
+    assert "out.npz cannot be written: Permission denied" in said
+
+
+@pytest.mark.parametrize("name", sorted(main.commands.keys() - {"doctor"}))
+def test_help_is_grouped_and_ends_with_an_example_that_parses(name, tmp_path, monkeypatch):
+    text = run(name, "--help").stdout
+    assert re.findall(r"^(Options|Output|Reading tables):", text, re.MULTILINE) == [
+        "Options",
+        "Output",
+        "Reading tables",
+    ]
+    assert all(option.help for option in main.commands[name].params if option.name != "file")
+    program, command, *arguments = text.splitlines()[-1].split()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / arguments[0]).touch()
+    assert (program, command) == ("gpusketch", name)
+    assert main.commands[name].make_context(name, arguments).params["file"].exists()
+
+
+def test_the_spectrum_shows_explained_variance():
+    from matplotlib.figure import Figure
+
+    ax = gs.plot.spectrum(gs.randomized_svd(np.diag([3.0, 2, 1, 1, 1]), 2), Figure().subplots())
+    np.testing.assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), [9 / 16, 13 / 16])
+    assert "explain 81.2%" in ax.get_title() or "explain 81.3%" in ax.get_title()

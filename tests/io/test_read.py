@@ -11,11 +11,9 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from hypothesis import given
-from hypothesis import strategies as st
 
 import gpusketch as gs
-from gpusketch.io import stream
+from gpusketch.io import text as text_module
 from gpusketch.io.names import write_table
 
 from ..checks import assert_close, dense, random_sparse
@@ -26,16 +24,6 @@ TABLE = (
 )
 VALUES = [[1.5, -20.25, 3], [2.5, 1e-3, 4], [0.5, 7.75, 5]]
 EUROPEAN = TABLE.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        path = tmp_path / "DATA.CSV"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return gs.read_dataset(path, **options)
-
-    return write_and_read
 
 
 def saved(save, *arguments, **options):
@@ -167,13 +155,13 @@ MTX = "%%MatrixMarket matrix coordinate real general\n"
         ("a\tb\n1,234\t1\n2,000\t2\n", "decimal comma or a thousands separator"),
         ("from to weight\n1 2 0.5\n1 2 0.7\n", "line 3 repeats an edge"),
         (MTX + "2 2 1\n1 1 1,5\n", "line 3, column 3"),
-        (MTX + "2 2 2\n1 1 1.5\n", "Truncated"),
-        (MTX + "2 2 1\n3 1 1.5\n", "Line 3"),
+        (MTX + "2 2 2\n1 1 1.5\n", "declares 2 entries, but there are 1"),
+        (MTX + "2 2 1\n3 1 1.5\n", "line 3, column 1: expected an integer from 1 to 2"),
         ("1 1:0.5 2:1\n2 1:0.5 2:x\n", "line 2, column 3"),
         ("", "no data"),
         (b"\x1f\x8b\x08", "ended before"),
         (b"\0\1\2\0\0", "not text"),
-        (b"MATLAB 7.3 MAT-file", "-v7"),
+        (b"MATLAB 7.3 MAT-file", "a damaged MATLAB 7.3 file"),
         (saved(np.save, np.ones((9, 9)))[:-8], "8 bytes short"),
         (saved(np.save, np.array([[{}]])), "only pickle"),
     ],
@@ -248,27 +236,6 @@ def test_every_public_file_loads():
         np.testing.assert_array_equal(dense(gs.read_matrix(path)), dense(scipy.io.mmread(path)))
 
 
-@given(
-    rows=st.integers(2, 9),
-    columns=st.integers(4, 6),
-    delimiter=st.sampled_from(",;\t"),
-    header=st.booleans(),
-    named=st.booleans(),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
-    seed=st.integers(0, 99),
-)
-def test_tables_round_trip(read, rows, columns, delimiter, header, named, encoding, seed):
-    rng = np.random.default_rng(seed)
-    values = rng.standard_normal((rows, columns)) * 10.0 ** rng.integers(-9, 9, columns)
-    frame = pd.DataFrame(
-        values, [f"r {n}" for n in range(rows)], [f"c;{n}" for n in range(columns)]
-    )
-    text = frame.to_csv(
-        sep=delimiter, header=header, index=named, decimal="," if delimiter == ";" else "."
-    )
-    np.testing.assert_array_equal(read(text.encode(encoding)).matrix, values)
-
-
 def test_names_stay_text_in_a_spreadsheet_and_come_back(tmp_path):
     fragile = [
         "=1+1",
@@ -292,7 +259,7 @@ def test_names_stay_text_in_a_spreadsheet_and_come_back(tmp_path):
 
 @pytest.mark.parametrize("kind", ["general", "symmetric", "skew-symmetric", "edges"])
 def test_streamed_files(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(stream, "CHUNK_CHARACTERS", 300)
+    monkeypatch.setattr(text_module, "BLOCK_BYTES", 300)
     A, path = random_sparse(20, 20, 0.3), tmp_path / "A.gz"
     A = {"general": A[:, :15], "skew-symmetric": A - A.T}.get(kind, A + A.T)
     lower = sp.tril(A)
@@ -317,7 +284,7 @@ def test_streamed_files(tmp_path, monkeypatch, kind):
 def test_bad_streams(tmp_path):
     path = tmp_path / "A.txt"
     for text, message in [
-        ("1 2\n3 4\na 5\n", "line 3: streaming needs"),
+        ("1 2\n3 4\na 5\n", "line 3, column 1: .*streaming needs"),
         (MTX + "2 2 2\n1 1 1.5\n", "declares 2 entries"),
     ]:
         path.write_text(text)

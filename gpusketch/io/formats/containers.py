@@ -1,0 +1,63 @@
+"""Files that hold several named arrays: which is the matrix, and which its labels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...backends.structures import Sparse
+from ...inputs.convert import check_indices
+from ...inputs.limits import check_fits
+from ..dataset import Dataset, ReadOptions
+
+
+@dataclass
+class Stored:
+    """An array that need not have been read yet."""
+
+    shape: tuple[int, ...]
+    is_numeric: bool
+    load: Callable[[], Any]
+
+    @classmethod
+    def of(cls, array: Any) -> Stored:
+        return cls(array.shape, array.dtype.kind in "biufc", lambda: array)
+
+
+def chosen(arrays: dict[str, Stored], kind: str, options: ReadOptions) -> Dataset:
+    numeric = {name: array for name, array in arrays.items() if array.is_numeric}
+    shapes = {name: array.shape for name, array in numeric.items() if len(array.shape) == 2}
+    if not shapes or options.key not in (None, *shapes):
+        named = f" named {options.key!r}" if options.key else ""
+        raise ValueError(f"no matrix{named} among {sorted(arrays)[:30]}")
+    settled = options.key or ("Problem.A" if "Problem.A" in shapes else None)
+    key = settled or max(shapes, key=lambda name: math.prod(shapes[name]))
+    matrix = arrays[key].load()
+    dataset = Dataset(as_checked_csr(matrix) if sp.issparse(matrix) else matrix, kind)
+    others = [name for name, shape in shapes.items() if name != key and min(shape) > 1]
+    if others and not settled:
+        dataset.doubts.append(
+            f"took the largest matrix, {key}, not {', '.join(others[:10])}; "
+            f"{options.spell('key', others[0])} picks another"
+        )
+    else:
+        dataset.notes.append(f"took {key}")
+    vectors = [
+        array
+        for name, array in numeric.items()
+        if name != key and math.prod(array.shape) == matrix.shape[0] in array.shape
+    ]
+    if len(vectors) == 1 and isinstance(labels := vectors[0].load(), np.ndarray):
+        dataset.labels = labels.ravel()
+    return dataset
+
+
+def as_checked_csr(matrix: Any) -> Sparse:
+    check_indices(matrix, "The file")
+    check_fits(f"A sparse matrix of shape {matrix.shape}", 8 * matrix.shape[0])
+    return sp.csr_array(matrix)

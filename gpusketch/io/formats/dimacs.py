@@ -1,0 +1,48 @@
+"""DIMACS graphs: a problem line, then arcs marked `a` or undirected edges marked `e`."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from ..cells import Places, Request
+from ..dataset import Dataset
+from ..dialect import Dialect
+from ..edges import Plan, as_graph
+from ..text import Text
+from .coordinates import Layout
+
+_PROBLEM = re.compile(r"p\s+[a-z]+\s+([0-9]{1,18})\s+([0-9]{1,18})\s*")
+
+
+class _EdgeLayout(Layout):
+    def admits(self, count: int) -> bool:
+        """Writers disagree on whether an edge's two directions are listed, and counted."""
+        return self.count in (count, 2 * count, count / 2)
+
+
+def _problem_line(text: Text) -> int:
+    return next((n for n, line in enumerate(text.head) if line.strip()[:1] not in "c"), 0)
+
+
+def is_dimacs(text: Text) -> bool:
+    return bool(text.head and _PROBLEM.fullmatch(text.head[_problem_line(text)]))
+
+
+def read_dimacs(text: Text) -> Dataset:
+    skipped = _problem_line(text) + 1
+    n, count = map(int, text.head[skipped - 1].split()[2:])
+    rows = (line.split() for line in text.head[skipped:])
+    first = next((row for row in rows if row and row[0] not in ("c", "n")), ["e", "", ""])
+    if first[0] not in ("a", "e") or len(first) not in (3, 4):
+        raise ValueError(f"expected a DIMACS arc or edge; got {' '.join(first)[:60]!r}")
+    plan, places = Plan.of(text.options), Places()
+    plan.undirected |= first[0] == "e" and not plan.bipartite
+    weights = [3] if len(first) == 4 and text.options.weight_column != "none" else []
+    layout = (_EdgeLayout if first[0] == "e" else Layout)(
+        skipped, (n, n), count, Dialect(" ", len(first), "cn"), Request(weights, [1, 2], True)
+    )
+    dataset = as_graph(layout.entries(text, places), plan, text.options, places, "DIMACS ")
+    dataset.row_names = dataset.col_names = np.arange(1, n + 1)
+    return dataset

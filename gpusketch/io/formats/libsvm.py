@@ -1,0 +1,56 @@
+"""LIBSVM text. scikit-learn parses; this finds the place of what it refuses."""
+
+from __future__ import annotations
+
+import io
+import re
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..cells import Growing, narrowed
+from ..dataset import Dataset
+from ..text import Block, Text
+
+_NUMBER = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?"
+_ROW = re.compile(rf"\s*+{_NUMBER}\s++(?:qid:\d++\s++)?\d++:{_NUMBER}(?:\s|$)")
+_FEATURELESS = re.compile(rf"\s*+(#.*|{_NUMBER}\s*)?")
+
+
+def is_libsvm(text: Text) -> bool:
+    return bool(_ROW.match(next((row for row in text.head if not _FEATURELESS.fullmatch(row)), "")))
+
+
+def read_libsvm(text: Text) -> Dataset:
+    from sklearn.datasets import load_svmlight_file
+
+    grown = Growing(), Growing(), Growing(), Growing()
+    for block in text.blocks():
+        try:
+            part, labels = load_svmlight_file(io.BytesIO(block.content), zero_based=True)
+        except (ValueError, OverflowError) as error:
+            raise ValueError(_fault(block) or str(error)) from error
+        pieces = part.data, narrowed(part.indices), np.diff(part.indptr), labels
+        for array, more in zip(grown, pieces, strict=True):
+            array.extend(more)
+    values, indices, counts, labels = (array.finish() for array in grown)
+    if not len(labels):
+        raise ValueError("the file holds no data")
+    first = int(len(indices) > 0 and indices.min() > 0)
+    indices -= first
+    shape = len(labels), int(indices.max(initial=0)) + 1
+    matrix = sp.csr_array((values, indices, narrowed(np.r_[0, np.cumsum(counts)])), shape)
+    return Dataset(matrix, "LIBSVM", labels=labels, notes=[f"features count from {first}"])
+
+
+def _fault(block: Block) -> str | None:
+    for number, line in zip(block.numbers, block.lines(), strict=True):
+        last = -1
+        for column, cell in enumerate(line.partition("#")[0].split()):
+            match = re.fullmatch(rf"(\d{{1,9}}|qid):{_NUMBER}" if column else _NUMBER, cell)
+            index = int(match[1]) if match and column and match[1] != "qid" else None
+            if not match or (index is not None and index <= last):
+                expected = "index:value with rising indices" if column else "a numeric label"
+                return f"line {number}, column {column + 1}: expected {expected}; got {cell[:40]!r}"
+            last = last if index is None else index
+    return None

@@ -1,0 +1,144 @@
+"""Single-cell counts from 10x Genomics and AnnData, with cells as rows."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...backends.structures import Array
+from ..dataset import Dataset, ReadOptions
+from ..opening import Opened, opened, optional
+from ..text import Text
+from .containers import as_checked_csr
+from .market import is_market, read_market
+
+
+def read_tenx_folder(folder: Path, options: ReadOptions) -> Dataset:
+    """The three files may share a prefix, as in GEO's downloads."""
+
+    def find(*endings: str) -> Path:
+        found = [
+            path
+            for path in sorted(folder.iterdir())
+            if path.name.removesuffix(".gz").endswith(endings)
+        ]
+        if len({path.name.removesuffix(".gz") for path in found}) != 1:
+            is_zarr = any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
+            raise ValueError(
+                f"{folder}: a Zarr store is not read by its path; in Python, pass zarr.open(path)"
+                if is_zarr
+                else f"{folder}: a 10x folder holds one {endings[0]}; this has {len(found)}"
+            )
+        return found[0]
+
+    def rows(path: Path) -> list[list[str]]:
+        with opened(path, options) as source:
+            lines = (line for block in Text(source).blocks() for line in block.lines())
+            return [line.split("\t") for line in lines if line.strip()]
+
+    path = find("matrix.mtx")
+    cells, features = rows(find("barcodes.tsv")), rows(find("features.tsv", "genes.tsv"))
+    with opened(path, options) as source:
+        if not is_market(text := Text(source)):
+            raise ValueError("this is not Matrix Market")
+        matrix = read_market(text, transposed=True).matrix
+        names = [row[0] for row in cells], [row[:2][-1] for row in features]
+        types = np.array(["".join(row[2:3]) for row in features], object)
+        return _tenx(
+            matrix, "10x folder", *(np.array(side, object) for side in names), types, options
+        )
+
+
+def tenx_groups(file: Any) -> list[str]:
+    """Version 3 has one, and version 2 one for each genome."""
+    parts = {"barcodes", "data", "indices", "indptr", "shape"}
+    return [name for name, node in file.items() if hasattr(node, "keys") and parts <= {*node}]
+
+
+def read_tenx_h5(file: Any, options: ReadOptions) -> Dataset:
+    groups = tenx_groups(file)
+    if len(groups) > 1 and options.key not in groups:
+        raise ValueError(f"there are several genomes; {options.spell('key', groups[0])} picks one")
+    group = file[options.key if options.key in groups else groups[0]]
+
+    def strings(name: str) -> Array:
+        return np.array([value.decode() for value in group[name][()]], object)
+
+    # Features by cells in CSC are cells by features in CSR.
+    arrays = tuple(group[part][()] for part in ("data", "indices", "indptr"))
+    matrix = as_checked_csr(sp.csr_array(arrays, tuple(group["shape"][()][::-1])))
+    if "features" in group:
+        features, types = strings("features/name"), strings("features/feature_type")
+    else:
+        features, types = strings("gene_names"), None
+    return _tenx(matrix, "10x HDF5 file", strings("barcodes"), features, types, options)
+
+
+def _tenx(
+    matrix: Any, kind: str, cells: Array, features: Array, types: Array | None, options: ReadOptions
+) -> Dataset:
+    if matrix.shape != (len(cells), len(features)):
+        raise ValueError(
+            f"the matrix has {matrix.shape[0]:,} cells and {matrix.shape[1]:,} features, but "
+            f"{len(cells):,} and {len(features):,} are named"
+        )
+    dataset = Dataset(matrix, kind, cells, features, notes=["took cells for rows"])
+    if types is None:
+        return dataset
+    known = list(dict.fromkeys(types))
+    if options.key in known:
+        dataset.matrix, dataset.col_names = (
+            matrix[:, types == options.key],
+            features[types == options.key],
+        )
+    elif options.key is not None:
+        raise ValueError(f"no features of the type {options.key!r} among {known}")
+    elif len(known) > 1:
+        dataset.doubts.append(
+            f"kept features of {len(known)} types, {', '.join(known[:5])}; "
+            f"{options.spell('key', known[0])} keeps one"
+        )
+    return dataset
+
+
+def is_h5ad(file: Any) -> bool:
+    return "obs" in file and "var" in file
+
+
+def read_h5ad(file: Any, source: Opened) -> Dataset:
+    """`key` is a path such as layers/counts or obsm/X_pca, and `label_column` a column of obs."""
+    anndata, options = optional("anndata", ".h5ad files"), source.options
+    others = [
+        f"{group}/{name}" for group in ("layers", "obsm", "raw") for name in file.get(group, ())
+    ]
+    keys = [key for key in ("X", *others) if key in file and not key.startswith("raw/var")]
+    if (key := options.key or "X") not in keys:
+        raise ValueError(
+            f"no matrix named {key!r} among {keys}; {options.spell('key', 'NAME')} picks one"
+        )
+
+    def element(name: str) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", anndata.OldFormatWarning)
+            return anndata.io.read_elem(file[name])
+
+    def names(table: Any) -> Array:
+        # Before version 0.7, tables were structured arrays.
+        if isinstance(table, np.ndarray):
+            return np.asarray(table[table.dtype.names[0]], str).astype(object)
+        return np.asarray(table.index, object)
+
+    matrix, cells = element(key), element("obs")
+    matrix = as_checked_csr(matrix) if sp.issparse(matrix) else np.asarray(matrix)
+    dataset = Dataset(matrix, "AnnData file", names(cells), notes=[f"took {key}"])
+    if not key.startswith("obsm"):
+        dataset.col_names = names(element("raw/var" if key.startswith("raw") else "var"))
+    if options.label_column not in (None, "none"):
+        if options.label_column not in (known := list(getattr(cells, "columns", ()))):
+            raise ValueError(f"obs has no column {options.label_column!r}, only {known[:30]}")
+        dataset.labels = np.asarray(cells[options.label_column])
+    return dataset

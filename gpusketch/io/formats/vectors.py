@@ -1,0 +1,31 @@
+"""The .fvecs, .ivecs and .bvecs files of vector search: each row is its length and its values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..cells import Growing
+from ..dataset import Dataset
+from ..opening import Opened
+
+VECTOR_TYPES = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
+_BLOCK_BYTES, _LONGEST = 1 << 22, 1 << 24
+
+
+def read_vectors(source: Opened) -> Dataset:
+    length = int.from_bytes(source.start[:4], "little")
+    if not 0 < length <= _LONGEST:
+        raise ValueError(f"row 1 declares {length:,} values, so this is no {source.suffix} file")
+    record = np.dtype([("length", "<i4"), ("values", VECTOR_TYPES[source.suffix], (length,))])
+    matrix, seen = Growing(), 0
+    while content := source.file.read((1 + _BLOCK_BYTES // record.itemsize) * record.itemsize):
+        rows = np.frombuffer(content, record, len(content) // record.itemsize)
+        for row in np.flatnonzero(rows["length"] != length):
+            raise ValueError(
+                f"row {seen + row + 1} declares {rows['length'][row]:,} values, not {length:,}"
+            )
+        seen += len(rows)
+        if len(content) % record.itemsize:
+            raise ValueError(f"the file ends within row {seen + 1}")
+        matrix.extend(rows["values"])
+    return Dataset(matrix.finish(), f"{source.suffix[1:]} file")

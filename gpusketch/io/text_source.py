@@ -1,0 +1,82 @@
+"""A text file's entries, parsed again for each pass."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..inputs.options import warn
+from ..sketch.streaming import Entries
+from .cells import Part
+from .dataset import ReadOptions
+from .edges import planned
+from .entries import Mirror
+from .formats.coordinates import checked_indices
+from .formats.dimacs import is_dimacs
+from .formats.docword import is_docword
+from .formats.libsvm import is_libsvm
+from .formats.market import is_market, read_header
+from .formats.metis import is_metis
+from .formats.networkx import is_networkx
+from .formats.pajek import is_pajek
+from .grid import Grid
+from .opening import opened
+from .recognition import as_text
+from .text import Text
+
+_OTHER_FORMATS = is_dimacs, is_docword, is_libsvm, is_metis, is_networkx, is_pajek
+
+
+class TextSource:
+    def __init__(self, path: Path, options: ReadOptions) -> None:
+        self._path, self._options = path, replace(options, format="edges")
+        self.shape: tuple[int, int] | None = None
+        self._mirror: Mirror | None
+        with opened(path, self._options) as source:
+            if is_market(text := as_text(source)):
+                header = read_header(text)
+                if header.is_dense or header.field == "complex":
+                    raise ValueError(
+                        "only real Matrix Market files in coordinate layout can be streamed"
+                    )
+                m, n = header.layout.shape
+                self.shape, self._mirror = (n, m) if options.transpose else (m, n), header.mirror
+                self._is_square = False
+                return
+            if options.format != "edges" and any(recognises(text) for recognises in _OTHER_FORMATS):
+                raise ValueError("of text, only Matrix Market and plain edge lists can be streamed")
+            plan = planned(grid := Grid(text))[0]
+        self._mirror, self._is_square = np.asarray if plan.undirected else None, not plan.bipartite
+        for doubt in grid.doubts:
+            warn(f"{path}: {doubt}.")
+
+    def __call__(self) -> Iterator[Entries]:
+        last = 0
+        with opened(self._path, self._options) as source:
+            text = Text(source)
+            for part in read_header(text).layout.parts(text) if self.shape else _edges(text):
+                rows, columns = part.names[:: -1 if self._options.transpose else 1]
+                values = (
+                    part.numbers[:, 0] if part.numbers.shape[1] else np.ones(len(rows), np.float32)
+                )
+                last = max(last, rows.max(initial=0), columns.max(initial=0))
+                yield rows, columns, values
+                if self._mirror:
+                    apart = rows != columns
+                    yield columns[apart], rows[apart], self._mirror(values[apart])
+        if self._is_square:
+            yield np.array([last]), np.array([last]), np.zeros(1, np.float32)
+
+
+def _edges(text: Text) -> Iterator[Part]:
+    request = planned(grid := Grid(text))[1]
+    for part in grid.parts(request):
+        try:
+            ends = zip(part.names, request.names, strict=True)
+            part.names = [checked_indices(names, part, c, 0, 2**53) for names, c in ends]
+        except ValueError as error:
+            raise ValueError(f"{error}; streaming needs numbered nodes") from None
+        yield part
