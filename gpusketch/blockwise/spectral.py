@@ -19,18 +19,25 @@ from ..lowrank.operators import Operator
 from ..lowrank.randomized import svd_schedule, truncated_svd
 
 _TOL, _ITERATIONS, _STARTS = 0.1, 12, 3
-_MESH_DEGREES = 3
+# A mesh has many nodes of few links, and none with many times the mean.
+_MESH_NODES, _MESH_LINKS, _MESH_SPREAD = 2000, 50, 3
 
 
 def spectral_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) -> Array:
     """Of the graph |A| + |A|'."""
     backend, links = job.backend, _magnitudes(matrix)
     degrees = links.indptr[1:] - links.indptr[:-1]
-    if links.nnz and backend.to_host(degrees.max()) <= _MESH_DEGREES * links.nnz / len(degrees):
+    mean = links.nnz / len(degrees)
+    if (
+        len(degrees) > max(_MESH_NODES, 20 * count)
+        and count > 1
+        and 0 < mean <= _MESH_LINKS
+        and backend.to_host(degrees.max()) <= _MESH_SPREAD * mean
+    ):
         graph = affinity_graph(backend, links if symmetric else symmetrized(links))
-        if graph.components.total == 1 and len(degrees) > 20 * count:
+        if graph.components.total == 1:
             known = graph.components.eigenvectors(backend, graph.walk, 1)
-            found = largest_eigenpairs(backend, job.streams, graph.walk, count, _TOL, known)
+            found = largest_eigenpairs(backend, job.streams, graph.walk, count - 1, _TOL, known)
             return cluster_rows(job, found.vectors / graph.walk.roots, count, _STARTS)
     mirror = None if symmetric else backend.transpose(links)
 

@@ -26,6 +26,7 @@ SCALE_NEIGHBOUR = 7
 """A point's local scale is the distance to this neighbour (Zelnik-Manor and Perona 2004)."""
 STORED_BYTES = 1 << 30
 """A dense affinity matrix larger than this is recomputed, tile by tile, at each use."""
+_CACHED_NODES = 4096
 _NO_LINKS = "The affinities between different points are all zero."
 
 
@@ -176,8 +177,33 @@ def _sparse_walk(backend: Backend, W: Sparse, if_empty: str | None) -> Walk:
     return walk._replace(
         step=partial(backend.product, divided),
         affinities=W,
+        localized=partial(_localized, backend, W),
         in_float64=lambda: _sparse_walk(backend, _widened(W), None),
     )
+
+
+def _localized(backend: Backend, W: Sparse) -> tuple[Walk, Array] | None:
+    """Breadth-first order, which spares a product most of its cache misses."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    def reach(graph: Sparse, places: Array) -> float:
+        entries = np.arange(0, graph.nnz, graph.nnz // 1000 + 1, dtype=graph.indptr.dtype)
+        rows = graph.indptr.searchsorted(entries, "right") - 1
+        return float(np.median(np.abs(places[rows] - places[graph.indices[entries]])))
+
+    host, places = backend.to_host(W), np.arange(W.shape[0])
+    if (before := reach(host, places)) < _CACHED_NODES:
+        return None
+    order = reverse_cuthill_mckee(host, symmetric_mode=True)
+    places[order] = np.arange(len(order))
+    if reach(host, places) > before / 4:
+        return None
+    moved = host[order]
+    moved.indices[:] = places[moved.indices]
+    moved.has_sorted_indices = False
+    moved.sort_indices()
+    walk = _sparse_walk(backend, backend.load(moved), None)
+    return walk._replace(localized=None), backend.load(order)
 
 
 def _chunked_graph(backend: Backend, walk: Walk, chunks: ChunkMap) -> AffinityGraph:

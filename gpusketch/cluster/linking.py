@@ -12,11 +12,12 @@ from ..backends.structures import Array, HostInts, Sparse
 from ..inputs.convert import as_floats, csr_of, is_sparse, libraries_of, rows_of
 from ..inputs.options import warn
 from ..neighbours import Neighbours
-from ..neighbours.exhaustive import smallest
+from ..neighbours.exhaustive import TILE_ENTRIES, smallest
 from ..points import Points
 from .components import joined
 
 Search = Callable[[Points, int], Neighbours]
+_MOST_TO_SEARCH_TWICE = 5000
 
 
 class Copies(NamedTuple):
@@ -51,15 +52,20 @@ def neighbour_graph(
     That graph fails where copies of a row fill its list, or where a list must reach beyond a
     cluster. To `adapt` is to count equal rows once, and to weaken the links that reach far.
     """
-    backend, n, found = points.backend, points.count, nearest(points, n_neighbors - 1)
-    repeated = n > 1 and _are_crowded(points, found)
+    backend, n = points.backend, points.count
+    if adapt and n > _MOST_TO_SEARCH_TWICE:
+        copies = copies_among(points, _likeliest_copies(points))
+        shares = np.minimum((np.bincount(copies.kinds)[copies.kinds] - 1) / (n_neighbors - 1), 1)
+        if _are_crowded(shares) and len(copies.firsts) >= max(k, 2):
+            return _graph_of_kinds(nearest, points, copies, n_neighbors - 1, k)
+    found = nearest(points, n_neighbors - 1)
+    repeated = n > 1 and bool(backend.to_host(_are_crowded((found.squares == 0).mean(axis=1))))
     if not adapt and k > 1 and (repeated or k * n_neighbors > 1.5 * n):
         cause = "Many rows are equal" if repeated else f"{n} points make only {k} small clusters"
         warn(f"{cause}, so {n_neighbors} neighbours say little; affinity='auto' adapts to that.")
     if adapt and repeated and len((copies := copies_among(points, found)).firsts) >= max(k, 2):
         return _graph_of_kinds(nearest, points, copies, n_neighbors - 1, k)
-    few = adapt and 1 < n < 2 * k * n_neighbors
-    weights = _weakened(points, found, k) if few else backend.xp.ones_like(found.squares)
+    weights = _weakened(points, found, k) if adapt else backend.xp.ones_like(found.squares)
     graph = _symmetric(n, backend.xp.arange(n), found.indices, weights)
     return NeighbourGraph(graph, graph)
 
@@ -87,14 +93,37 @@ def graph_of_distances(backend: Backend, distances: Any, n_neighbors: int) -> Sp
     return backend.load(_symmetric(len(own), own, targets, weights))
 
 
-def _are_crowded(points: Points, found: Neighbours) -> bool:
+def _are_crowded(shares: Array) -> Any:
     """Whether copies take half of some list, or a fiftieth of all."""
-    shares = (found.squares == 0).mean(axis=1)
-    return bool(points.backend.to_host((shares.max() >= 0.5) | (shares.mean() >= 0.02)))
+    return (shares.max() >= 0.5) | (shares.mean() >= 0.02)
+
+
+def _likeliest_copies(points: Points) -> Neighbours:
+    """Each row's predecessor along two random directions, without the cost of a search.
+
+    The distance is only told apart from zero.
+    """
+    backend, xp = points.backend, points.backend.xp
+    keys = backend.product(points.data, backend.gaussian(points.dims, 2, points.dtype, 0, 0))
+    order = xp.lexsort(keys.T)
+    before, apart = xp.empty_like(order), xp.ones(points.count, bool)
+    before[order] = xp.roll(order, 1)
+    alike, step = (
+        xp.flatnonzero((keys == keys[before]).all(axis=1)),
+        TILE_ENTRIES // points.dims + 1,
+    )
+    for rows in (alike[top : top + step] for top in range(0, len(alike), step)):
+        apart[rows] = (points.rows(rows) != points.rows(before[rows])).any(axis=1)
+    return Neighbours(before[:, None], apart[:, None])
 
 
 def _weakened(points: Points, found: Neighbours, k: int) -> Array:
-    """1 up to the typical distance within a cluster of average size, and then distance^-6."""
+    """1 up to the typical distance within a cluster of average size, and then distance^-6.
+
+    That is for clusters too small to fill a list. Among many points it would cut off the outliers.
+    """
+    if not 1 < points.count < 2 * k * (found.squares.shape[1] + 1):
+        return points.backend.xp.ones_like(found.squares)
     xp, rank = points.backend.xp, min(points.count // k, found.squares.shape[1]) // 2
     reach = xp.sort(found.squares[:, max(rank - 1, 0)])[points.count // 2]
     ratios = reach / xp.where(found.squares > 0, found.squares, 1)

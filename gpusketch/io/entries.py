@@ -43,6 +43,7 @@ def numbered(sides: list[Names]) -> Array:
     sides.clear()
     encoded = pa.chunked_array(chunks).dictionary_encode()
     del chunks
+    pa.default_memory_pool().release_unused()
     names = encoded.chunks[-1].dictionary
     order = pc.array_sort_indices(names).to_numpy()
     places = np.empty(len(order), np.int32)

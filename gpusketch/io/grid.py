@@ -39,7 +39,7 @@ class Grid(Columns):
         if any('"' in line for line in head[: 10 * SAMPLE_LINES]):
             join_quoted_breaks(head)
         filled = ((number, line) for number, line in enumerate(head, 1) if line.strip(FILLER))
-        lines = list(islice(filled, 30 * SAMPLE_LINES))
+        lines = list(islice(filled, 10 * SAMPLE_LINES))
         declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1]) if lines else None
         lines = lines[bool(declared) :]
         self.comments = [line for _, line in lines[:SAMPLE_LINES] if is_marked(line)]

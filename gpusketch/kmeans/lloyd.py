@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +44,11 @@ class Stop(NamedTuple):
     verbose: bool = False
     confirm: bool = True
     """Whether the last labels must be exact, where the steps were not."""
+
+
+def best_of(fits: Iterable[Fit]) -> Fit:
+    """The first of equals, so that the order of a sum does not decide the clusters' numbers."""
+    return reduce(lambda best, fit: fit if fit.inertia < best.inertia * (1 - 1e-10) else best, fits)
 
 
 def at_stake(inertia: Array | float, between: Array | float) -> Array:
@@ -94,7 +101,7 @@ def lloyd(points: Points, centres: Array, stop: Stop, labels: PerPoint = None) -
     fits = (
         _iterate(kind(points, labels if stop.gain else None), one[None], stop) for one in centres
     )
-    return min(fits, key=lambda fit: fit.inertia)
+    return best_of(fits)
 
 
 class _Step(NamedTuple):
@@ -168,7 +175,7 @@ def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
         if done.any():
             now = now.of_starts(points.backend.xp, np.flatnonzero(~done))
         centres, last_gain, last_shift = now.means, last_gain[~done], last_shift[~done]
-    return min(fits, key=lambda fit: fit.inertia)
+    return best_of(fits)
 
 
 def _has_little_left(

@@ -14,7 +14,7 @@ from ..points import Assignment, Points
 from ..randomness import Streams
 from ..sketch.projection import gaussian_projection
 from ..sketch.sparsify import sparsified
-from .lloyd import Fit, Stop, lifted, lloyd
+from .lloyd import Fit, Stop, best_of, lifted, lloyd
 from .regroup import grown
 from .seeding import seed_centres, spread_uniforms, uniform_sample
 
@@ -65,7 +65,7 @@ class Search:
         if self.k <= _MOST_SEEDS:
             return lloyd(points, seed_centres(few, self.k, self.starts, rng), self._steps)
         fits = (self._grown(points, few) for _ in range(self.starts))
-        return min(fits, key=lambda fit: fit.inertia)
+        return best_of(fits)
 
     def _grown(self, points: Points, few: Points) -> Fit:
         rng = self.streams.host_generator()

@@ -20,8 +20,9 @@ _MOST_DEGREE, _MOST_PRODUCTS = 80, 40_000
 # Values that differ by less than this share of their distance from one count as equal.
 _LEAST_GAP = 1e-3
 _ROUNDINGS, _MOST_DIRECT = 30, 1000
-# If a whole panel's values are this near one, a filter would cost more than multigrid.
-_THIN, _LEAST_TO_COARSEN = 0.008, 2000
+# Multigrid costs about as much as so many products. It helps only if the values are near one.
+_MULTIGRID_PRODUCTS, _SMOOTH, _LEAST_TO_COARSEN = 600, 5, 2000
+_LEAST_TO_RENUMBER = 40_000
 
 
 class Walk(NamedTuple):
@@ -36,6 +37,8 @@ class Walk(NamedTuple):
     in_float64: Callable[[], Walk] | None = None
     affinities: Sparse | None = None
     """W, if it is sparse and in memory."""
+    localized: Callable[[], tuple[Walk, Array] | None] | None = None
+    """The same walk with linked nodes close in number, and their old numbers, if that helps."""
 
     def symmetric_step(self, panel: Array) -> Array:
         return self.roots * self.step(panel / self.roots, 1.0)
@@ -61,6 +64,12 @@ def largest_eigenpairs(
     with tiny gaps goes to multigrid; other gaps too small for float32 are taken up in float64.
     """
     xp, n, dtype = backend.xp, len(walk.roots), walk.roots.dtype
+    if n > _LEAST_TO_RENUMBER and walk.localized and (localized := walk.localized()):
+        walk, order = localized
+        pairs = largest_eigenpairs(
+            backend, streams, walk, k, tol, None if known is None else known[order]
+        )
+        return pairs._replace(vectors=pairs.vectors[xp.argsort(order)])
     batch, against = Batch([n]), [] if known is None else [known]
     room = n - sum(vectors.shape[1] for vectors in against)
     panel = streams.gaussian(backend, n, min(16 * math.ceil((k + max(6, k / 4)) / 16), room), dtype)
@@ -71,9 +80,12 @@ def largest_eigenpairs(
         ritz, residuals = backend.to_host(xp.stack([values, norms]))
         products, eps = products + 1, float(np.finfo(panel.dtype).eps)
         gaps = np.maximum(ritz[:k] - ritz[-1], _LEAST_GAP * (1 - ritz[-1]))
+        # A filter takes about this many products to gain a factor of e^5 across the gap.
+        foreseen = products + 5 / math.sqrt(2 * max(gaps[-1], 1e-30))
         if (
             walk.affinities is not None
-            and 1 - ritz[-1] < _THIN
+            and foreseen > _MULTIGRID_PRODUCTS
+            and (1 - ritz[-1]) * _MULTIGRID_PRODUCTS < _SMOOTH
             and n > max(_LEAST_TO_COARSEN, 20 * k)
         ):
             smooth = smoothest_vectors(backend, streams, walk.affinities, k, tol, known)

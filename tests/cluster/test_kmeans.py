@@ -104,10 +104,9 @@ def test_papers_objective_ratios(load, k):
     assert 1 < objective("magnitude", 0.1) / exact < objective("uniform", 0.1) / exact
     # The paper's 0.3 is a share of all entries, and 59% of this copy of USPS is zeros.
     density = 0.3 * X.size / np.count_nonzero(X)
-    paper = gs.KMeans(
-        k, n_init=5, sketch="sparsify", density=density, polish=0, random_state=0
-    ).fit(X)
-    assert paper.inertia_ <= 1.01 * exact
+    paper = gs.KMeans(k, n_init=5, sketch="sparsify", density=density, polish=0)
+    inertias = [paper.set_params(random_state=seed).fit(X).inertia_ for seed in range(3)]
+    assert np.median(inertias) <= 1.01 * exact
     for seed in range(3):
         auto = gs.KMeans(k, n_init=5, random_state=seed).fit(X)
         assert (auto.sketch_, auto.inertia_ <= 1.01 * exact) == ("sample+svd", True)

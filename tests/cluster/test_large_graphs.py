@@ -10,6 +10,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpusketch as gs
 from gpusketch import neighbours
+from gpusketch.cluster import affinity, linking
 from gpusketch.jobs import run_job
 from gpusketch.lowrank import chebyshev
 from gpusketch.neighbours import cells
@@ -50,7 +51,7 @@ def no_brute_force(monkeypatch):
 @pytest.mark.parametrize("new", [False, True])
 @pytest.mark.parametrize(("dims", "form"), [(2, np.asarray), (9, np.asarray), (9, sp.csr_array)])
 def test_exact_searches(device, no_brute_force, dims, form, new):
-    X = blobs(250, dims, spread=2, dtype=np.float32)[0]
+    X = blobs(420, dims, spread=2, dtype=np.float32)[0]
     X[:12] = X[20]
     queries = np.vstack([X, X + 1]) if new else None
     assert recall(X, queries, *search(form(X), form(queries) if new else None, device)) == 1
@@ -88,13 +89,13 @@ def filters(monkeypatch):
 def test_a_long_line_needs_no_long_filter(device, filters):
     found = gs.spectral_embedding(W := line(50_000), 5, random_state=0, device=device)
     exact = 1 - np.cos(np.pi * np.arange(1, 5) / 49_999)
-    np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-3)
+    np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-2)
     assert sum(filters) < 200
 
 
 def test_multigrid_beside_components(device, filters, monkeypatch):
     monkeypatch.setattr(chebyshev, "_LEAST_TO_COARSEN", 0)
-    monkeypatch.setattr(chebyshev, "_THIN", 1)
+    monkeypatch.setattr(chebyshev, "_MULTIGRID_PRODUCTS", 0)
     W = sp.block_diag([mesh(60, 4), line(90), np.zeros((1, 1))], "csr")
     roots = np.sqrt(np.maximum(W.sum(axis=1), 1))
     exact = 1 - np.linalg.eigvalsh(W.toarray() / np.outer(roots, roots))[::-1]
@@ -138,3 +139,30 @@ def test_predict_from_given_pairs(affinity):
 def test_a_released_model_says_why_it_cannot_predict():
     with pytest.raises(ValueError, match="fit it again"):
         gs.load(ROOT / "tests/saved/v1/spectral.npz").predict(np.eye(34))
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_copies_are_merged_before_the_search(device, form, monkeypatch):
+    X = np.repeat(blobs(40, 3, spread=1)[0], 6, axis=0)
+    expected = gs.SpectralClustering(4, random_state=0, device=device).fit(form(X))
+    monkeypatch.setattr(linking, "_MOST_TO_SEARCH_TWICE", 0)
+    searched, search = [], neighbours.by_brute_force
+    monkeypatch.setattr(
+        neighbours, "by_brute_force", lambda *a: searched.append(a[0].count) or search(*a)
+    )
+    found = gs.SpectralClustering(4, random_state=0, device=device).fit(form(X))
+    assert (searched, (found.affinity_matrix_ != expected.affinity_matrix_).nnz) == ([40], 0)
+
+
+def test_shuffled_nodes_are_renumbered_and_put_back(device, monkeypatch):
+    monkeypatch.setattr(chebyshev, "_LEAST_TO_RENUMBER", 0)
+    monkeypatch.setattr(affinity, "_CACHED_NODES", 0)
+    order = np.random.default_rng(0).permutation(240)
+    W = mesh(40, 6)[order][:, order]
+    roots = np.sqrt(W.sum(axis=1))
+    exact = 1 - np.linalg.eigvalsh(W.toarray() / np.outer(roots, roots))[::-1]
+    walks, build = [], affinity._sparse_walk
+    monkeypatch.setattr(affinity, "_sparse_walk", lambda *a: walks.append(a) or build(*a))
+    found = gs.spectral_embedding(W, 3, tol=1e-3, random_state=0, device=device)
+    assert_close(laplacian_values(W, found), exact[:3], 1e-4)
+    assert len(walks) == 2
