@@ -66,3 +66,11 @@ foreach(isa ${instruction_sets})
 endforeach()
 
 add_extension(_processor kernels/cpu/processor.cpp)
+
+# nanobind's own library only dispatches calls, so it is compiled at once and lightly.
+foreach(library nanobind-static nanobind-static-abi3)
+  if(TARGET ${library})
+    set_target_properties(${library} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+    target_compile_options(${library} PRIVATE -O1)
+  endif()
+endforeach()

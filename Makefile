@@ -5,14 +5,19 @@ BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/*)
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
 
-.PHONY: demo test test-oldest quality faults gpu-model bench papers sanitize
+EVERY_SET := -Ccmake.define.GPUSKETCH_INSTRUCTIONS=all
+# Holds OpenBLAS, MKL, torch, faiss and NumPy to AVX2.
+AVX2 := OPENBLAS_CORETYPE=Haswell MKL_ENABLE_INSTRUCTIONS=AVX2 ATEN_CPU_CAPABILITY=avx2 \
+  FAISS_OPT_LEVEL=AVX2 NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR"
+
+.PHONY: demo test test-oldest quality faults gpu-model bench bench-avx2 papers sanitize wheel
 
 demo: $(VENV)/.built
 	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
 	mkdir -p .cache && $(BIN)/python examples/planted_graph.py .cache/planted.npz
 	$(BIN)/gpusketch approx .cache/planted.npz --clusters 10 --rank 50 --compare
 
-test: $(VENV)/.test $(VENV)/.built
+test: $(VENV)/.test $(VENV)/.built-all
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -35,12 +40,24 @@ gpu-model: $(VENV)/.test $(VENV)/.built
 bench: $(VENV)/.bench $(VENV)/.built
 	$(BIN)/pytest bench -W ignore $(ARGS)
 
+bench-avx2: $(VENV)/.bench $(VENV)/.built-all
+	$(AVX2) $(BIN)/pytest bench -W ignore --without-avx512 $(ARGS)
+
+# For any x86-64 or ARM Linux at least as new as this one; from Python 3.12, for any later Python.
+wheel: $(VENV)/.wheel
+	rm -rf build/wheel
+	$(BIN)/pip wheel --no-deps --wheel-dir build/wheel $(EVERY_SET) .
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
+	$(PYTHON) -m venv build/wheel/trial
+	CXX=none build/wheel/trial/bin/pip install --quiet --only-binary :all: $$(ls -t dist/*.whl | head -1)
+	cd build/wheel && trial/bin/gpusketch doctor && trial/bin/gpusketch svd ../../examples/karate.txt --device cpu
+
 papers: $(VENV)/.bench $(VENV)/.built
 	$(BIN)/python -m bench.papers
 
 # The tests of the C++ kernels, on a copy of the package built with ASan and UBSan.
 sanitize: $(VENV)/.test $(VENV)/.built
-	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized -Ccmake.define.GPUSKETCH_SANITIZE=ON .
+	$(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized $(EVERY_SET) -Ccmake.define.GPUSKETCH_SANITIZE=ON .
 	rm -rf build/sanitized/tests && cp -r tests examples conftest.py build/sanitized
 	cd build/sanitized && LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$$($(abspath $(BIN))/python -c "import site; print(site.getsitepackages()[0])") \
@@ -50,7 +67,17 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing the dependencies, and compiling the C++ kernels for this processor (about a minute)."
 	$(BIN)/pip install --quiet --editable .
+	rm -f $@-all && touch $@
+
+$(VENV)/.built-all: $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Compiling the C++ kernels for every instruction set (a few minutes)."
+	$(BIN)/pip install --quiet --editable . $(EVERY_SET)
+	touch $(VENV)/.built $@
+
+$(VENV)/.wheel: | $(BIN)/pip
+	$(BIN)/pip install --quiet auditwheel patchelf
 	touch $@
 
 # Read from pyproject.toml, since `pip install .[extra]` would compile the kernels again.
@@ -60,6 +87,6 @@ $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	touch $@
 
 $(VENV)/.oldest: $(VENV)/.test $(VENV)/.built
-	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; extras = project['optional-dependencies']; print(*(need.replace('>=', '==') for need in project['dependencies'] + extras['plot'] + extras['dask']), sep='\n')" > $@.txt
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; extras = project['optional-dependencies']; print(*(need.replace('>=', '==') for need in project['dependencies'] + extras['io'] + extras['plot'] + extras['dask']), sep='\n')" > $@.txt
 	$(BIN)/pip install --quiet --requirement $@.txt --requirement $(VENV)/.test.txt
 	touch $@

@@ -5,10 +5,23 @@ from unittest import mock
 
 import pytest
 
+from gpusketch.backends.cpu import native
+
+from . import harness
 from .harness import Contest
 
 ROWS: dict[str, dict] = {}
 FIGURES: list[str] = []
+
+
+def pytest_configure(config):
+    if config.getoption("--without-avx512"):
+        find = native.find_spec
+        native.find_spec = lambda name: None if name.endswith("avx512") else find(name)
+        native.instruction_sets.cache_clear()
+        harness.PEERS = harness.PEERS.with_name("peers-avx2")
+        if native.instruction_sets()[-1:] != ("avx2",):
+            raise pytest.UsageError("the AVX2 kernels are not built, or cannot run here")
 
 
 def pytest_collection_modifyitems(items):

@@ -14,6 +14,7 @@ from gpusketch.backends.cuda import runtime
 from tests.datasets import ROOT
 
 ROUNDS, FAR_BEHIND = 5, 2.0
+PEERS = ROOT / ".cache" / "peers"
 Job = Callable[[], Any]
 
 
@@ -24,7 +25,7 @@ def settle() -> None:
 
 def remembered(name: str, measure: Job) -> Any:
     """A slow reference's figures. They stay in .cache, so delete that on another machine."""
-    path = ROOT / ".cache" / "peers" / f"{name}.json"
+    path = PEERS / f"{name}.json"
     if not path.exists():
         path.parent.mkdir(exist_ok=True, parents=True)
         path.write_text(json.dumps(measure()))

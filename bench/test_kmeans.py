@@ -1,6 +1,5 @@
 """sparsify and KMeans beside their peers."""
 
-import json
 import time
 from functools import partial
 
@@ -10,10 +9,10 @@ import scipy.sparse as sp
 from sklearn import cluster
 
 import gpusketch as gs
-from tests.datasets import ROOT, tdt2_1000, usps
+from tests.datasets import tdt2_1000, usps
 
 from . import gpu_peers
-from .harness import cheapest
+from .harness import cheapest, remembered
 from .inputs import blobs, dense
 
 STARTS = 5
@@ -49,25 +48,21 @@ def test_sparsify(contest, device):
     contest.quality(f"kept {kept / A.size:.4f}", met=abs(kept / A.size - 0.1) < 2e-4)
 
 
-def scikit_learn(load, k, algorithm):
+def scikit_learn(load, k):
     """Its inertia and time. Kept on disk, as it needs minutes on the blobs."""
-    path = ROOT / ".cache" / f"sklearn-{load.__name__}-{algorithm}.json"
-    if not path.exists():
+
+    def measure():
         X, start = load(), time.perf_counter()
-        model = cluster.KMeans(k, n_init=STARTS, algorithm=algorithm, random_state=0).fit(X)
-        path.parent.mkdir(exist_ok=True)
-        path.write_text(json.dumps([model.inertia_, time.perf_counter() - start]))
-    return json.loads(path.read_text())
+        model = cluster.KMeans(k, n_init=STARTS, random_state=0).fit(X)
+        return model.inertia_, time.perf_counter() - start
+
+    return remembered(f"sklearn-{load.__name__}", measure)
 
 
 @inputs
 def test_kmeans(contest, report, device, load, k):
-    X, (target, _) = load(), scikit_learn(load, k, "lloyd")
-    for algorithm in ("lloyd", "elkan"):
-        report(
-            f"scikit-learn {algorithm}, {load.__name__}, timed once: "
-            f"{scikit_learn(load, k, algorithm)[1]:.3g} s"
-        )
+    X, (target, once) = load(), scikit_learn(load, k)
+    report(f"scikit-learn, {load.__name__}, timed once: {once:.3g} s")
 
     def faiss_fit(iterations):
         model = pytest.importorskip("faiss").Kmeans(X.shape[1], k, niter=iterations, nredo=STARTS)
@@ -94,7 +89,7 @@ def test_kmeans(contest, report, device, load, k):
 
 @inputs
 def test_each_sketch(report, device, load, k):
-    X, (target, _) = load(), scikit_learn(load, k, "lloyd")
+    X, (target, _) = load(), scikit_learn(load, k)
     for sketch in (None, "sparsify", "svd", "projection")[: 1 if load is blobs else None]:
         start = time.perf_counter()
         model = gs.KMeans(k, n_init=STARTS, sketch=sketch, random_state=0, device=device).fit(X)

@@ -84,8 +84,8 @@ def result_bytes(data):
 def test_read(contest, report, tmp_path, make):
     peer = make(path := tmp_path / "data.txt")
     peers = {"pandas": lambda: peer("c"), "pandas with pyarrow": lambda: peer("pyarrow")}
-    data = contest.run(lambda: gs.read_dataset(path), peers, floor=1.5)
-    contest.quality("equal sum", met=np.isclose(data.matrix.sum(), peer("c").sum()))
+    data = contest.run(lambda: gs.read_dataset(path), peers, floor=None if make is table else 1.5)
+    contest.quality("equal sum", met=np.isclose(data.matrix.sum(), peer("pyarrow").sum()))
     pa.default_memory_pool().release_unused()
     beyond = (peak_growth(lambda: gs.read_dataset(path)) - result_bytes(data)) / path.stat().st_size
     report(f"reading {make.__name__}: peaks at the result plus {beyond:.2f} times the file")

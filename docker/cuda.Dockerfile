@@ -4,7 +4,7 @@
 FROM python:3.11-slim-bookworm AS build
 RUN apt-get update && apt-get install -y --no-install-recommends g++
 COPY . /source
-RUN pip wheel --no-deps --wheel-dir /wheels /source
+RUN pip wheel --no-deps --wheel-dir /wheels -Ccmake.define.GPUSKETCH_INSTRUCTIONS=all /source
 
 FROM python:3.11-slim-bookworm
 ARG CUDA_EXTRA=cuda13

@@ -209,7 +209,7 @@ class KMeans(
             self._remember(job, counts.astype(np.float64), len(self.labels_), len(self.labels_))
         weights, rows, cost = self._history_
         cost = times_power_of_two(cost, self._cosine - 2 * matrix.exponent)
-        return History(job.backend.load(weights), rows, cost)
+        return History(job.backend.load(weights), int(rows), cost)
 
     def _search(self, job: Job, matrix: Matrix, points: Points) -> tuple[Fit, str | None]:
         """The fit, and the sketch that it came through."""

@@ -211,10 +211,11 @@ def nearest_among(b: Backend, s: Sample) -> tuple[Any, ...]:
         groups = (
             rng.integers(lists, size=s.n if rows is None else len(rows), dtype=np.int32) // 2 * 2
         )
-        given = candidates[:, :length].copy(), groups, rows
-        found += b.nearest_among(
-            points, centres, *(None if a is None else b.load(a) for a in given)
+        listed, chosen = (
+            b.load(candidates[:, :length].copy()),
+            None if rows is None else b.load(rows),
         )
+        found += b.nearest_among(points, centres, listed, b.load(groups), chosen)
     return tuple(found)
 
 

@@ -207,7 +207,7 @@ def read_edges(columns: Columns) -> Dataset:
 def _doubt_names(columns: Columns, request: Request, ends: list[Array], names: list[Array]) -> None:
     for column, end, these in zip(request.names, ends, names, strict=True):
         if column in columns.numeric and all(map(is_integer, columns.sample[column][-5:])):
-            is_word = ~np.frompyfunc(is_integer, 1, 1)(these).astype(bool)[end]
+            is_word = ~np.fromiter(map(is_integer, these), bool)[end]
             if 0 < 2 * is_word.sum() < len(end):
                 row = int(is_word.argmax())
                 columns.doubts.append(

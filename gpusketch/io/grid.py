@@ -210,12 +210,14 @@ class Grid(Columns):
 
     def _decimal_marks(self, request: Request) -> str:
         sample = [cell for c in request.numbers for cell in self.sample[c]]
-        commas, points = ([cell for cell in sample if mark in cell] for mark in ",.")
+        commas, points = (
+            [cell for cell in sample if mark in cell and is_number(cell)] for mark in ",."
+        )
 
         def may_be_thousands(cells: list[str]) -> bool:
             return all(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", cell) for cell in cells)
 
-        if commas and not points:
+        if len(commas) > len(points):
             if self.delimiter != ";" and may_be_thousands(commas):
                 raise ValueError(
                     f"{commas[0]!r} may have a decimal comma or a thousands separator; save the "

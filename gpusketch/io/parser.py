@@ -172,7 +172,7 @@ class Parser:
         bad, kept = np.flatnonzero(~np.isfinite(numbers)), np.ones(len(lines), bool)
         missing = pc.is_in(pc.ascii_lower(texts.take(bad)), pa.array(MISSING)).to_numpy(False)
         for place, is_missing in zip(bad, missing, strict=True):
-            row, column = divmod(place, len(request.numbers))
+            row, column = divmod(int(place), len(request.numbers))
             if not (is_missing and self.options.drop_missing):
                 raise ValueError(
                     f"line {lines[row]}, {self.title(request.numbers[column])}: expected a plain "

@@ -17,6 +17,8 @@ from .multigrid import Multigrid
 from .orthonormal import orthonormalize
 
 _MOST_STEPS, _LEAST_GAP, _ROUNDING = 60, 0.05, 1e-14
+# Along a ring, a vector that is 1% off moves a cut past many links. A digit costs two steps.
+_MARGIN = 0.1
 
 
 class SmoothVectors(NamedTuple):
@@ -64,7 +66,9 @@ def smoothest_vectors(
         excess = backend.gram(nodes, residuals, corrections)[0].diagonal()
         found, excess = backend.to_host(xp.stack([values, excess]))
         gaps = np.maximum(found[-1] - found[:k], _LEAST_GAP * found[-1])
-        allowed = np.minimum(tol**2 * gaps, tol * found[:k] / 2) + _ROUNDING * (found[:k] + 0.01)
+        allowed = np.minimum((_MARGIN * tol) ** 2 * gaps, tol * found[:k] / 2) + _ROUNDING * (
+            found[:k] + 0.01
+        )
         if converged := bool((excess[:k] <= allowed).all()):
             break
         basis = [x, beside(corrections, x)]

@@ -31,7 +31,7 @@ from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sk
 
 # Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
 _POWER_STEPS, _LANCZOS_STEPS = 2, 2
-_DEFAULT_TOL = 0.05
+_DEFAULT_TOL, _TIGHT_TOL = 0.05, 1e-4
 NORMALIZERS = ("auto", "QR", "LU", "none")
 _PCA_TOL, _PCA_ANGLE = 0.005, 0.1
 _MOST_ITERATIONS, _SCALES = 300, 3
@@ -227,7 +227,9 @@ def _graded_svd(
 ) -> SVDResult:
     """A'A loses the values below sqrt(eps) of the largest, so those are found without the rest."""
     svd, xp = _tall_svd(backend, streams, A, k, sketch_width(k, oversampling), schedule), backend.xp
-    gain = 2.0 ** (np.finfo(A.dtype).nmant // 2)
+    # Just above that limit a value has few digits, so a tight tolerance sets the limit higher.
+    bits, tight = np.finfo(A.dtype).nmant, schedule.tol is not None and schedule.tol < _TIGHT_TOL
+    gain = 2.0 ** (bits // _SCALES + 1 if tight else bits // 2)
     sure = int((gain * svd.s >= svd.s[0]).sum())
     if sure == k or scales == 1:
         return svd

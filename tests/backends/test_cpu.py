@@ -20,7 +20,7 @@ from gpusketch.backends.graphs import CpuGraphKernels, NumpyGraphKernels, adjace
 from gpusketch.backends.reference import philox
 from gpusketch.blockwise import metis
 
-from ..checks import with_index
+from ..checks import assert_close, with_index
 
 each_instruction_set = pytest.mark.parametrize("name", instruction_sets())
 
@@ -193,3 +193,11 @@ def test_offsets_past_two_to_the_31(storage, tmp_path):
     else:
         product = CpuBackend().product(big[:: rows - 1], 2 * np.eye(64, dtype=np.float32))
     np.testing.assert_array_equal(product[-1], 2 * np.arange(64))
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_products_that_go_strip_by_strip(dtype, layout):
+    """A short side of 5,000 rows fits in cache only some columns at a time."""
+    A = sp.random_array((6000, 5000), density=0.01, format=layout, dtype=dtype, rng=0)
+    panel = np.random.default_rng(0).standard_normal((5000, 100)).astype(dtype)
+    assert_close(CpuBackend().product(A, panel, 0.5), 0.5 * (A @ panel), 1e-5)

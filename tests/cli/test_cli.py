@@ -282,3 +282,12 @@ def test_the_spectrum_shows_explained_variance():
     ax = gs.plot.spectrum(gs.randomized_svd(np.diag([3.0, 2, 1, 1, 1]), 2), Figure().subplots())
     np.testing.assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), [9 / 16, 13 / 16])
     assert "explain 81.2%" in ax.get_title() or "explain 81.3%" in ax.get_title()
+
+
+def test_approx_says_when_the_plain_svd_is_better(tmp_path):
+    rng = np.random.default_rng(0)
+    np.save(tmp_path / "A.npy", rng.random((200, 6)) ** 4 @ rng.random((6, 200)) ** 4)
+    assert report("approx", tmp_path / "A.npy", "--clusters", 8, "--rank", 2)["svd_is_better"]
+    assert "svd_is_better" not in report(
+        "approx", KARATE_FILE, "--undirected", "--clusters", 3, "--rank", 3
+    )

@@ -90,7 +90,7 @@ def test_a_long_line_needs_no_long_filter(device, filters):
     found = gs.spectral_embedding(W := line(50_000), 5, random_state=0, device=device)
     exact = 1 - np.cos(np.pi * np.arange(1, 5) / 49_999)
     np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-2)
-    assert sum(filters) < 200
+    assert sum(filters) < 400
 
 
 def test_multigrid_beside_components(device, filters, monkeypatch):

@@ -1,4 +1,4 @@
-"""Saving and loading. The files in saved/v1 must open in every release; never remake them."""
+"""Saving and loading. The files in saved/ must open in every release; never remake them."""
 
 import gzip
 import io
@@ -20,7 +20,7 @@ from gpusketch.backends.cuda import runtime
 from ..checks import assert_close, dense
 from ..datasets import KARATE_LABELS, ROOT, karate
 
-V1 = ROOT / "tests" / "saved" / "v1"
+V1, V2 = (ROOT / "tests" / "saved" / version for version in ("v1", "v2"))
 A = karate()
 SEEDED = {"random_state": 0}
 # How to make each kind, and how to get numbers out of it.
@@ -83,6 +83,16 @@ def test_round_trip(tmp_path, kind):
 def test_version_1_files_open(kind):
     with np.load(V1 / "expected.npz") as expected:
         assert_close(KINDS[kind][1](gs.load(V1 / f"{kind}.npz")), expected[kind], 1e-12)
+
+
+def test_version_2_files_open():
+    frame = pd.DataFrame(A.toarray(), columns=pd.MultiIndex.from_product([["a", "b"], range(17)]))
+    pca, spectral = (gs.load(V2 / f"{kind}.npz") for kind in ("pca", "spectral"))
+    with np.load(V2 / "expected.npz") as expected:
+        assert_close(pca.transform(frame.to_numpy()).to_numpy(), expected["pca"], 1e-12)
+        np.testing.assert_array_equal(spectral.predict(frame.to_numpy()), expected["spectral"])
+    rows, columns = gs.load_names(V2 / "pca.npz")
+    assert (rows.tolist(), columns.tolist()) == ([1, "x", (2, 3)], frame.columns.tolist())
 
 
 @kinds

@@ -59,3 +59,5 @@ def test_examples():
     assert min(map(int, re.findall(r"(\d+)%", output("image_clustering.py")))) > 65
     clustered, plain = map(float, re.findall(r"([\d.]+)%", output("link_prediction.py")))
     assert clustered > plain
+    assert int(re.search(r"(\d+)% of the cells", output("single_cell.py"))[1]) > 95
+    assert float(re.search(r"([\d.]+) dB", output("codebook.py"))[1]) > 21

@@ -53,7 +53,11 @@ def judge_components(X, k):
     )
     least = 1.0
     for seed in SEEDS:
-        found = gs.TruncatedSVD(k, center=True, random_state=seed).fit(X).components_
+        found = (
+            (gs.PCA if seed % 2 else partial(gs.TruncatedSVD, center=True))(k, random_state=seed)
+            .fit(X)
+            .components_
+        )
         least = np.abs((found * truth[:k]).sum(axis=1))[distinct[:k]].min(initial=least)
     return Verdict(
         (1 - least) / (1 - LEAST_COSINE),
@@ -105,7 +109,7 @@ def families():
 
             quick = dtype is np.float32 and name.startswith(("1 at 1.1", "graded", "4 at"))
             yield values(f"{kind} diagonal, {name}", diagonal, quick=quick and "1.1" in name)
-            yield values(f"{kind} rotated, {name}", rotated, quick=quick)
+            yield values(f"{kind} rotated, {name}", rotated, quick=quick or name == "graded")
         shapes = [(700, 300), (200, 900), (5000, 40), (6000, 500)]
         for (m, n), (name, _) in itertools.product(
             shapes, tables(np.random.default_rng(), 9, 9, dtype)

@@ -103,15 +103,15 @@ class _Frame(Columns):
             columns = self._columns(batch, before)
             single = all(columns[c].type in (pa.float32(), pa.float16()) for c in request.numbers)
             numbers = np.empty((len(request.numbers), len(batch)), np.float32 if single else float)
-            for row, c in zip(numbers, request.numbers, strict=True):
+            for values, c in zip(numbers, request.numbers, strict=True):
                 if c in self.numeric:
-                    row[:] = columns[c].cast(pa.float64(), safe=False).to_numpy(False)
+                    values[:] = columns[c].cast(pa.float64(), safe=False).to_numpy(False)
                 else:
-                    row[:] = as_floats(_texts(columns[c]))
+                    values[:] = as_floats(_texts(columns[c]))
             nodes = request.names if request.are_nodes else ()
             absent = [columns[c].is_null(nan_is_null=True).to_numpy(False) for c in nodes]
             missing = np.vstack([~np.isfinite(numbers), *absent])
-            kept = ~missing.any(axis=0)
+            kept = np.asarray(~missing.any(axis=0))
             if not kept.all() and not self.options.drop_missing:
                 row = int(kept.argmin())
                 column = [*request.numbers, *nodes][missing[:, row].argmax()]

@@ -48,8 +48,8 @@ def _arrays(
         if name.startswith("#") or node is None:  # MATLAB's own records, and broken links.
             continue
         if "MATLAB_sparse" in node.attrs:
-            shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
-            yield (*path, name), Stored(shape, True, partial(_matlab_sparse, node, shape))
+            sizes = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+            yield (*path, name), Stored(sizes, True, partial(_matlab_sparse, node, sizes))
         elif not hasattr(node, "items"):
             shape = getattr(node, "shape", None) or ()
             is_numeric = node.dtype.kind in "biufc" and node.attrs.get("MATLAB_class") != b"char"

@@ -120,7 +120,7 @@ def _integers(values: Array) -> Array:
 
 
 def _dense(header: Header, text: Text) -> Array:
-    values = header.layout.read(text).numbers.astype(np.float64, copy=False)
+    values: Array = header.layout.read(text).numbers.astype(np.float64, copy=False)
     values = (values.view(np.complex128) if header.field == "complex" else values)[:, 0]
     values = _integers(values) if header.field.endswith("integer") else values
     m, n = header.layout.shape

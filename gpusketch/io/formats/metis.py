@@ -8,6 +8,7 @@ from itertools import islice
 
 import numpy as np
 import pyarrow.compute as pc
+import scipy.sparse as sp
 
 from ...backends.structures import Array
 from ...inputs.limits import check_fits
@@ -118,7 +119,7 @@ def read_metis(text: Text) -> Dataset:
     ends = [np.repeat(narrowed(np.arange(len(counts))), counts), neighbours.finish()]
     graph = Entries(ends, weights.finish() if weighted else None, (n, n)).to_csr()
     if not is_symmetric(graph):
-        row, column = (int(side[0]) + 1 for side in (graph != graph.T).nonzero())
+        row, column = (int(side[0]) + 1 for side in sp.csr_array(graph != graph.T).nonzero())
         raise ValueError(f"nodes {row} and {column} disagree about the edge between them")
     names = np.arange(1, n + 1)
     dataset = Dataset(graph, f"undirected{', weighted' * weighted} METIS edge list", names, names)

@@ -24,7 +24,7 @@ def read_networkx(text: Text) -> Dataset:
     key = "weight" if options.weight_column in (None, 3, "3") else str(options.weight_column)
     entry = re.compile(rb"'%s': (?:np\.\w++\()?'?([^,')}]*+)" % re.escape(key.encode()))
     attributes = re.findall(r"'(\w++)': ", "".join(text.head[:SAMPLE_LINES]))
-    weighed = []
+    weighed = list[bool]()
 
     def weight(attributes: re.Match[bytes]) -> bytes:
         found = entry.search(attributes[0])

@@ -46,11 +46,10 @@ def read_tenx_folder(folder: Path, options: ReadOptions) -> Dataset:
         if not is_market(text := Text(source)):
             raise ValueError("this is not Matrix Market")
         matrix = read_market(text, transposed=True).matrix
-        names = [row[0] for row in cells], [row[:2][-1] for row in features]
+        barcodes = np.array([row[0] for row in cells], object)
+        genes = np.array([row[:2][-1] for row in features], object)
         types = np.array(["".join(row[2:3]) for row in features], object)
-        return _tenx(
-            matrix, "10x folder", *(np.array(side, object) for side in names), types, options
-        )
+        return _tenx(matrix, "10x folder", barcodes, genes, types, options)
 
 
 def tenx_groups(file: Any) -> list[str]:
