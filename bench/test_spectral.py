@@ -74,10 +74,11 @@ def test_moons(report):
     peers = {s: remembered(f"moons-{s}", partial(theirs, s)) for s in ("arpack", "amg")}
     best = min(seconds for seconds, agreement in peers.values() if agreement > 0.99)
     seconds, model = sorted((fitted(X, 2) for _ in range(3)), key=itemgetter(0))[1]
-    larger = fitted(moons(1_000_000)[0], 2)[0]
+    # A million points link the moons, so an eigensolver runs. A third cluster makes it run on both.
+    smaller, larger = (fitted(points, 3)[0] for points in (X, moons(1_000_000)[0]))
     report(
         f"SpectralClustering, 100,000 moons: {seconds:.3g} s, {best / seconds:.1f}x {peers}; "
-        f"ten times the points take {larger / seconds:.1f} times as long"
+        f"at k=3 {smaller:.3g} s, and ten times the points {larger:.3g} s"
     )
     assert adjusted_rand_score(truth, model.labels_) > 0.99
 

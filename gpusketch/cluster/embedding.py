@@ -22,6 +22,7 @@ from ..kmeans.seeding import seed_centres
 from ..lowrank.chebyshev import Walk, largest_eigenpairs
 from ..lowrank.operators import Operator
 from ..lowrank.subspace import power_iteration
+from ..neighbours.exhaustive import TILE_ENTRIES
 from ..points import Points
 from ..randomness import RandomState
 from ..sources import Needs
@@ -175,23 +176,33 @@ def with_lower_cut(job: Job, walk: Walk, labels: Array, k: int) -> Array:
     k-means only stands in for the cut, and settles nodes between clusters more or less by chance.
     But where the cut is nearly flat, its gradient is noise, and the k-means labels are truer.
     """
-    backend, xp, nodes = job.backend, job.backend.xp, Batch([len(labels)])
+    backend, xp, each = job.backend, job.backend.xp, job.backend.xp.arange(len(labels))
+    degrees = walk.roots[:, 0] ** 2
 
-    def judged(labels: Array) -> tuple[Array, Array]:
-        members = (labels[:, None] == xp.arange(k)).astype(walk.roots.dtype)
-        weighted, steps = members * walk.roots**2, walk.step(members, 1.0)
-        volumes = backend.gram(nodes, weighted, members)[0].diagonal()
-        filled, volumes = (volumes > 0).all(), xp.where(volumes > 0, volumes, np.inf)
-        staying = backend.gram(nodes, weighted, steps)[0].diagonal() / volumes
-        # Only to clusters that the node has a link to, and never so that one is left empty.
-        return xp.where(filled, staying.sum(), -1.0), xp.where(
-            steps + members > 0, (2 * steps - staying) / volumes, -np.inf
-        )
+    def judged(labels: Array) -> tuple[float, Array]:
+        """The association, which is k less the cut, and the labels after a step."""
+        members = xp.zeros((len(labels), k), degrees.dtype)
+        members[each, labels] = 1
+        steps = walk.step(members, 1.0)
+        within = steps[each, labels]
+        both = Points(backend, xp.stack([degrees, degrees * within], axis=1))
+        volumes, inside = both.sums(labels[None], k)[0][0].T
+        if not backend.to_host((volumes > 0).all()):
+            return -1.0, labels
+        # Only nodes on a border can move, and only to clusters that they have a link to.
+        staying, border = inside / volumes, xp.flatnonzero(within < 1 - 1e-4)
+        moved = labels.copy()
+        for top in range(0, len(border), step := TILE_ENTRIES // 16 // k + 1):
+            rows = border[top : top + step]
+            pulls = (2 * steps[rows] - staying) / volumes
+            moved[rows] = xp.where(steps[rows] + members[rows] > 0, pulls, -np.inf).argmax(axis=1)
+        return float(backend.to_host(staying.sum())), moved
 
-    given, (start, pulls) = labels, judged(labels)
+    given, (start, moved) = labels, judged(labels)
     best = start
     for _ in range(_CUT_STEPS):
-        moved = pulls.argmax(axis=1).astype(np.int32)
-        association, pulls = judged(moved)
-        labels, best = xp.where(association > best, moved, labels), xp.maximum(association, best)
-    return xp.where(best - start > _LEAST_CUT_GAIN * (k - start), labels, given)
+        association, following = judged(moved)
+        if association <= best:
+            break
+        labels, best, moved = moved, association, following
+    return labels if best - start > _LEAST_CUT_GAIN * (k - start) else given

@@ -21,7 +21,7 @@ _MOST_DEGREE, _MOST_PRODUCTS = 80, 40_000
 _LEAST_GAP = 1e-3
 _ROUNDINGS, _MOST_DIRECT = 30, 1000
 # Multigrid costs about as much as so many products. It helps only if the values are near one.
-_MULTIGRID_PRODUCTS, _SMOOTH, _LEAST_TO_COARSEN = 600, 5, 2000
+_MULTIGRID_PRODUCTS, _SMOOTH, _LEAST_TO_COARSEN = 600, 0.008, 2000
 _LEAST_TO_RENUMBER = 40_000
 
 
@@ -66,10 +66,16 @@ def largest_eigenpairs(
     xp, n, dtype = backend.xp, len(walk.roots), walk.roots.dtype
     if n > _LEAST_TO_RENUMBER and walk.localized and (localized := walk.localized()):
         walk, order = localized
-        pairs = largest_eigenpairs(
+        found = largest_eigenpairs(
             backend, streams, walk, k, tol, None if known is None else known[order]
         )
-        return pairs._replace(vectors=pairs.vectors[xp.argsort(order)])
+        return found._replace(vectors=found.vectors[xp.argsort(order)])
+    may_coarsen = walk.affinities is not None and n > max(_LEAST_TO_COARSEN, 20 * k)
+    # A product carries values one link, so a filter needs a few for each link across a cluster.
+    if may_coarsen and 3 * _depth(backend, walk) > _MULTIGRID_PRODUCTS * k**0.5:
+        if pairs := _by_multigrid(backend, streams, walk, k, tol, known):
+            return pairs
+        may_coarsen = False
     batch, against = Batch([n]), [] if known is None else [known]
     room = n - sum(vectors.shape[1] for vectors in against)
     panel = streams.gaussian(backend, n, min(16 * math.ceil((k + max(6, k / 4)) / 16), room), dtype)
@@ -82,22 +88,10 @@ def largest_eigenpairs(
         gaps = np.maximum(ritz[:k] - ritz[-1], _LEAST_GAP * (1 - ritz[-1]))
         # A filter takes about this many products to gain a factor of e^5 across the gap.
         foreseen = products + 5 / math.sqrt(2 * max(gaps[-1], 1e-30))
-        if (
-            walk.affinities is not None
-            and foreseen > _MULTIGRID_PRODUCTS
-            and (1 - ritz[-1]) * _MULTIGRID_PRODUCTS < _SMOOTH
-            and n > max(_LEAST_TO_COARSEN, 20 * k)
-        ):
-            smooth = smoothest_vectors(backend, streams, walk.affinities, k, tol, known)
-            if smooth.converged:
-                tied = smooth.values[k] < 10 * _ROUNDINGS * np.finfo(np.float64).eps
-                vectors = xp.ascontiguousarray(smooth.vectors[:, :k], dtype)
-                return Eigenpairs(
-                    backend.load(1 - smooth.values[:k]), vectors, products, True, bool(tied)
-                )
-            walk = walk._replace(affinities=None)
-            panel[:, :k] = smooth.vectors[:, :k]
-            continue
+        if may_coarsen and foreseen > _MULTIGRID_PRODUCTS and 1 - ritz[-1] < _SMOOTH:
+            if pairs := _by_multigrid(backend, streams, walk, k, tol, known):
+                return pairs
+            may_coarsen = False
         tied = len(ritz) > k and 1 - ritz[k] < 10 * _ROUNDINGS * eps
         if panel.dtype == np.float32 and walk.in_float64 and (tied or gaps[-1] < 1e3 * eps):
             wide = walk.in_float64()._replace(affinities=walk.affinities)
@@ -128,6 +122,30 @@ def largest_eigenpairs(
     return Eigenpairs(values[:k], vectors, products, converged, bool(tied))
 
 
+def _depth(backend: Backend, walk: Walk) -> int:
+    """The links from some node to the farthest that it reaches."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    graph = backend.to_host(walk.affinities)
+    order, parents = breadth_first_order(graph, graph.indices[graph.nnz // 2])
+    node, depth = order[-1], 0
+    while (node := parents[node]) >= 0:
+        depth += 1
+    return depth
+
+
+def _by_multigrid(
+    backend: Backend, streams: Streams, walk: Walk, k: int, tol: float, known: Array | None
+) -> Eigenpairs | None:
+    assert walk.affinities is not None
+    smooth = smoothest_vectors(backend, streams, walk.affinities, k, tol, known)
+    if not smooth.converged:
+        return None
+    tied = smooth.values[k] < 10 * _ROUNDINGS * np.finfo(np.float64).eps
+    vectors = backend.xp.ascontiguousarray(smooth.vectors[:, :k], walk.roots.dtype)
+    return Eigenpairs(backend.load(1 - smooth.values[:k]), vectors, 0, True, bool(tied))
+
+
 def _ritz_pairs(backend: Backend, walk: Walk, panel: Array) -> tuple[Array, Array, Array]:
     """The vectors within an orthonormal panel, their values, largest first, and their residuals."""
     xp, batch, image = backend.xp, Batch([len(panel)]), walk.symmetric_step(panel)
@@ -147,17 +165,19 @@ def _carried_over(backend: Backend, streams: Streams, known: Array, wide: Walk) 
 
 def _filtered(backend: Backend, walk: Walk, panel: Array, cut: float, degree: int) -> Array:
     """T_degree of P, with [-1, cut] mapped to [-1, 1]."""
-    radius, centre, batch = (cut + 1) / 2, (cut - 1) / 2, Batch([len(panel)])
-    minus_one = -backend.xp.eye(panel.shape[1], dtype=panel.dtype)[None]
+    radius, centre, lanes = (cut + 1) / 2, (cut - 1) / 2, math.gcd(panel.shape[1], 16)
+    batch, minus_one = Batch([panel.size // lanes]), -backend.xp.eye(lanes, dtype=panel.dtype)[None]
     weights = [2 * centre / radius * minus_one, minus_one]
-    previous, current = (
-        panel,
-        backend.rotate(batch, [panel], [weights[0] / 2], add_to=walk.step(panel, 1 / radius)),
-    )
+
+    def added(stepped: Array, panels: list[Array], weights: list[Array]) -> Array:
+        """The weights are scalars, so rows are cut to one vector, where a rotation is cheapest."""
+        stepped, *panels = (part.reshape(-1, lanes) for part in (stepped, *panels))
+        return backend.rotate(batch, panels, weights, add_to=stepped).reshape(panel.shape)
+
+    previous, current = panel, added(walk.step(panel, 1 / radius), [panel], [weights[0] / 2])
     for _ in range(degree - 1):
-        following = walk.step(current, 2 / radius)
         previous, current = (
             current,
-            backend.rotate(batch, [current, previous], weights, add_to=following),
+            added(walk.step(current, 2 / radius), [current, previous], weights),
         )
     return current

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -94,7 +95,8 @@ def randomized_svd(
     n_iter : int, optional
         Run exactly this many iterations or, with `tol`, at most this many.
     oversampling : int, optional
-        Columns of the sketch beyond k; by default 10 to 25, filling whole SIMD vectors.
+        Columns of the sketch beyond k; by default 10 to 25, filling whole SIMD vectors, and fewer
+        for a small k with a tight tolerance.
     center : bool
         Factor A minus its column means, as PCA does, without forming that matrix. Without `tol`
         or `n_iter`, iterate until each vector whose value is 1% from its neighbours' has a cosine
@@ -226,9 +228,13 @@ def _graded_svd(
     scales: int,
 ) -> SVDResult:
     """A'A loses the values below sqrt(eps) of the largest, so those are found without the rest."""
-    svd, xp = _tall_svd(backend, streams, A, k, sketch_width(k, oversampling), schedule), backend.xp
+    tight = schedule.tol is not None and schedule.tol < _TIGHT_TOL
+    # Spare columns guard the first few steps. Many steps gain more from being cheap.
+    spare = 4 * math.ceil((k + 3) / 4) - k if tight and k <= 5 else None
+    width = sketch_width(k, spare if oversampling is None else oversampling)
+    svd, xp = _tall_svd(backend, streams, A, k, width, schedule), backend.xp
     # Just above that limit a value has few digits, so a tight tolerance sets the limit higher.
-    bits, tight = np.finfo(A.dtype).nmant, schedule.tol is not None and schedule.tol < _TIGHT_TOL
+    bits = np.finfo(A.dtype).nmant
     gain = 2.0 ** (bits // _SCALES + 1 if tight else bits // 2)
     sure = int((gain * svd.s >= svd.s[0]).sum())
     if sure == k or scales == 1:

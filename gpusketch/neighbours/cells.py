@@ -19,7 +19,8 @@ from ..points import Points
 from ..progress import tracked
 from .exhaustive import TILE_ENTRIES, Neighbours, by_brute_force, tiles_of
 
-_SAMPLE, _AIMED_RECALL, _LEAST_RECALL = 256, 0.94, 0.9
+# At a recall of 0.94 the clusters of image patches have cuts 5 to 10% above the exact graph's.
+_SAMPLE, _AIMED_RECALL, _LEAST_RECALL = 256, 0.985, 0.9
 # Past this share of all pairs, brute force is cheaper: it meets each pair once, and in order.
 _MOST_PAIRS = 0.25
 _EXACT = 1.001
@@ -88,17 +89,24 @@ class _Search:
 
     def widen(self, searched: float | None, reach: float) -> None:
         """Searches the cells that lie beyond one reach and within the other."""
-        backend, xp, labels = self.points.backend, self.points.backend.xp, self._homes.labels
+        backend, xp, labels = (
+            self.points.backend,
+            self.points.backend.xp,
+            self._homes.labels.astype(np.intp),
+        )
+        reaches = reach * self._diameters
         members, step = self.cells.blocks.slices(), max(4 * TILE_ENTRIES // self.queries.count, 12)
         for top in tracked(range(0, len(members), step), "neighbours"):
-            excesses = backend.squared_distances(self.queries.data, self._centres[top : top + step])
-            for cell, excess in enumerate(excesses, top):
-                excess -= self._own_squares
-                unit = self._gaps[cell][labels] * self._diameters
-                asking = xp.flatnonzero(excess <= reach * unit)
+            tile = backend.squared_distances(self.queries.data, self._centres[top : top + step])
+            for cell, squares in enumerate(tile, top):
+                limits = self._gaps[cell].take(labels)
+                limits *= reaches
+                limits += self._own_squares
+                asking = xp.flatnonzero(squares <= limits)
                 fresh = labels[asking] != cell
                 if searched is not None:
-                    fresh &= excess[asking] > searched * unit[asking]
+                    before = self._gaps[cell][labels[asking]] * (searched * self._diameters[asking])
+                    fresh &= squares[asking] > before + self._own_squares[asking]
                 self._offer(asking[fresh], self.cells.order[members[cell]])
         self._merge()
 

@@ -12,6 +12,7 @@ from ..inputs.convert import libraries_of
 from ..points import Points
 
 TILE_ENTRIES = 1 << 22
+_GROUP = 32
 
 
 class Neighbours(NamedTuple):
@@ -35,7 +36,17 @@ def by_brute_force(points: Points, k: int, queries: Points | None = None) -> Nei
 
 def smallest(values: Array, k: int) -> tuple[Array, Array]:
     """The places and values of each row's k smallest entries, in order."""
-    xp = libraries_of(values)[0]
+    xp, (rows, width) = libraries_of(values)[0], values.shape
+    if (groups := width // _GROUP) > 4 * k:
+        # They lie in the k groups with the least minima, and a minimum is far cheaper than a sort.
+        minima = values[:, : groups * _GROUP].reshape(rows, _GROUP, groups).min(axis=1)
+        kept = (smallest(minima, k)[0][:, None] + groups * xp.arange(_GROUP)[:, None]).reshape(
+            rows, -1
+        )
+        rest = xp.broadcast_to(xp.arange(groups * _GROUP, width), (rows, width % _GROUP))
+        kept = xp.sort(xp.concatenate([kept, rest], axis=1), axis=1)
+        places, found = smallest(xp.take_along_axis(values, kept, axis=1), k)
+        return xp.take_along_axis(kept, places, axis=1), found
     places = xp.sort(xp.argpartition(values, k - 1, axis=1)[:, :k], axis=1)
     found = xp.take_along_axis(values, places, axis=1)
     order = xp.argsort(found, axis=1, kind="stable")

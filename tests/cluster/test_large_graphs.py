@@ -13,7 +13,7 @@ from gpusketch import neighbours
 from gpusketch.cluster import affinity, linking
 from gpusketch.jobs import run_job
 from gpusketch.lowrank import chebyshev
-from gpusketch.neighbours import cells
+from gpusketch.neighbours import cells, exhaustive
 from gpusketch.points import Points
 
 from ..checks import assert_close
@@ -61,7 +61,7 @@ def test_exact_searches(device, no_brute_force, dims, form, new):
 def test_recall_is_checked(no_brute_force, monkeypatch, aim):
     monkeypatch.setattr(cells, "_AIMED_RECALL", aim)
     X = blobs(3000, 30, spread=2)[0]
-    assert 0.88 < recall(X, None, *search(X, None, "auto", rng=np.random.default_rng(0))) < 0.99
+    assert 0.88 < recall(X, None, *search(X, None, "auto", rng=np.random.default_rng(0))) < 0.999
 
 
 def line(n):
@@ -86,11 +86,11 @@ def filters(monkeypatch):
 
 
 @pytest.mark.large
-def test_a_long_line_needs_no_long_filter(device, filters):
+def test_a_long_line_needs_no_filter(device, filters):
     found = gs.spectral_embedding(W := line(50_000), 5, random_state=0, device=device)
     exact = 1 - np.cos(np.pi * np.arange(1, 5) / 49_999)
     np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-2)
-    assert sum(filters) < 400
+    assert not filters
 
 
 def test_multigrid_beside_components(device, filters, monkeypatch):
@@ -166,3 +166,11 @@ def test_shuffled_nodes_are_renumbered_and_put_back(device, monkeypatch):
     found = gs.spectral_embedding(W, 3, tol=1e-3, random_state=0, device=device)
     assert_close(laplacian_values(W, found), exact[:3], 1e-4)
     assert len(walks) == 2
+
+
+def test_the_smallest_of_wide_rows():
+    values = np.random.default_rng(0).random((7, 30_011))
+    values[0, -1], values[1, :40] = -1, -np.arange(40)
+    places, found = exhaustive.smallest(values, 9)
+    np.testing.assert_array_equal(places, np.argsort(values)[:, :9])
+    np.testing.assert_array_equal(found, np.sort(values)[:, :9])
