@@ -32,12 +32,12 @@ from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sk
 
 # Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
 _POWER_STEPS, _LANCZOS_STEPS = 2, 2
-_DEFAULT_TOL, _TIGHT_TOL = 0.05, 1e-4
+_DEFAULT_TOL = 0.05
 NORMALIZERS = ("auto", "QR", "LU", "none")
 _PCA_TOL, _PCA_ANGLE = 0.005, 0.1
 _MOST_ITERATIONS, _SCALES = 300, 3
 # Up to this many sketch widths of columns, forming A'A costs less than iterating.
-_GRAM_WIDTHS = 14
+_GRAM_WIDTHS, _LARGE_RANK = 14, 64
 
 
 def range_finder(
@@ -228,14 +228,13 @@ def _graded_svd(
     scales: int,
 ) -> SVDResult:
     """A'A loses the values below sqrt(eps) of the largest, so those are found without the rest."""
-    tight = schedule.tol is not None and schedule.tol < _TIGHT_TOL
     # Spare columns guard the first few steps. Many steps gain more from being cheap.
-    spare = 4 * math.ceil((k + 3) / 4) - k if tight and k <= 5 else None
+    spare = 4 * math.ceil((k + 3) / 4) - k if schedule.tight and k <= 5 else None
     width = sketch_width(k, spare if oversampling is None else oversampling)
     svd, xp = _tall_svd(backend, streams, A, k, width, schedule), backend.xp
     # Just above that limit a value has few digits, so a tight tolerance sets the limit higher.
     bits = np.finfo(A.dtype).nmant
-    gain = 2.0 ** (bits // _SCALES + 1 if tight else bits // 2)
+    gain = 2.0 ** (bits // _SCALES + 1 if schedule.tight else bits // 2)
     sure = int((gain * svd.s >= svd.s[0]).sum())
     if sure == k or scales == 1:
         return svd
@@ -257,7 +256,11 @@ def _tall_svd(
     backend: Backend, streams: Streams, A: Operator, k: int, width: int, schedule: Schedule
 ) -> SVDResult:
     n = A.columns.rows
-    whole = n <= min(schedule.least + 1, 3) * width  # The Krylov space would be everything.
+    # The Krylov space would be everything or, at a tight tolerance, cost more to refill.
+    widths = 3 if schedule.most > 10 else min(schedule.least + 1, 3)
+    if schedule.tight and schedule.most > 10 and k >= _LARGE_RANK:
+        widths = 6 if A.gram is None else 12
+    whole = n <= widths * width
     found = _through_gram(backend, streams, A, k, width, schedule, whole=whole)
     if found is None and whole:
         return svd_in_subspace(

@@ -34,6 +34,10 @@ class Schedule:
     angle: float | None = None
     """Go on, too, until each vector whose value stands apart has an error of at most this sine."""
 
+    @property
+    def tight(self) -> bool:
+        return self.tol is not None and self.tol < 1e-4
+
 
 class Subspace(NamedTuple):
     basis: Array
