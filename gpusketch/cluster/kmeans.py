@@ -174,7 +174,7 @@ class KMeans(
                 centres, weights = absorbed(batch, centres, history, rng)
             found = batch.assign(centres)
             self._keep(job, matrix, centres, found.labels, job.backend.to_host(found.inertia)[0])
-            self._remember(job, weights, history.rows + batch.count, batch.total_weight)
+            self._remember(job, weights, batch.count, batch.total_weight, adds=True)
 
         self._measure(X, compute, Needs.WHOLE, self.random_state)
         return self
@@ -200,8 +200,15 @@ class KMeans(
         self.labels_ = on_client(job.export(labels[0]))
         self.inertia_, self.device_ = self._inertia(matrix, squares), job.backend.name
 
-    def _remember(self, job: Job, weights: Array, rows: int, batch_weight: float) -> None:
-        self._history_ = [job.backend.to_host(weights), rows, self.inertia_ / (batch_weight or 1)]
+    def _remember(
+        self, job: Job, weights: Array, rows: int, batch_weight: float, *, adds: bool = False
+    ) -> None:
+        """Of a batch of so many rows, which `adds` to those before or starts afresh."""
+        cost = self.inertia_ / (batch_weight or 1)
+        if adds:
+            _, earlier, mean = self._history_
+            rows, cost = earlier + rows, (earlier * mean + rows * cost) / (earlier + rows)
+        self._history_: list[Any] = [job.backend.to_host(weights), rows, cost]
 
     def _history(self, job: Job, matrix: Matrix) -> History:
         if not hasattr(self, "_history_"):  # Saved in version 1.

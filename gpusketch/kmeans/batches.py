@@ -12,11 +12,13 @@ from ..points import Points
 from .lloyd import Stop, cluster_means, lloyd, pulls_of
 from .regroup import regrouped
 
-# A batch whose points cost this many times the last one's may hold new clusters.
+# A batch whose points cost this many times the mean so far may hold new clusters.
 _SURGE = 1.5
 # Once a cluster has this many points, a batch can no longer pay for merging it.
 _SETTLED_SIZE = 64
 _STEPS, _LEAST_GAIN = Stop(2, gain=0.01), 0.2
+# Old clusters are single points, and may lie close. A wider split would hand them to each other.
+_NUDGE = 1e-3
 
 
 class History(NamedTuple):
@@ -25,7 +27,7 @@ class History(NamedTuple):
     rows: int
     """How many have been seen."""
     cost: float
-    """Of the last batch, per unit of weight."""
+    """The batches' mean, per unit of weight. Beside the last batch's, a drift would not show."""
 
 
 def absorbed(
@@ -42,7 +44,12 @@ def absorbed(
     if cost > _SURGE * history.cost or (doubled and history.rows < _SETTLED_SIZE * k):
         both = _together(batch, centres[0], history.weights)
         fit = regrouped(
-            both, lloyd(both, centres, _STEPS._replace(max_iter=1)), _STEPS, rng, _LEAST_GAIN
+            both,
+            lloyd(both, centres, _STEPS._replace(max_iter=1)),
+            _STEPS,
+            rng,
+            _LEAST_GAIN,
+            _NUDGE,
         )
         sums, masses = both.sums(fit.assignment.labels, k)
         centres = fit.centres

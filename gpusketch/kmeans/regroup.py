@@ -21,11 +21,16 @@ _GROWTH, _GROWING_GAIN = 1.6, 0.05
 
 
 def regrouped(
-    points: Points, fit: Fit, stop: Stop, rng: np.random.Generator, noise: float = 0.0
+    points: Points,
+    fit: Fit,
+    stop: Stop,
+    rng: np.random.Generator,
+    noise: float = 0.0,
+    nudge: float = _NUDGE,
 ) -> Fit:
     """Splits and merges for as long as that gains more than `stop` lets Lloyd leave, or `noise`."""
     k = fit.centres.shape[1]
-    while k > 1 and (rival := _reshaped(points, fit, k, stop, rng)):
+    while k > 1 and (rival := _reshaped(points, fit, k, stop, rng, nudge)):
         gain, fit = fit.inertia - rival.inertia, min(fit, rival, key=lambda one: one.inertia)
         if gain <= max(stop.gain, noise) * at_stake(fit.inertia, fit.between):
             break
@@ -45,11 +50,13 @@ def grown(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator
     return fit
 
 
-def _reshaped(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator) -> Fit | None:
+def _reshaped(
+    points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator, nudge: float = _NUDGE
+) -> Fit | None:
     """At most k clusters; None if no cluster can be split."""
     if not fit.inertia:
         return None
-    backend, split = points.backend, admissible(points, _split(points, fit, rng))
+    backend, split = points.backend, admissible(points, _split(points, fit, rng, nudge))
     labeller = labeller_for(points, split.shape[1], exact=False)(points, fit.assignment.labels)
     split, masses = _settled(labeller, split)
     centres, (weights, counts) = backend.to_host(split[0]), backend.to_host(masses[0]).T
@@ -61,7 +68,7 @@ def _reshaped(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Gener
     return lloyd(points, centres, stop, relabelled(points, labeller.labels, split, centres))
 
 
-def _split(points: Points, fit: Fit, rng: np.random.Generator) -> Array:
+def _split(points: Points, fit: Fit, rng: np.random.Generator, nudge: float) -> Array:
     """Two centres for each, either side of it along a costly member, and a few costly points."""
     backend, centres, k = points.backend, fit.centres[0], fit.centres.shape[1]
     uniforms = backend.load(rng.random((1, 4 * k)))
@@ -69,7 +76,7 @@ def _split(points: Points, fit: Fit, rng: np.random.Generator) -> Array:
     owners = backend.to_host(backend.nearest_centres(costly, fit.centres)[0][0])
     members = np.arange(k)  # Any direction will do for a cluster of which none was drawn.
     members[owners] = np.arange(len(owners))
-    nudges = _NUDGE * (costly[backend.load(members)] - centres)
+    nudges = nudge * (costly[backend.load(members)] - centres)
     return backend.xp.concatenate([centres + nudges, centres - nudges, costly[: 2 + k // 8]])[None]
 
 

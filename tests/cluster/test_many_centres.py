@@ -138,3 +138,16 @@ def test_batches_go_on_after_a_save():
     released = gs.load(ROOT / "tests/saved/v1/kmeans.npz")
     centres = released.cluster_centers_
     assert_close(released.partial_fit(centres).cluster_centers_, centres, 1e-6)
+
+
+def test_batches_follow_a_slow_drift():
+    """The first batches are so tight that their centres all but coincide."""
+    X = np.random.default_rng(0).standard_normal((30_000, 3))
+    X = (
+        X * np.geomspace(1, 1000, len(X))[:, None]
+        + np.linspace(0, 3000, len(X))[:, None] ** 2 / 900
+    )
+    model = gs.KMeans(64, random_state=0)
+    for batch in np.split(X, 60):
+        model.partial_fit(batch)
+    assert -model.score(X) < 1.3 * gs.KMeans(64, random_state=0).fit(X).inertia_
