@@ -67,7 +67,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.built: $(BUILD_INPUTS) | $(BIN)/pip
-	@echo "Installing the dependencies, and compiling the C++ kernels for this processor (about a minute)."
+	@echo "Installing the dependencies, and compiling the C++ kernels for this processor (a minute or two)."
 	$(BIN)/pip install --quiet --editable .
 	rm -f $@-all && touch $@
 

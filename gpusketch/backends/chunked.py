@@ -226,7 +226,13 @@ class ChunkedBackend(Backend):
             local, factors = backend.load(chosen[places] - rows.start), backend.load(scales[places])
             return places, backend.to_host(backend.gather(chunk, 0, local, factors))
 
-        places, parts = zip(*matrix.around(chosen).map(own_rows), strict=True)
+        found = matrix.around(chosen).map(own_rows)
+        if not matrix.sparse:  # Filled in place: joining and reordering would take three copies.
+            gathered = np.empty((len(chosen), matrix.shape[1]), matrix.dtype)
+            for own, part in found:
+                gathered[own] = part
+            return self.load(gathered)
+        places, parts = zip(*found, strict=True)
         return self.load(stack_rows(parts)[np.argsort(np.concatenate(places))])
 
     def squared_distances(self, points: Any, targets: Array) -> Array:

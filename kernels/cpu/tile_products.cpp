@@ -54,7 +54,8 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
   const auto pieces = cut_blocks(out_offsets.data(), chosen.size(),
                                  transposed ? i64(out.shape(0)) : kRowsPerTask);
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
-    const auto [block, begin, end] = pieces[p];
+    // Not a structured binding, which a lambda cannot capture before Clang 16.
+    const i64 block = pieces[p].block, begin = pieces[p].begin, end = pieces[p].end;
     const i64 tile = chosen.data()[block], top = out_offsets.data()[block];
     const T* source = x.data() + x_offsets.data()[block] * width;
     T* result = out.data() + top * width;
