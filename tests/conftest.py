@@ -30,6 +30,11 @@ def pytest_configure(config):
         driver.install()
 
 
+def pytest_make_parametrize_id(val, argname):
+    """A packed file holds the time, and workers must all collect the same names."""
+    return argname if isinstance(val, bytes) else None
+
+
 def pytest_generate_tests(metafunc):
     """The CUDA back end on the virtual GPU is "emulated"; `--device cuda` takes a real one."""
     only = metafunc.config.getoption("--device")
