@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -226,11 +227,14 @@ class ChunkedBackend(Backend):
             local, factors = backend.load(chosen[places] - rows.start), backend.load(scales[places])
             return places, backend.to_host(backend.gather(chunk, 0, local, factors))
 
-        found = matrix.around(chosen).map(own_rows)
-        if not matrix.sparse:  # Filled in place: joining and reordering would take three copies.
+        rest = iter(matrix.around(chosen).map(own_rows))
+        found = chain([first := next(rest)], rest)
+        # Filled in place: joining and reordering would take three copies. Dask's sparse chunks
+        # may be undeclared, so the first one decides.
+        if isinstance(first[1], np.ndarray):
             gathered = np.empty((len(chosen), matrix.shape[1]), matrix.dtype)
             for own, part in found:
-                gathered[own] = part
+                gathered[own] = part if isinstance(part, np.ndarray) else part.toarray()
             return self.load(gathered)
         places, parts = zip(*found, strict=True)
         return self.load(stack_rows(parts)[np.argsort(np.concatenate(places))])
