@@ -17,7 +17,8 @@ demo: $(VENV)/.built
 	mkdir -p .cache && $(BIN)/python examples/planted_graph.py .cache/planted.npz
 	$(BIN)/gpusketch approx .cache/planted.npz --clusters 10 --rank 50 --compare
 
-test: $(VENV)/.test $(VENV)/.built-all
+# KERNELS=all tests every instruction set, which takes two minutes more to compile.
+test: $(VENV)/.test $(VENV)/.built$(if $(KERNELS),-all)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
