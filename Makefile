@@ -27,7 +27,7 @@ test: $(VENV)/.test $(VENV)/.built$(if $(KERNELS),-all)
 # The tests, in an environment of their own that has each declared dependency's oldest version.
 test-oldest:
 	$(MAKE) VENV=build/oldest build/oldest/.oldest
-	$(PYTEST:$(BIN)/%=build/oldest/bin/%) $(ARGS)
+	SCIPY_ARRAY_API=1 $(PYTEST:$(BIN)/%=build/oldest/bin/%) $(ARGS)
 
 quality: $(VENV)/.test $(VENV)/.built
 	$(BIN)/python -m tests.quality $(ARGS)
