@@ -87,7 +87,8 @@ $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --requirement $@.txt
 	touch $@
 
+# The oldest anndata cannot write pandas 3's strings.
 $(VENV)/.oldest: $(VENV)/.test $(VENV)/.built
 	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; extras = project['optional-dependencies']; print(*(need.replace('>=', '==') for need in project['dependencies'] + extras['io'] + extras['plot'] + extras['dask']), sep='\n')" > $@.txt
-	$(BIN)/pip install --quiet --requirement $@.txt --requirement $(VENV)/.test.txt
+	$(BIN)/pip install --quiet --requirement $@.txt --requirement $(VENV)/.test.txt "pandas<3"
 	touch $@

@@ -12,7 +12,7 @@ from ..backends.structures import Array
 from .cells import Request, as_strings
 from .columns import Columns
 from .dataset import Dataset, ReadOptions
-from .dialect import is_integer
+from .dialect import is_integer, is_number, is_whole
 from .entries import Entries, RepeatError, is_symmetric, numbered
 from .headings import ID_WORDS, WEIGHT_WORDS, bipartite_ends, edge_ends, names_an_id
 
@@ -93,7 +93,8 @@ def _named_ends(columns: Columns) -> list[int] | None:
     ends = edge_ends(columns.header)
     if not ends and len(columns.numeric) <= 6:
         ends = bipartite_ends(columns.header)
-    return ends if ends and all(map(columns.may_be_names, ends)) else None
+    numbers = (cell for c in ends or () if c in columns.numeric for cell in columns.sample[c])
+    return ends if all(map(is_whole, filter(is_number, numbers))) else None
 
 
 def _konect(columns: Columns) -> re.Match[str] | None:

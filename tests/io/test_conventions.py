@@ -168,3 +168,8 @@ def test_limits(read, monkeypatch):
     monkeypatch.setattr(text, "LINE_BYTES", 1 << 20)
     with pytest.raises(ValueError, match="line 902 is longer than the limit of 1 MiB"):
         read(start + "1," * 2**20)
+
+
+def test_a_stray_word_does_not_turn_ratings_into_a_table(read):
+    with pytest.raises(ValueError, match=r"line 7, column 2 \(movieId\): a node has no name"):
+        read("userId,movieId,rating,timestamp\n" + ratings(",") + "Total,,15,\n")
