@@ -65,23 +65,19 @@ class _GrowingNames:
         if isinstance(names, np.ndarray) and not self._strings:
             self._integers.extend(names)
         else:
-            self._strings.append(as_strings(names))
+            self._strings += as_strings(names).chunks
 
     def finish(self) -> Names:
         integers = self._integers.finish()
         if not self._strings:
             return integers
-        return pa.chunked_array([*as_strings(integers).chunks, *_chunks(self._strings)])
-
-
-def _chunks(columns: list[Any]) -> list[Any]:
-    return [chunk for column in columns for chunk in column.chunks]
+        return pa.chunked_array([*as_strings(integers).chunks, *self._strings])
 
 
 def as_strings(names: Names) -> Any:
-    pieces = [names]
     if isinstance(names, pa.ChunkedArray):
         return names
+    pieces = [names]
     if isinstance(names, np.ndarray):  # In pieces, as one Arrow array holds only 2 GB of text.
         pieces = [pa.array(piece) for piece in np.array_split(names, 1 + len(names) // 2**24)]
     return pa.chunked_array([piece.cast(pa.string()) for piece in pieces])

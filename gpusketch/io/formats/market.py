@@ -97,7 +97,8 @@ def read_market(text: Text, *, transposed: bool = False) -> Dataset:
     header = read_header(text)
     matrix: Any
     if header.is_dense:
-        matrix = _dense(header, text).T if transposed else _dense(header, text)
+        matrix = _dense(header, text)
+        matrix = matrix.T if transposed else matrix
     else:
         entries = header.layout.entries(text)
         if entries.values is not None and header.field.endswith("integer"):
