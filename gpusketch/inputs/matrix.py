@@ -93,6 +93,15 @@ class Matrix:
     def transposed(self) -> Operand:
         return self.backend.transpose(self.data)
 
+    # SciPy takes as long to make these views as a small product does.
+    @cached_property
+    def _by_columns(self) -> Operand:
+        return self.rows.T
+
+    @cached_property
+    def _transposed_back(self) -> Operand:
+        return self.transposed.T
+
     @cached_property
     def column_moments(self) -> tuple[Array, Array]:
         return self.backend.column_moments(self.rows)
@@ -105,11 +114,11 @@ class Matrix:
         """
         rows, size = self.shape[transposed], panel.shape[1] * self.dtype.itemsize
         if self.sparse and self.backend.scatters(rows, size):
-            narrow = size <= 64  # A transposed copy would cost as much as several products.
+            narrow = size < 64  # A transposed copy would cost as much as several products.
             if transposed and (rows <= self.shape[0] or narrow) and self.data.format == "csr":
-                return self.rows.T
+                return self._by_columns
             if not transposed and 2 * rows < self.shape[1] and not narrow:
-                return self.transposed.T
+                return self._transposed_back
         return self.transposed if transposed else self.rows
 
     def times(self, other: Array) -> Array:
@@ -146,8 +155,9 @@ class Matrix:
             # From the start each time: the last scale may have pushed entries out of range.
             given, shift = self._given[0], self._given[1] - exponent
             self.data, self.exponent = ldexp(given, shift) if shift else given, exponent
-            for stale in ("norm", "rows", "transposed", "column_moments"):
-                vars(self).pop(stale, None)
+            for name, member in vars(Matrix).items():
+                if isinstance(member, cached_property):
+                    vars(self).pop(name, None)
 
 
 def to_one_scale(*matrices: Matrix) -> None:

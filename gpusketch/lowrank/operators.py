@@ -20,6 +20,8 @@ from ..jobs import Job
 from ..randomness import Streams
 from .centring import without_offsets
 
+_SPARSE_COST = 8
+
 
 @dataclass(frozen=True)
 class Operator:
@@ -40,6 +42,9 @@ class Operator:
     """Gives A'(A x) in one pass, where two would each read a disk or cross a network."""
     noise: float = 0.0
     """The error in its product with a unit vector, where that is more than its own rounding."""
+    work: float | None = None
+    """A product's cost per column, in dense multiplications, if a pass costs nothing beyond that.
+    On a disk, a network or a GPU it does."""
 
     @property
     def T(self) -> Operator:
@@ -79,6 +84,8 @@ def matrix_operator(
         matrix.norm * scale,
         cache(partial(_gram, matrix, center, scale)) if dense else None,
     )
+    if backend.gpu is None and not isinstance(matrix.data, RowChunks):
+        operator = replace(operator, work=matrix.entries * (1 if dense else _SPARSE_COST))
     if isinstance(matrix.data, RowChunks) and deviations is None:
         offset = backend.to_host(matrix.column_moments[0] * scale) if center else None
         operator = replace(operator, normal=partial(_normal, matrix, scale, offset))

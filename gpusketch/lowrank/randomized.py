@@ -24,6 +24,7 @@ from ..jobs import Job, run_job
 from ..randomness import RandomState, Streams
 from ..sources import Needs
 from ..sources.operator import UserOperator
+from .narrow import narrow_subspace
 from .operators import Operator, deflated, matrix_operator, user_operator
 from .orthonormal import orthonormalize
 from .result import SVDResult, export_svd, flipped, relative_error, with_fixed_signs
@@ -31,7 +32,7 @@ from .small import sorted_svd
 from .subspace import Schedule, Subspace, dominant_subspace, power_iteration, sketch_width
 
 # Two power steps and two Lanczos steps filter the spectrum more sharply than seven power steps.
-_POWER_STEPS, _LANCZOS_STEPS = 2, 2
+_POWER_STEPS, _LANCZOS_STEPS, _SCIKIT_LEARN_STEPS = 2, 2, 7
 _DEFAULT_TOL = 0.05
 NORMALIZERS = ("auto", "QR", "LU", "none")
 _PCA_TOL, _PCA_ANGLE = 0.005, 0.1
@@ -156,12 +157,18 @@ def svd_schedule(tol: float | None, n_iter: int | None, *, center: bool = False)
     most = _MOST_ITERATIONS if n_iter is None else check_int("n_iter", n_iter, 0)
     power = min(max(most - _LANCZOS_STEPS, 0), _POWER_STEPS)
     if tol is not None:
-        return Schedule(power, 1, most - power, check_real("tol", tol, 0))
+        return Schedule(power, 1, most - power, check_real("tol", tol, 0), narrow=n_iter is None)
     if n_iter is not None:
         return Schedule(power, most - power, most - power, _DEFAULT_TOL)
-    if center:
-        return Schedule(power, _LANCZOS_STEPS, most - power, _PCA_TOL, _PCA_ANGLE)
-    return Schedule(power, _LANCZOS_STEPS, most - power, _DEFAULT_TOL)
+    accuracy = (_PCA_TOL, _PCA_ANGLE) if center else (_DEFAULT_TOL, None)
+    return Schedule(
+        power,
+        _LANCZOS_STEPS,
+        most - power,
+        *accuracy,
+        narrow=True,
+        power_parity=_SCIKIT_LEARN_STEPS,
+    )
 
 
 def warn_if_unconverged(result: SVDResult, tol: float | None, n_iter: int | None) -> None:
@@ -231,6 +238,7 @@ def _graded_svd(
     # Spare columns guard the first few steps. Many steps gain more from being cheap.
     spare = 4 * math.ceil((k + 3) / 4) - k if schedule.tight and k <= 5 else None
     width = sketch_width(k, spare if oversampling is None else oversampling)
+    schedule = schedule if oversampling is None else replace(schedule, narrow=False)
     svd, xp = _tall_svd(backend, streams, A, k, width, schedule), backend.xp
     # Just above that limit a value has few digits, so a tight tolerance sets the limit higher.
     bits = np.finfo(A.dtype).nmant
@@ -259,15 +267,15 @@ def _tall_svd(
     # The Krylov space would be everything or, at a tight tolerance, cost more to refill.
     widths = 3 if schedule.most > 10 else min(schedule.least + 1, 3)
     if schedule.tight and schedule.most > 10 and k >= _LARGE_RANK:
-        widths = 6 if A.gram is None else 12
+        widths = 6 if A.gram is None or A.work else 12
     whole = n <= widths * width
     found = _through_gram(backend, streams, A, k, width, schedule, whole=whole)
     if found is None and whole:
         return svd_in_subspace(
             backend, streams, A, backend.xp.eye(n, dtype=A.dtype), k, aligned=False
         )
-    if found is None:
-        found = dominant_subspace(backend, streams, A, np.array([k]), width, schedule)
+    found = found or narrow_subspace(backend, streams, A, k, schedule)
+    found = found or dominant_subspace(backend, streams, A, np.array([k]), width, schedule)
     svd = svd_in_subspace(backend, streams, A, found.basis, k)
     return replace(svd, n_iter=found.n_iter, converged=found.converged)
 

@@ -50,8 +50,10 @@ template <class T, class I> struct Csr {
         };
         i64 e = indptr[r];
         const i64 stop = indptr[r + 1];
-        for (; e + chains <= stop; e += chains)
-          GS_UNROLL for (int chain = 0; chain < chains; ++chain) add(e + chain, chain);
+        for (; e + 4 <= stop; e += 4) {
+          prefetch_entries(e);
+          GS_UNROLL for (int i = 0; i < 4; ++i) add(e + i, i % chains);
+        }
         for (; e < stop; ++e) add(e, 0);
         GS_UNROLL for (int v = 0; v < S::count; ++v) {
           GS_UNROLL for (int chain = 1; chain < chains; ++chain) sum[0][v] += sum[chain][v];
@@ -65,15 +67,8 @@ template <class T, class I> struct Csr {
   __attribute__((noinline)) void scatter_cached(i64 begin, i64 end, const T* x, i64 stride, T* out, i64 width) const {
     for_each_strip<T, 4>(0, width, [=, *this]<class S>(S strip) {
       for (i64 r = begin; r < end; ++r) {
-        typename S::Vector y[S::count], sum[S::count];
         strip.prefetch(x + (r - begin + 4) * stride);
-        GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = strip.load(x + (r - begin) * stride, v);
-        for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
-          T* row = out + indices[e] * width;
-          const T value = values[e];
-          GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] = strip.load(row, v) + value * y[v];
-          GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(row, v, sum[v]);
-        }
+        scatter_row(strip, r, x + (r - begin) * stride, out, width, [](i64) {});
       }
     });
   }
@@ -83,18 +78,39 @@ template <class T, class I> struct Csr {
                                          T* out) const {
     const i64 final_entry = i64(indptr[end]) - 1;
     for_each_strip<T, 4>(0, width, [=, *this]<class S>(S strip) {
-      for (i64 r = begin; r < end; ++r) {
-        typename S::Vector y[S::count], sum[S::count];
-        const T* source = x + place(r, begin, local_rows) * width;
-        GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = strip.load(source, v);
-        for (i64 e = indptr[r], stop = indptr[r + 1]; e < stop; ++e) {
+      for (i64 r = begin; r < end; ++r)
+        scatter_row(strip, r, x + place(r, begin, local_rows) * width, out, width, [&](i64 e) {
           strip.prefetch(out + indices[std::min(e + kLookAhead<S>, final_entry)] * width);
-          T* row = out + indices[e] * width;
-          GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] = strip.load(row, v) + values[e] * y[v];
-          GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(row, v, sum[v]);
-        }
-      }
+        });
     });
+  }
+
+ private:
+  // The hardware's prefetcher stops at every page.
+  void prefetch_entries(i64 e) const { prefetch(indices + e + 256), prefetch(values + e + 256); }
+
+  // Several indices are read before any sum is stored: where loads may not pass stores of unknown
+  // address, as on many virtual machines, each would otherwise wait for the last.
+  template <class S, class Ahead>
+  __attribute__((always_inline)) void scatter_row(S strip, i64 r, const T* source, T* out, i64 width, Ahead ahead) const {
+    constexpr int batch = S::count > 2 ? 1 : 4;
+    typename S::Vector y[S::count], sum[S::count];
+    GS_UNROLL for (int v = 0; v < S::count; ++v) y[v] = strip.load(source, v);
+    const auto add = [&](T* row, T value) {
+      GS_UNROLL for (int v = 0; v < S::count; ++v) sum[v] = strip.load(row, v) + value * y[v];
+      GS_UNROLL for (int v = 0; v < S::count; ++v) strip.store(row, v, sum[v]);
+    };
+    const I* columns = indices;
+    const T* entries = values;
+    i64 e = indptr[r];
+    const i64 stop = indptr[r + 1];
+    for (; batch > 1 && e + batch <= stop; e += batch) {
+      T* rows[batch];
+      prefetch_entries(e);
+      GS_UNROLL for (int i = 0; i < batch; ++i) rows[i] = out + columns[e + i] * width, ahead(e + i);
+      GS_UNROLL for (int i = 0; i < batch; ++i) add(rows[i], entries[e + i]);
+    }
+    for (; e < stop; ++e) ahead(e), add(out + columns[e] * width, entries[e]);
   }
 };
 

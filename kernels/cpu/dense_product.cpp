@@ -53,11 +53,30 @@ void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, 
   for (i64 e = 0; e < rows * width; ++e) out[e] = T(scale * sums[e]);
 }
 
+// The same where x is too narrow to fill the registers: out' = x' a', with a's columns as vectors.
+template <class T>
+void transposed(const T* a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
+  constexpr i64 run = 16;
+  const i64 offsets[] = {0, depth};
+  const Scratch<double> sums(rows * width);
+  sum_blocks(threads, offsets, 1, std::max<i64>(40 * width, ceil_div(depth, 32)), rows * width, sums.data(),
+             [&](Piece piece, double* total) {
+    OuterSum<T> sum(width, rows, false, total);
+    for (i64 k = piece.begin; k < piece.end; k += run)
+      sum.add({x + k * width, 1, width}, a + k * rows, std::min(run, piece.end - k));
+  });
+  for (i64 r = 0; r < rows; ++r)
+    for (i64 c = 0; c < width; ++c) out[r * width + c] = T(scale * sums[c * rows + r]);
+}
+
 // out = scale * a x
 template <class T>
 void dense_product(const Strided<T>& a, const In<T>& x, double scale, const Out<T>& out, int threads) {
   const View<T> view{a.data(), a.stride(0), a.stride(1)};
   const bool column_major = a.stride(0) == 1 && a.stride(1) != 1;
+  const i64 rows = a.shape(0), row_bytes = x.shape(1) * sizeof(T);
+  if (column_major && a.stride(1) == rows && x.shape(1) <= kTileRows && rows * row_bytes <= (512 << 10))
+    return transposed(a.data(), rows, a.shape(1), x.data(), x.shape(1), T(scale), out.data(), threads);
   (column_major ? by_columns<T> : by_rows<T>)(view, a.shape(0), a.shape(1), x.data(), x.shape(1),
                                               T(scale), out.data(), threads);
 }

@@ -36,14 +36,16 @@ void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& valu
   const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
   const i64 rows = out.shape(0), width = out.shape(1), depth = x.shape(0), work = a.indptr[rows] + rows;
   const i64 strip = a.indptr[rows] < kEntriesPerRow * rows ? width : strip_width<T>(depth, width, a.indptr[rows]);
-  const Scratch<T> packed(strip < width ? depth * strip : 0);
+  // Rows that straddle cache lines would cost two loads each.
+  const bool packs = strip < width || (std::uintptr_t(x.data()) % kCacheLine && a.indptr[rows] >= kEntriesPerRow * depth);
+  const Scratch<T> packed(packs ? depth * strip : 0);
   for (i64 left = 0; left < width; left += strip) {
     const i64 own = std::min(strip, width - left);
-    if (strip < width)
+    if (packs)
       parallel_ranges(threads, depth, 1024, [&](i64 begin, i64 end) {
         copy_rows(x.data() + begin * width + left, width, &packed[begin * own], own, end - begin, own);
       });
-    const T* source = strip < width ? packed.data() : x.data();
+    const T* source = packs ? packed.data() : x.data();
     parallel_ranges(threads, work, 16384, [&](i64 begin, i64 end) {
       const i64 first = row_at(a.indptr, rows, begin), last = row_at(a.indptr, rows, end);
       T* result = out.data() + first * width + left;

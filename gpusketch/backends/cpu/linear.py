@@ -20,7 +20,7 @@ _SCATTERED_BYTES, _SCATTERED_NARROW_BYTES = 768 << 10, 4 << 20
 
 class CpuLinear(Native):
     def scatters(self, rows: int, row_bytes: int) -> bool:
-        return 64 * rows <= (_SCATTERED_BYTES if row_bytes > 64 else _SCATTERED_NARROW_BYTES)
+        return 64 * rows <= (_SCATTERED_BYTES if row_bytes >= 64 else _SCATTERED_NARROW_BYTES)
 
     def sum_squares(self, values: Array) -> float:
         return (
@@ -82,7 +82,7 @@ class CpuLinear(Native):
         out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)
         if sp.issparse(matrix) and matrix.format == "csc":
             # Each piece's partial sums must cost little beside its entries.
-            pieces = np.clip(matrix.nnz // (48 * matrix.shape[0] + 16384), 1, 16)
+            pieces = min(matrix.nnz // (48 * matrix.shape[0] + 16384), 16)
             pieces = max(pieces, 2 if out.itemsize * out.shape[1] <= 64 else 1)
             partial = self._empty((pieces, *out.shape), out.dtype)
             self._kernels.transposed_product(
@@ -95,6 +95,8 @@ class CpuLinear(Native):
         return out
 
     def gram(self, batch: Batch, x: Array, y: Array) -> Array:
+        if 2 * y.shape[1] < x.shape[1]:  # The second panel's rows fill the vectors.
+            return np.ascontiguousarray(self.gram(batch, y, x).swapaxes(1, 2))
         out = np.empty((len(batch), x.shape[1], y.shape[1]))
         self._kernels.gram(batch.offsets, x, y, out, self._threads)
         return out
