@@ -117,6 +117,7 @@ class ChunkedBackend(Backend):
     is_symmetric = _forwarded(Backend.is_symmetric)
     gaussian = _forwarded(Backend.gaussian)
     rotate = _forwarded(Backend.rotate)
+    recurrence = _forwarded(Backend.recurrence)
     cholesky = _forwarded(Backend.cholesky)
     eigh = _forwarded(Backend.eigh)
     svd = _forwarded(Backend.svd)
@@ -130,6 +131,7 @@ class ChunkedBackend(Backend):
     affinities = _forwarded(Backend.affinities)
     nearest_centres = _forwarded(Backend.nearest_centres)
     nearest_among = _forwarded(Backend.nearest_among)
+    shortlist = _forwarded(Backend.shortlist)
     nearest_neighbours = _forwarded(Backend.nearest_neighbours)
 
     def gram(self, batch: Batch, x: Any, y: Any) -> Array:

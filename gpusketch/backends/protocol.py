@@ -88,6 +88,11 @@ class Backend(Protocol):
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         """scale * matrix @ panel."""
 
+    def recurrence(
+        self, matrix: Sparse, current: Array, previous: Array, scale: float, shift: float
+    ) -> None:
+        """Overwrites `previous` with (scale * matrix + shift) @ current - previous, for CSR."""
+
     def gram(self, batch: Batch, x: Array, y: Array) -> Array:
         """x_b' y_b for each block b, in float64."""
 
@@ -176,6 +181,19 @@ class Backend(Protocol):
 
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
         """Each dense point's k nearest others, nearest first, and their squared distances."""
+
+    def shortlist(
+        self,
+        points: Operand,
+        rows: Array,
+        targets: Array,
+        numbers: Array,
+        found: tuple[Array, Array],
+        *,
+        skip_own: bool = False,
+    ) -> None:
+        """Enters the targets, by their `numbers`, into these distinct rows of `found`: each point's
+        nearest so far and their squared distances. With `skip_own`, not the row's own number."""
 
     def centre_sums(
         self,

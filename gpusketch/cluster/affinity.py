@@ -154,8 +154,8 @@ def affinity_graph(
     if_empty: str = _NO_LINKS,
 ) -> AffinityGraph:
     if is_sparse(W):
-        walk = _sparse_walk(backend, W, if_empty)
-        return AffinityGraph(walk, sparse_components(backend, walk, W))
+        walk = _sparse_walk(backend, W, backend.to_host(W), if_empty)
+        return AffinityGraph(walk, sparse_components(backend, walk))
 
     def times(panel: Array, scale: float) -> Array:
         return backend.collected(backend.product(W, panel, scale))
@@ -169,20 +169,21 @@ def affinity_graph(
     return _chunked_graph(backend, walk, W.map if isinstance(W, RowChunks) else by_rows)
 
 
-def _sparse_walk(backend: Backend, W: Sparse, if_empty: str | None) -> Walk:
+def _sparse_walk(backend: Backend, W: Sparse, host: Sparse, if_empty: str | None) -> Walk:
     n = W.shape[0]
     walk = walk_of(backend, partial(backend.product, W), n, W.dtype, if_empty)
     # Dividing the entries once saves a pass over the panel at every step.
     divided = backend.gather(W, 0, backend.xp.arange(n), walk.roots[:, 0] ** -2)
     return walk._replace(
         step=partial(backend.product, divided),
-        affinities=W,
-        localized=partial(_localized, backend, W),
-        in_float64=lambda: _sparse_walk(backend, _widened(W), None),
+        transitions=divided,
+        affinities=host,
+        localized=partial(_localized, backend, host),
+        in_float64=lambda: _sparse_walk(backend, _widened(W), host, None),
     )
 
 
-def _localized(backend: Backend, W: Sparse) -> tuple[Walk, Array] | None:
+def _localized(backend: Backend, host: Sparse) -> tuple[Walk, Array] | None:
     """Breadth-first order, which spares a product most of its cache misses."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -191,18 +192,18 @@ def _localized(backend: Backend, W: Sparse) -> tuple[Walk, Array] | None:
         rows = graph.indptr.searchsorted(entries, "right") - 1
         return float(np.median(np.abs(places[rows] - places[graph.indices[entries]])))
 
-    host, places = backend.to_host(W), np.arange(W.shape[0])
+    places = np.arange(host.shape[0])
     if (before := reach(host, places)) < _CACHED_NODES:
         return None
     order = reverse_cuthill_mckee(host, symmetric_mode=True)
     places[order] = np.arange(len(order))
     if reach(host, places) > before / 4:
         return None
-    moved = host[order]
+    moved: Any = host[order]
     moved.indices[:] = places[moved.indices]
     moved.has_sorted_indices = False
     moved.sort_indices()
-    walk = _sparse_walk(backend, backend.load(moved), None)
+    walk = _sparse_walk(backend, backend.load(moved), moved, None)
     return walk._replace(localized=None), backend.load(order)
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..backends.chunked import ChunkFunction
 from ..backends.protocol import Backend
-from ..backends.structures import Array, HostInts, Sparse
+from ..backends.structures import Array, HostInts
 from ..lowrank.chebyshev import Walk
 
 ChunkMap = Callable[[ChunkFunction], Iterable[Any]]
@@ -42,11 +42,11 @@ def joined(n: int, sources: Array, targets: Array) -> HostInts:
     return connected_components(edges, directed=False)[1]
 
 
-def sparse_components(backend: Backend, walk: Walk, W: Sparse) -> Components:
+def sparse_components(backend: Backend, walk: Walk) -> Components:
     from scipy.sparse.csgraph import connected_components
 
     # W is symmetric, and this search needs no transpose.
-    return _ranked(backend, walk, connected_components(backend.to_host(W), connection="strong")[1])
+    return _ranked(backend, walk, connected_components(walk.affinities, connection="strong")[1])
 
 
 def chunked_components(backend: Backend, walk: Walk, chunks: ChunkMap) -> Components:

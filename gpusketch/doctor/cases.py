@@ -119,6 +119,14 @@ def product(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 
 @case
+def recurrence(b: Backend, s: Sample) -> tuple[Any, ...]:
+    A = s.sparse()[:, : s.m][: s.n]
+    current = s.panel(b, A.shape[0])
+    b.recurrence(b.load(A), current, previous := current * current, 0.5, -3.0)
+    return (previous,)
+
+
+@case
 def gram(b: Backend, s: Sample) -> tuple[Any, ...]:
     x = s.panel(b, s.batch.rows)
     return b.gram(s.batch, x, x), b.gram(s.batch, x, x * x)
@@ -222,6 +230,20 @@ def nearest_among(b: Backend, s: Sample) -> tuple[Any, ...]:
 @case
 def nearest_neighbours(b: Backend, s: Sample) -> tuple[Any, ...]:
     return b.nearest_neighbours(b.load(s.normal(s.m, s.width)), 4)
+
+
+@case
+def shortlist(b: Backend, s: Sample) -> tuple[Any, ...]:
+    lists: list[Array] = []
+    for A in s.matrices(b):
+        found = b.xp.zeros((s.m, 3), np.int64), b.xp.full((s.m, 3), np.inf, s.dtype)
+        # A matrix's own rows, so that some distances are zero.
+        own = A[:4] if hasattr(A, "flags") else b.load(b.to_host(A)[:4].toarray())
+        b.shortlist(A, b.xp.arange(s.m), own, b.xp.arange(4), found, skip_own=True)
+        others = b.load(s.normal(s.width, s.n))
+        b.shortlist(A, b.xp.arange(1, s.m, 2), others, s.m + b.xp.arange(s.width), found)
+        lists += found
+    return tuple(lists)
 
 
 @case

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,8 +35,10 @@ class Walk(NamedTuple):
     linked: Array
     """A column that marks the nodes with an edge."""
     in_float64: Callable[[], Walk] | None = None
+    transitions: Sparse | None = None
+    """P, if it is sparse and in memory."""
     affinities: Sparse | None = None
-    """W, if it is sparse and in memory."""
+    """Then also W, on the host."""
     localized: Callable[[], tuple[Walk, Array] | None] | None = None
     """The same walk with linked nodes close in number, and their old numbers, if that helps."""
 
@@ -72,7 +74,7 @@ def largest_eigenpairs(
         return found._replace(vectors=found.vectors[xp.argsort(order)])
     may_coarsen = walk.affinities is not None and n > max(_LEAST_TO_COARSEN, 20 * k)
     # A product carries values one link, so a filter needs a few for each link across a cluster.
-    if may_coarsen and 3 * _depth(backend, walk) > _MULTIGRID_PRODUCTS * k**0.5:
+    if may_coarsen and 3 * _depth(walk.affinities) > _MULTIGRID_PRODUCTS * k**0.5:
         if pairs := _by_multigrid(backend, streams, walk, k, tol, known):
             return pairs
         may_coarsen = False
@@ -94,7 +96,7 @@ def largest_eigenpairs(
             may_coarsen = False
         tied = len(ritz) > k and 1 - ritz[k] < 10 * _ROUNDINGS * eps
         if panel.dtype == np.float32 and walk.in_float64 and (tied or gaps[-1] < 1e3 * eps):
-            wide = walk.in_float64()._replace(affinities=walk.affinities)
+            wide = walk.in_float64()
             against = [_carried_over(backend, streams, vectors, wide) for vectors in against]
             walk, panel = wide, panel.astype(np.float64)
             continue
@@ -122,11 +124,10 @@ def largest_eigenpairs(
     return Eigenpairs(values[:k], vectors, products, converged, bool(tied))
 
 
-def _depth(backend: Backend, walk: Walk) -> int:
+def _depth(graph: Any) -> int:
     """The links from some node to the farthest that it reaches."""
     from scipy.sparse.csgraph import breadth_first_order
 
-    graph = backend.to_host(walk.affinities)
     order, parents = breadth_first_order(graph, graph.indices[graph.nnz // 2])
     node, depth = order[-1], 0
     while (node := parents[node]) >= 0:
@@ -164,20 +165,13 @@ def _carried_over(backend: Backend, streams: Streams, known: Array, wide: Walk) 
 
 
 def _filtered(backend: Backend, walk: Walk, panel: Array, cut: float, degree: int) -> Array:
-    """T_degree of P, with [-1, cut] mapped to [-1, 1]."""
-    radius, centre, lanes = (cut + 1) / 2, (cut - 1) / 2, math.gcd(panel.shape[1], 16)
-    batch, minus_one = Batch([panel.size // lanes]), -backend.xp.eye(lanes, dtype=panel.dtype)[None]
-    weights = [2 * centre / radius * minus_one, minus_one]
-
-    def added(stepped: Array, panels: list[Array], weights: list[Array]) -> Array:
-        """The weights are scalars, so rows are cut to one vector, where a rotation is cheapest."""
-        stepped, *panels = (part.reshape(-1, lanes) for part in (stepped, *panels))
-        return backend.rotate(batch, panels, weights, add_to=stepped).reshape(panel.shape)
-
-    previous, current = panel, added(walk.step(panel, 1 / radius), [panel], [weights[0] / 2])
-    for _ in range(degree - 1):
-        previous, current = (
-            current,
-            added(walk.step(current, 2 / radius), [current, previous], weights),
-        )
+    """T_degree of P, with [-1, cut] mapped to [-1, 1]. The panel is used up."""
+    radius, centre = (cut + 1) / 2, (cut - 1) / 2
+    previous, current = backend.xp.zeros_like(panel), panel
+    for factor in [1 / radius] + [2 / radius] * (degree - 1):
+        if walk.transitions is None:
+            previous = walk.step(current, factor) - factor * centre * current - previous
+        else:
+            backend.recurrence(walk.transitions, current, previous, factor, -factor * centre)
+        previous, current = current, previous
     return current

@@ -28,7 +28,7 @@ class _Level(NamedTuple):
 
 class Multigrid:
     def __init__(self, backend: Backend, W: Sparse) -> None:
-        host = sp.csr_array(backend.to_host(W), dtype=np.float64)
+        host = sp.csr_array(W, dtype=np.float64)
         degrees = host.sum(axis=1)
         roots = np.sqrt(np.where(degrees > 0, degrees, 1))
         scaled = host.data / (np.repeat(roots, np.diff(host.indptr)) * roots[host.indices])

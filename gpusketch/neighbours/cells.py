@@ -65,8 +65,6 @@ class _Search:
             self._homes, self._own_squares = self._partition(queries)
         shape = self.queries.count, k
         self.found = Neighbours(xp.zeros(shape, np.int64), xp.full(shape, np.inf, points.dtype))
-        self._offers: list[tuple[Array, Array, Array]] = []
-        self._offered = 0
         self._search_own_cells()
         # Finite and positive, so that it can be multiplied and divided by.
         limits = np.finfo(points.dtype)
@@ -108,57 +106,22 @@ class _Search:
                     before = self._gaps[cell][labels[asking]] * (searched * self._diameters[asking])
                     fresh &= squares[asking] > before + self._own_squares[asking]
                 self._offer(asking[fresh], self.cells.order[members[cell]])
-        self._merge()
 
     def _partition(self, points: Points) -> tuple[Partition, Array]:
         found = points.assign(self._centres[None])
         return partition_of(points.backend, found.labels[0], len(self._centres)), found.distances[0]
 
     def _search_own_cells(self) -> None:
-        alone = self.queries is self.points
         for held, homed in zip(
             self.cells.blocks.slices(), self._homes.blocks.slices(), strict=True
         ):
-            members, asking = self.cells.order[held], self._homes.order[homed]
-            if (k := min(self.k, len(members) - alone)) > 0 and len(asking):
-                others = None if alone else self.queries.subset(asking)
-                indices, squares = by_brute_force(self.points.subset(members), k, others)
-                self.found.indices[asking, :k] = members[indices]
-                self.found.squares[asking, :k] = squares
+            self._offer(self._homes.order[homed], self.cells.order[held])
 
     def _offer(self, asking: Array, members: Array) -> None:
         if not (len(asking) and len(members)):
             return
-        backend, step = self.points.backend, 8192
-        for rows, targets in tiles_of(self.points.subset(members), min(len(asking), step)):
-            for own in (asking[top : top + step] for top in range(0, len(asking), step)):
-                tile = backend.squared_distances(self.queries.subset(own).data, targets)
-                hits = backend.xp.flatnonzero(tile < self.found.squares[own, -1])
-                self._offers.append(
-                    (own[hits % len(own)], members[rows][hits // len(own)], tile.ravel()[hits])
-                )
-                self._offered += len(hits)
-        if self._offered > self.found.indices.size:
-            self._merge()
-
-    def _merge(self) -> None:
-        if not self._offered:
-            return
-        xp, k = self.points.backend.xp, self.k
-        asking, indices, squares = map(xp.concatenate, zip(*self._offers, strict=True))
-        self._offers, self._offered = [], 0
-        # One key orders by query, and then by distance.
-        ranks = squares.astype(np.float64)
-        order = xp.argsort(asking + ranks / (2 * ranks + 2 * ranks.mean() + 1e-300))
-        asking = asking[order]
-        starts = xp.searchsorted(asking, xp.arange(self.queries.count))
-        places = xp.arange(len(asking)) - starts[asking]
-        order, asking, places = (part[places < k] for part in (order, asking, places))
-        pooled = [xp.concatenate([part, xp.zeros_like(part)], axis=1) for part in self.found]
-        pooled[1][:, k:] = np.inf
-        pooled[0][asking, k + places], pooled[1][asking, k + places] = (
-            indices[order],
-            squares[order],
-        )
-        best = xp.argsort(pooled[1], axis=1, kind="stable")[:, :k]
-        self.found = Neighbours(*(xp.take_along_axis(part, best, axis=1) for part in pooled))
+        alone = self.queries is self.points
+        for rows, targets in tiles_of(self.points.subset(members), 1):
+            self.points.backend.shortlist(
+                self.queries.data, asking, targets, members[rows], self.found, skip_own=alone
+            )

@@ -13,6 +13,7 @@ void bind_graph(nb::module_&);
 void bind_ragged(nb::module_&);
 void bind_reductions(nb::module_&);
 void bind_sampling(nb::module_&);
+void bind_shortlist(nb::module_&);
 void bind_sparse_product(nb::module_&);
 void bind_sparsify(nb::module_&);
 void bind_tile_products(nb::module_&);
@@ -35,6 +36,7 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_ragged(module);
   bind_reductions(module);
   bind_sampling(module);
+  bind_shortlist(module);
   bind_sparse_product(module);
   bind_sparsify(module);
   bind_tile_products(module);

@@ -44,6 +44,19 @@ template <int Half, class Vector> Vector interleave(Vector a, Vector b) {
   }(std::make_index_sequence<lanes>());
 }
 
+// Whether a comparison of vectors holds in any lane.
+template <class Mask> bool any(Mask mask) {
+  if constexpr (sizeof mask > 16) {
+    typename VectorOf<i64, sizeof mask / 16>::type halves[2];
+    std::memcpy(halves, &mask, sizeof mask);
+    return any(halves[0] | halves[1]);
+  } else {
+    i64 words[2];
+    std::memcpy(words, &mask, sizeof mask);
+    return words[0] | words[1];
+  }
+}
+
 // Count vectors of a row. The last may overlap its neighbour, which serves any width without
 // masks or padding; an update must therefore load the whole strip before it stores any of it.
 template <class T, int Lanes, int Count> struct Strip {

@@ -57,6 +57,26 @@ void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& valu
   }
 }
 
+// previous = (scale * a + shift) x - previous
+template <class T, class I>
+void recurrence(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x, double scale,
+                double shift, const Out<T>& previous, int threads) {
+  constexpr i64 run = 64;
+  const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
+  const i64 rows = x.shape(0), width = x.shape(1);
+  parallel_ranges(threads, a.indptr[rows] + rows, 16384, [&](i64 begin, i64 end) {
+    const Scratch<T> products(run * width);
+    for (i64 first = row_at(a.indptr, rows, begin), last = row_at(a.indptr, rows, end); first < last; first += run) {
+      const i64 size = std::min(run, last - first) * width;
+      const T *__restrict product = products.data(), *__restrict own = x.data() + first * width, factor = T(shift);
+      T* __restrict result = previous.data() + first * width;
+      for (i64 e = 0; e < size; e += kCacheLine / sizeof(T)) prefetch<2>(result + e);
+      a.gather(first, std::min(first + run, last), x.data(), width, T(scale), nullptr, products.data());
+      for (i64 e = 0; e < size; ++e) result[e] = product[e] + factor * own[e] - result[e];
+    }
+  });
+}
+
 // out = scale * a' x, where out has few rows. Each piece of a's rows scatters into a strip of its own.
 template <class T, class I>
 void transposed_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x,
@@ -87,6 +107,7 @@ void transposed_product(const In<I>& indptr, const In<I>& indices, const In<T>& 
 
 void bind_sparse_product(nb::module_& module) {
   GS_DEF_SPARSE(module, sparse_product);
+  GS_DEF_SPARSE(module, recurrence);
   GS_DEF_SPARSE(module, transposed_product);
 }
 

@@ -13,6 +13,23 @@ __global__ void rescale(const T* __restrict__ values, i64 size, double half_scal
   if (thread_index() < size) store(widened(values[thread_index()]) * half_scale * other_half, out[thread_index()]);
 }
 
+// Raises found[0] to the greatest float's key, and found[1] to the complement of the least one's.
+// Keys order as the floats do, with NaNs at both ends.
+template <class Bits> __global__ void extremes(const Bits* __restrict__ bits, i64 size, i64* __restrict__ found) {
+  constexpr Bits kSign = Bits(Bits(1) << (8 * sizeof(Bits) - 1));
+  Bits peaks[2] = {kSign, kSign};
+#pragma unroll 4
+  for (i64 e = thread_index(); e < size; e += i64(gridDim.x) * kThreads) {
+    const Bits key = bits[e] < 0 ? bits[e] ^ ~kSign : bits[e];
+    peaks[0] = greatest(peaks[0], key), peaks[1] = greatest<Bits>(peaks[1], ~key);
+  }
+#pragma unroll
+  for (int end = 0; end < 2; ++end) {
+    for (int apart = 1; apart < kWarp; apart *= 2) peaks[end] = greatest(peaks[end], __shfl_xor_sync(kAllLanes, peaks[end], apart));
+    if (lane_index() == 0) atomicMax(found + end, i64(peaks[end]));
+  }
+}
+
 // Adds to `found`, for a compressed matrix that may be corrupt: faults of indptr, indices out of
 // range, entries that are zero or out of order, and the number of entries.
 template <class T, class I>

@@ -126,3 +126,22 @@ __global__ void memberships(const int* __restrict__ labels, const int* __restric
   const int sign = (labels[place] == cluster) - (previous && previous[place] == cluster);
   out[thread_index()] = sign * (weights ? weights[point] : 1);
 }
+
+// Enters a tile of squared distances, a row for each target, into the shortlists of `rows`.
+template <class T>
+__global__ void shortlist(const T* __restrict__ tile, const i64* __restrict__ rows, i64 count, const i64* __restrict__ numbers,
+                          i64 targets, i64 skip_own, i64 k, i64* __restrict__ indices, T* __restrict__ squares) {
+  if (thread_index() >= count) return;
+  const i64 row = rows[thread_index()];
+  indices += row * k, squares += row * k, tile += thread_index();
+  T worst = squares[k - 1];
+#pragma unroll 4
+  for (i64 j = 0; j < targets; ++j) {
+    const T offered = tile[j * count];
+    if (!(offered < worst) || (skip_own && numbers[j] == row)) continue;
+    i64 place = k - 1;
+    for (; place > 0 && offered < squares[place - 1]; --place)
+      squares[place] = squares[place - 1], indices[place] = indices[place - 1];
+    squares[place] = offered, indices[place] = numbers[j], worst = squares[k - 1];
+  }
+}

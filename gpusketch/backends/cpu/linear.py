@@ -94,6 +94,13 @@ class CpuLinear(Native):
             self._kernels.dense_product(matrix, panel, scale, out, self._threads)
         return out
 
+    def recurrence(
+        self, matrix: Sparse, current: Array, previous: Array, scale: float, shift: float
+    ) -> None:
+        self._kernels.recurrence(
+            *csr_arrays(matrix), current, scale, shift, previous, self._threads
+        )
+
     def gram(self, batch: Batch, x: Array, y: Array) -> Array:
         if 2 * y.shape[1] < x.shape[1]:  # The second panel's rows fill the vectors.
             return np.ascontiguousarray(self.gram(batch, y, x).swapaxes(1, 2))

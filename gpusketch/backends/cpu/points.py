@@ -10,6 +10,8 @@ from .native import Native, aligned, csr_arrays
 
 _NO_WEIGHTS, _NO_LABELS = np.empty(0), np.empty((0, 0), np.int32)
 _ALL_ROWS = np.empty(0, np.int64)
+# From so many entries on, measuring each pair once outweighs ranking without vectors.
+_WORTH_SHARING = 500_000
 
 
 class CpuPoints(Native):
@@ -46,11 +48,28 @@ class CpuPoints(Native):
 
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
         shape = len(points), k
-        indices, distances = np.empty(shape, np.int64), np.empty(shape, points.dtype)
-        self._kernels.nearest_neighbours(
-            *_operands(points, points), indices, distances, self._threads
-        )
-        return indices, distances
+        found = np.zeros(shape, np.int64), np.full(shape, np.inf, points.dtype)
+        if points.size < _WORTH_SHARING:
+            each = np.arange(len(points))
+            self.shortlist(points, each, points, each, found, skip_own=True)
+        else:
+            self._kernels.nearest_neighbours(*_operands(points, points), *found, self._threads)
+        return found
+
+    def shortlist(
+        self,
+        points: Operand,
+        rows: Array,
+        targets: Array,
+        numbers: Array,
+        found: tuple[Array, Array],
+        *,
+        skip_own: bool = False,
+    ) -> None:
+        if sp.issparse(points):
+            return super().shortlist(points, rows, targets, numbers, found, skip_own=skip_own)
+        operands = _operands(points, targets)
+        return self._kernels.shortlist(*operands, rows, numbers, skip_own, *found, self._threads)
 
     def centre_sums(
         self,

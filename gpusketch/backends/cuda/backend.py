@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from .centres import CentrePrimitives
-from .sketches import SketchPrimitives
 from .small import SmallPrimitives
 from .tiled import TiledPrimitives
 
 
-class CudaBackend(TiledPrimitives, SketchPrimitives, CentrePrimitives, SmallPrimitives):
+class CudaBackend(TiledPrimitives, CentrePrimitives, SmallPrimitives):
     """Runs on one GPU, on that GPU's current stream."""

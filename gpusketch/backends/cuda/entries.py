@@ -41,13 +41,14 @@ def rescaled(values: Array, shift: int, dtype: DTypeLike) -> Array:
 
 def extremes(values: Array) -> Array:
     """Host values among which are the least, the greatest and any NaN, found by their bits."""
-    signed, unsigned = (values.view(f"{kind}{values.itemsize}") for kind in "iu")
-    ends = [
-        signed.min(),
-        signed.max(),
-        *(x.view(signed.dtype) for x in (unsigned.min(), unsigned.max())),
-    ]
-    return runtime.libraries().cupy.stack(ends).get().view(values.dtype)
+    kind = np.iinfo(f"i{values.itemsize}")
+    bits, found = (
+        values.ravel("A").view(kind.dtype),
+        runtime.libraries().cupy.full(2, kind.min, np.int64),
+    )
+    launch("extremes", (kind.dtype,), min(bits.size, 512 * THREADS), bits, bits.size, found)
+    keys = (found.get() ^ [0, -1]).astype(kind.dtype)
+    return np.where(keys < 0, keys ^ kind.max, keys).view(values.dtype)
 
 
 def nonzero(values: Array) -> Array:

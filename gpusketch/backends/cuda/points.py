@@ -13,6 +13,7 @@ from . import tensor
 from .base import ceil_div, csr_arrays
 from .kernels import THREADS, WARP, launch
 from .runtime import is_device_sparse
+from .sketches import SketchPrimitives
 from .sums import SumPrimitives
 
 SCORES_AT_ONCE = 1 << 26
@@ -36,7 +37,7 @@ def _runs(count: int, step: int) -> Iterator[range]:
     return (range(count)[first : first + step] for first in range(0, count, step))
 
 
-class PointPrimitives(SumPrimitives):
+class PointPrimitives(SumPrimitives, SketchPrimitives):
     def squared_distances(self, points: Operand, targets: Array) -> Array:
         if not is_device_sparse(points):
             return self._dense_distances(points, targets, (None, None))
@@ -152,6 +153,23 @@ class PointPrimitives(SumPrimitives):
                     "pick_neighbours", ("float",), threads, measured, pairs, tensor.SLACK, k, found
                 )
         return found
+
+    def shortlist(
+        self,
+        points: Operand,
+        rows: Array,
+        targets: Array,
+        numbers: Array,
+        found: tuple[Array, Array],
+        *,
+        skip_own: bool = False,
+    ) -> None:
+        goal, k = (numbers, len(targets), skip_own), found[0].shape[1]
+        for run in _runs(len(rows), max(SCORES_AT_ONCE // max(targets.shape), 1)):
+            own = rows[run.start : run.stop]
+            asking = self.gather(points, 0, own, self.xp.ones(len(own), points.dtype))
+            tile = self.squared_distances(asking, targets)
+            launch("shortlist", (points.dtype,), len(own), tile, own, len(own), goal, k, found)
 
     def _tensor_scores(self, points: Array, centred: Array, origin: Array) -> Iterator[_Scores]:
         for rows in _runs(len(points), max(SCORES_AT_ONCE // max(centred.shape), 1)):

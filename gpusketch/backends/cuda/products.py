@@ -34,6 +34,12 @@ def _marking_differences() -> Any:
     return runtime.libraries().cupy.ElementwiseKernel("A a, B b", "raw int32 marks", code, "differ")
 
 
+@cache
+def _combining() -> Any:
+    given, code = "T product, T current, T shift", "previous = product + shift * current - previous"
+    return runtime.libraries().cupy.ElementwiseKernel(given, "T previous", code, "recurrence")
+
+
 class ProductPrimitives(OnGpu):
     def transpose(self, matrix: Operand) -> Operand:
         if not runtime.is_device_sparse(matrix):
@@ -61,6 +67,12 @@ class ProductPrimitives(OnGpu):
             return self._csr_product(csr_arrays(matrix), panel, scale=scale)
         out = self.xp.ascontiguousarray(matrix @ panel)
         return out if scale == 1 else self.xp.multiply(out, scale, out=out)
+
+    def recurrence(
+        self, matrix: Sparse, current: Array, previous: Array, scale: float, shift: float
+    ) -> None:
+        product = self.product(matrix, current, scale)
+        _combining()(product, current, current.dtype.type(shift), previous)
 
     def _csr_product(
         self,

@@ -100,6 +100,11 @@ class NumpyLinear:
         result *= scale
         return result
 
+    def recurrence(
+        self, matrix: Sparse, current: Array, previous: Array, scale: float, shift: float
+    ) -> None:
+        previous[:] = self.product(matrix, current, scale) + shift * current - previous
+
     def gram(self, batch: Batch, x: Array, y: Array) -> Array:
         grams = np.zeros((len(batch), x.shape[1], y.shape[1]))
         for gram, block in zip(grams, batch.slices(), strict=True):

@@ -69,6 +69,28 @@ class NumpyPoints:
             distances[rows] = np.take_along_axis(part, indices[rows], axis=1)
         return indices, distances
 
+    def shortlist(
+        self,
+        points: Operand,
+        rows: Array,
+        targets: Array,
+        numbers: Array,
+        found: tuple[Array, Array],
+        *,
+        skip_own: bool = False,
+    ) -> None:
+        indices, squares = found
+        for run in chunks(len(rows), len(targets) // 16):
+            own = rows[run]
+            tile = self.squared_distances(points[own], targets).T
+            tile[(own[:, None] == numbers) & skip_own] = np.inf
+            improved = tile.min(axis=1) < squares[own, -1]
+            own, tile = own[improved], tile[improved]
+            pooled = np.hstack([squares[own], tile])
+            best = np.argsort(pooled, axis=1, kind="stable")[:, : squares.shape[1]]
+            named = np.hstack([indices[own], np.broadcast_to(numbers, tile.shape)])
+            indices[own], squares[own] = (np.take_along_axis(a, best, 1) for a in (named, pooled))
+
     def centre_sums(
         self,
         points: Operand,

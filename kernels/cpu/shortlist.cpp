@@ -1,0 +1,101 @@
+// Targets offered to the shortlists of chosen points. The lists lie along the vector lanes, so that
+// entering a target takes no branch for each point.
+#include <limits>
+
+#include "distances.h"
+#include "parallel.h"
+
+namespace gs {
+namespace {
+
+// The lists of one vector of points. An entry is a target's place, or ~ its place in the old list.
+template <class T> class Lists {
+  static constexpr i64 lanes = kVectorBytes / sizeof(T);
+  using Vector = typename VectorOf<T, lanes>::type;
+  using Index = std::conditional_t<sizeof(T) == 4, i32, i64>;
+  using Indices = typename VectorOf<Index, lanes>::type;
+
+ public:
+  explicit Lists(i64 k) : k_(k), squares_(k), entries_(k), named_(k) {}
+
+  void load(const T* squares, const i64* rows, i64 count) {
+    for (i64 place = 0; place < k_; ++place) {
+      squares_[place] = Vector{}, entries_[place] = Indices{} + Index(~place);
+      for (i64 p = 0; p < count; ++p) squares_[place][p] = squares[rows[p] * k_ + place];
+    }
+  }
+
+  Vector worst() const { return squares_[k_ - 1]; }
+
+  // Equal distances keep their order of arrival.
+  void enter(Vector offered, i64 target) {
+    const Indices entry = Indices{} + Index(target);
+    for (i64 place = k_ - 1; place >= 0; --place) {
+      const Vector own = squares_[place], above = place ? squares_[place - 1] : Vector{} - 1;
+      entries_[place] = offered < above ? entries_[std::max<i64>(place - 1, 0)] : offered < own ? entry : entries_[place];
+      squares_[place] = offered < above ? above : offered < own ? offered : own;
+    }
+  }
+
+  void store(i64* indices, T* squares, const i64* rows, i64 count, const i64* numbers) {
+    for (i64 p = 0; p < count; ++p) {
+      if (entries_[k_ - 1][p] == ~(k_ - 1)) continue;
+      i64* list = indices + rows[p] * k_;
+      for (i64 place = 0; place < k_; ++place) {
+        const i64 entry = entries_[place][p];
+        named_[place] = entry < 0 ? list[~entry] : numbers[entry];
+        squares[rows[p] * k_ + place] = squares_[place][p];
+      }
+      std::copy_n(named_.data(), k_, list);
+    }
+  }
+
+ private:
+  i64 k_;
+  Scratch<Vector> squares_;
+  Scratch<Indices> entries_;
+  Scratch<i64> named_;
+};
+
+template <class T>
+void shortlist(const Strided<T>& points, const typename Targets<T>::Arrays& arrays, const In<i64>& rows,
+               const In<i64>& numbers, bool skip_own, const Out<i64>& indices, const Out<T>& squares, int threads) {
+  constexpr i64 P = kPoints<T>, lanes = kVectorBytes / sizeof(T), run = 4 * kTargetRun;
+  using Vector = typename VectorOf<T, lanes>::type;
+  const Targets<T> targets(arrays);
+  const i64 n = rows.size(), *number = numbers.data();
+  parallel_ranges(threads, n, std::clamp<i64>(n / (16 * P), 1, 8) * P, [&](i64 begin, i64 end) {
+    DenseBlock<T> block(points, targets);
+    Lists<T> lists(indices.shape(1));
+    const Scratch<T> products(run * P);
+    for (i64 first = begin; first < end; first += P) {
+      const i64 count = std::min(P, end - first), *own = rows.data() + first;
+      block.load_rows(own, count, end - first - count);
+      for (i64 top = 0; top < targets.count; top += run) {
+        const i64 stop = std::min(top + run, targets.count);
+        block.products(top, stop - top, products.data());
+        for (i64 p = 0; p < count; p += lanes) {
+          const i64 live = std::min(lanes, count - p);
+          const Vector norms = *reinterpret_cast<const Vector*>(block.norms + p), doubtful = kDoubtful<T> * norms;
+          lists.load(squares.data(), own + p, live);
+          for (i64 j = top; j < stop; ++j) {
+            Vector offered = *reinterpret_cast<Vector*>(&products[(j - top) * block.width + p]) + (T(targets.norms[j]) + norms);
+            if (any(offered <= doubtful))  // Among them is a point's distance to itself.
+              for (i64 lane = 0; lane < lanes; ++lane)
+                if (offered[lane] <= doubtful[lane])
+                  offered[lane] = lane >= live || (skip_own && own[p + lane] == number[j])
+                                      ? std::numeric_limits<T>::infinity() : block.exact(p + lane, j);
+            if (any(offered < lists.worst())) lists.enter(offered, j);
+          }
+          lists.store(indices.data(), squares.data(), own + p, live, number);
+        }
+      }
+    }
+  });
+}
+
+}  // namespace
+
+void bind_shortlist(nb::module_& module) { GS_DEF_FLOATS(module, shortlist); }
+
+}  // namespace gs
