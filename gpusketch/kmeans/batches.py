@@ -7,18 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
-from ..inputs.convert import as_csr, csr_of, rows_of
-from ..points import Points
-from .lloyd import Stop, cluster_means, lloyd, pulls_of
-from .regroup import regrouped
+from ..points import Assignment, Points
+from .lloyd import admissible, cluster_means, pulls_of
+from .regroup import merged
 
 # A batch whose points cost this many times the mean so far may hold new clusters.
 _SURGE = 1.5
 # Once a cluster has this many points, a batch can no longer pay for merging it.
 _SETTLED_SIZE = 64
-_STEPS, _LEAST_GAIN = Stop(2, gain=0.01), 0.2
-# Old clusters are single points, and may lie close. A wider split would hand them to each other.
-_NUDGE = 1e-3
 
 
 class History(NamedTuple):
@@ -41,33 +37,29 @@ def absorbed(
     xp, k, found = batch.backend.xp, centres.shape[1], batch.assign(centres)
     cost = float(batch.backend.to_host(found.inertia)[0]) / batch.total_weight
     doubled = (history.rows + batch.count).bit_length() > history.rows.bit_length()
+    labels = found.labels
     if cost > _SURGE * history.cost or (doubled and history.rows < _SETTLED_SIZE * k):
-        both = _together(batch, centres[0], history.weights)
-        fit = regrouped(
-            both,
-            lloyd(both, centres, _STEPS._replace(max_iter=1)),
-            _STEPS,
-            rng,
-            _LEAST_GAIN,
-            _NUDGE,
-        )
-        sums, masses = both.sums(fit.assignment.labels, k)
-        centres = fit.centres
-    else:
-        sums, masses = batch.sums(found.labels, k)
-        sums += centres * history.weights[:, None]
-        masses += xp.stack([history.weights, history.weights > 0], axis=1)
-    return cluster_means(batch, sums, masses, centres), pulls_of(batch, sums, masses)[0]
+        centres, labels = _with_newcomers(batch, centres, found, rng)
+    sums, masses = batch.sums(labels, centres.shape[1])
+    sums[:, :k] += centres[:, :k] * history.weights[:, None]
+    masses[:, :k] += xp.stack([history.weights, history.weights > 0], axis=1)
+    means, pulls = cluster_means(batch, sums, masses, centres), pulls_of(batch, sums, masses)[0]
+    if len(pulls) == k:
+        return means, pulls
+    to_host = batch.backend.to_host
+    means, pulls = map(batch.backend.load, merged(to_host(means[0]), to_host(pulls), k))
+    if batch.spherical:
+        pulls = pulls * xp.sqrt((means * means).sum(axis=1))
+    return admissible(batch, means[None]), pulls
 
 
-def _together(batch: Points, centres: Array, weights: Array) -> Points:
-    xp, (k, dims), new = batch.backend.xp, centres.shape, batch.data
-    if batch.sparse:
-        old = as_csr(centres)
-        parts = (old.data, new.data), (rows_of(old), rows_of(new) + k), (old.indices, new.indices)
-        values, rows, columns = map(xp.concatenate, parts)
-        data = csr_of(values, rows, columns, (k + batch.count, dims))
-    else:
-        data = xp.concatenate([centres, new])
-    own = xp.ones(batch.count) if batch.weights is None else batch.weights
-    return Points(batch.backend, data, xp.concatenate([weights, own]), spherical=batch.spherical)
+def _with_newcomers(
+    batch: Points, centres: Array, found: Assignment, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The centres and labels, with further centres among the batch's costly points."""
+    xp, k = batch.backend.xp, centres.shape[1]
+    uniforms = batch.backend.load(rng.random((1, k // 8 + 2)))
+    costly = batch.rows(batch.draw(found.distances, uniforms))
+    rival = batch.assign(costly)
+    labels = xp.where(rival.distances < found.distances, rival.labels + k, found.labels)
+    return xp.concatenate([centres, costly], axis=1), labels

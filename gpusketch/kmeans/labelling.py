@@ -14,6 +14,7 @@ _NEIGHBOURS, _WIDE_NEIGHBOURS, _STEPS_PER_LIST = 18, 48, 3
 # In multiplications: per point, fetching it out of order costs as many as this many centres, and
 # sorting it this many; then a step's fixed cost.
 _FETCH, _SORT, _STEP = 12, 400, 1e7
+_WORTH_WIDENING = 300
 _ROUNDING = 1e-4
 
 
@@ -31,6 +32,10 @@ class Labeller:
 
     def confirmed(self, centres: Array, found: Assignment) -> Assignment:
         return found
+
+    def widened(self, centres: Array, found: Assignment) -> Assignment | None:
+        """Most of what `confirmed` would gain, if that can be had for much less."""
+        return None
 
     def forget(self) -> None:
         """After a centre has jumped."""
@@ -61,6 +66,12 @@ class NearLabeller(Labeller):
         around = _Surroundings.of(self.points, centres[0], _wide(self.points, centres))
         step = partial(_confirmed, around)
         return self._result(*self.points.each(step, 2, *found[:2]), exact=True)
+
+    def widened(self, centres: Array, found: Assignment) -> Assignment | None:
+        if centres.shape[1] < _WORTH_WIDENING:
+            return None
+        step = partial(_costliest_everywhere, centres[0])
+        return self._result(*self.points.each(step, 2, *found[:2]), exact=False)
 
 
 class BoundedLabeller(Labeller):
@@ -150,6 +161,15 @@ def _everywhere(points: Points, centres: Array, rows: Array | None) -> tuple[Arr
     xp, count = points.backend.xp, points.count if rows is None else len(rows)
     everyone, groups = xp.arange(len(centres), dtype=np.int32)[None], xp.zeros(count, np.int32)
     return points.backend.nearest_among(points.data, centres, everyone, groups, rows)
+
+
+def _costliest_everywhere(centres: Array, points: Points, *found: Array) -> tuple[Array, ...]:
+    """The costliest quarter of the points have two thirds or more of what near lists miss."""
+    xp, (labels, squares) = points.backend.xp, (part.copy() for part in found)
+    some = xp.sort(squares[0, :: points.count // 1000 + 1])
+    rows = xp.flatnonzero(squares[0] > some[len(some) * 3 // 4])
+    labels[0, rows], squares[0, rows], _ = _everywhere(points, points.backend.load(centres), rows)
+    return labels, squares
 
 
 def _first_bounds(centres: Array, points: Points) -> tuple[Array, ...]:

@@ -13,9 +13,12 @@ from ..points import Assignment, PerPoint, Points
 from ..progress import tracked
 from .labelling import Labeller, labeller_for
 
-_BETWEEN_WEIGHT, _WORTH_ANOTHER_PASS = 2, 5
+_BETWEEN_WEIGHT = 2
+# A full pass costs as much as many steps among near centres, the more so the more centres.
+_WORTH_ANOTHER_PASS, _WORTH_WIDENING = (5, 10), 3
 # Gains shrink about geometrically, but the quick fall of the first few says little.
-_LEAST_RATE, _MOST_RATE = 0.8, 0.97
+_LEAST_RATE, _MOST_RATE = 0.8, 0.9
+_MOMENTUM = 0.7
 
 
 class Fit(NamedTuple):
@@ -139,7 +142,8 @@ class _Step(NamedTuple):
 def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
     """Starts drop out as they converge."""
     points, k, fits, now = labeller.points, centres.shape[1], list[Fit](), None
-    last_gain, last_shift = np.full((2, len(centres)), np.inf)
+    (last_gain, last_shift), last_means = np.full((2, len(centres)), np.inf), None
+    patience = float(np.clip(k / 100, *_WORTH_ANOTHER_PASS))
     # Steps past max_iter only refill clusters that the last one emptied.
     for step in tracked(range(stop.max_iter + k + 1), "Lloyd steps", open_ended=True):
         now = _Step.of(points, centres, labeller.assign(centres), now)
@@ -147,18 +151,20 @@ def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
             scatter = now.inertia[0] - now.gain[0] + _between(points, now)
         settled = last_shift <= stop.tol * scatter / (points.total_weight * points.dims)
         converged = settled | _has_little_left(now, stop, scatter, last_gain, first=not step)
+        if converged[0] and not labeller.exact and (wider := labeller.widened(centres, now.found)):
+            now = _Step.of(points, centres, wider, now)
+            converged = settled | _is_not_worth(_WORTH_WIDENING, now, stop, scatter)
         ending = stop.confirm and (converged[0] or step >= stop.max_iter)
         if not labeller.exact and (ending or not now.fewest[0]):
             now = _Step.of(points, centres, labeller.confirmed(centres, now.found), now)
-            patient = stop._replace(gain=_WORTH_ANOTHER_PASS * stop.gain)
-            converged = settled | _has_little_left(now, patient, scatter, np.inf, first=False)
+            converged = settled | _is_not_worth(patience, now, stop, scatter)
         done = converged | (step >= stop.max_iter)
         if stop.verbose:
             _report(step, now.inertia, now.shift[converged], last_shift[settled])
         last_gain, last_shift = np.maximum(now.gain, 1e-300), now.shift.copy()
         for start in np.flatnonzero(now.fewest == 0).tolist() if step < stop.max_iter + k else ():
             if _refill(points, now.means[start], now.masses[start], now.found.of_starts(start)):
-                done[start], last_shift[start] = False, np.inf
+                done[start], last_shift[start], last_means = False, np.inf, None
                 labeller.forget()
         for start in np.flatnonzero(done).tolist():
             one, inertia = slice(start, start + 1), float(now.inertia[start])
@@ -172,10 +178,26 @@ def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
             )
         if done.all():
             break
+        # A run that its steps' number ends must end on means.
+        hurried = stop.gain and last_means is not None and step + 1 < stop.max_iter
+        centres = _overshot(points, centres, now.means, last_means) if hurried else now.means
         if done.any():
-            now = now.of_starts(points.backend.xp, np.flatnonzero(~done))
-        centres, last_gain, last_shift = now.means, last_gain[~done], last_shift[~done]
+            going = np.flatnonzero(~done)
+            now, centres = (
+                now.of_starts(points.backend.xp, going),
+                centres[points.backend.load(going)],
+            )
+        last_means, last_gain, last_shift = now.means, last_gain[~done], last_shift[~done]
     return best_of(fits)
+
+
+def _overshot(points: Points, centres: Array, means: Array, last_means: Any) -> Array:
+    """Centres creep for many steps in one direction, so each that still does is carried further.
+    Nesterov's step gives the same inertia in about a third of the steps."""
+    drifts = means - last_means
+    steady = ((means - centres) * drifts).sum(axis=2, keepdims=True) > 0
+    drifts *= (_MOMENTUM * steady).astype(points.dtype)
+    return admissible(points, means + drifts)
 
 
 def _has_little_left(
@@ -184,6 +206,13 @@ def _has_little_left(
     promised = now.gain / (1 - np.clip(now.gain / last_gain, _LEAST_RATE, _MOST_RATE))
     stake = at_stake(now.inertia, scatter - now.inertia + now.gain)
     return (promised <= stop.gain * stake) | (now.gain <= stop.first_gain * now.inertia * first)
+
+
+def _is_not_worth(steps: float, now: _Step, stop: Stop, scatter: float) -> Array:
+    """Whether going on promises too little to pay for so many steps."""
+    return _has_little_left(
+        now, stop._replace(gain=steps * stop.gain), scatter, np.inf, first=False
+    )
 
 
 def _report(step: int, inertias: Array, final_shifts: Array, tolerated: Array) -> None:

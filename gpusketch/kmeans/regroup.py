@@ -14,24 +14,19 @@ from ..backends import host_backend
 from ..backends.structures import Array
 from ..points import Points
 from .labelling import Labeller, NearLabeller, labeller_for, relabelled
-from .lloyd import Fit, Stop, admissible, at_stake, cluster_means, lloyd
+from .lloyd import Fit, Stop, admissible, at_stake, best_of, cluster_means, lloyd
 
 _NUDGE, _STEPS_APART, _PARTNERS = 0.1, 4, 8
 _GROWTH, _GROWING_GAIN = 1.6, 0.05
 
 
 def regrouped(
-    points: Points,
-    fit: Fit,
-    stop: Stop,
-    rng: np.random.Generator,
-    noise: float = 0.0,
-    nudge: float = _NUDGE,
+    points: Points, fit: Fit, stop: Stop, rng: np.random.Generator, noise: float = 0.0
 ) -> Fit:
     """Splits and merges for as long as that gains more than `stop` lets Lloyd leave, or `noise`."""
     k = fit.centres.shape[1]
-    while k > 1 and (rival := _reshaped(points, fit, k, stop, rng, nudge)):
-        gain, fit = fit.inertia - rival.inertia, min(fit, rival, key=lambda one: one.inertia)
+    while k > 1 and (rival := _reshaped(points, fit, k, stop, rng)):
+        gain, fit = fit.inertia - rival.inertia, best_of([fit, rival])
         if gain <= max(stop.gain, noise) * at_stake(fit.inertia, fit.between):
             break
     return fit
@@ -39,7 +34,7 @@ def regrouped(
 
 def grown(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator) -> Fit:
     """k clusters from fewer. Each round keeps the splits that gain most."""
-    stop = stop._replace(gain=_GROWING_GAIN)
+    stop = stop._replace(gain=_GROWING_GAIN, confirm=False)
     while (count := fit.centres.shape[1]) < k:
         rounds = math.ceil(math.log(k / count, _GROWTH))
         size = min(math.ceil(count * (k / count) ** (1 / rounds)), k)
@@ -50,25 +45,23 @@ def grown(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator
     return fit
 
 
-def _reshaped(
-    points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator, nudge: float = _NUDGE
-) -> Fit | None:
+def _reshaped(points: Points, fit: Fit, k: int, stop: Stop, rng: np.random.Generator) -> Fit | None:
     """At most k clusters; None if no cluster can be split."""
     if not fit.inertia:
         return None
-    backend, split = points.backend, admissible(points, _split(points, fit, rng, nudge))
+    backend, split = points.backend, admissible(points, _split(points, fit, rng))
     labeller = labeller_for(points, split.shape[1], exact=False)(points, fit.assignment.labels)
     split, masses = _settled(labeller, split)
     centres, (weights, counts) = backend.to_host(split[0]), backend.to_host(masses[0]).T
     if np.count_nonzero(counts) <= fit.centres.shape[1]:
         return None
-    centres = backend.load(merged(centres[counts > 0], weights[counts > 0], k)[None])
+    centres = backend.load(merged(centres[counts > 0], weights[counts > 0], k)[0][None])
     if not isinstance(labeller, NearLabeller):
         return lloyd(points, centres, stop)
     return lloyd(points, centres, stop, relabelled(points, labeller.labels, split, centres))
 
 
-def _split(points: Points, fit: Fit, rng: np.random.Generator, nudge: float) -> Array:
+def _split(points: Points, fit: Fit, rng: np.random.Generator) -> Array:
     """Two centres for each, either side of it along a costly member, and a few costly points."""
     backend, centres, k = points.backend, fit.centres[0], fit.centres.shape[1]
     uniforms = backend.load(rng.random((1, 4 * k)))
@@ -76,7 +69,7 @@ def _split(points: Points, fit: Fit, rng: np.random.Generator, nudge: float) -> 
     owners = backend.to_host(backend.nearest_centres(costly, fit.centres)[0][0])
     members = np.arange(k)  # Any direction will do for a cluster of which none was drawn.
     members[owners] = np.arange(len(owners))
-    nudges = nudge * (costly[backend.load(members)] - centres)
+    nudges = _NUDGE * (costly[backend.load(members)] - centres)
     return backend.xp.concatenate([centres + nudges, centres - nudges, costly[: 2 + k // 8]])[None]
 
 
@@ -92,8 +85,8 @@ def _settled(labeller: Labeller, centres: Array) -> tuple[Array, Array]:
     return centres, masses
 
 
-def merged(centres: Array, weights: Array, k: int) -> Array:
-    """k centres, by Ward's rule: merging a and b costs |a - b|^2 w_a w_b / (w_a + w_b).
+def merged(centres: Array, weights: Array, k: int) -> tuple[Array, Array]:
+    """k centres and weights, by Ward's rule: merging a and b costs |a - b|^2 w_a w_b / (w_a + w_b).
 
     A round makes as many of the cheapest merges as are still needed, less those that overlap.
     """
@@ -115,4 +108,4 @@ def merged(centres: Array, weights: Array, k: int) -> Array:
         shares = (weights[seconds] / weights[firsts])[:, None]
         centres[firsts] += shares * (centres[seconds] - centres[firsts])
         centres, weights = np.delete(centres, seconds, axis=0), np.delete(weights, seconds)
-    return centres
+    return centres, weights

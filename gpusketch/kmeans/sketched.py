@@ -22,7 +22,7 @@ from .seeding import seed_centres, spread_uniforms, uniform_sample
 _MOST_SEEDS = 64
 _POINTS_TO_SEED, _POINTS_TO_SEARCH, _LEAST_SAMPLE = 24, 64, 2500
 # Gains are shares of what is at stake, as `at_stake` defines it.
-_LEFT_TO_GAIN, _POLISH_GAIN = 1.5e-3, 3e-3
+_LEFT_TO_GAIN, _POLISH_GAIN, _GROWN_GAIN = 1.5e-3, 3e-3, 5e-3
 
 
 @dataclass
@@ -50,7 +50,7 @@ class Search:
             sample = points.importance_sample(pilot.distances, mean or 1.0, uniforms)
         if self.k <= _MOST_SEEDS:
             return lloyd(points, seed_centres(sample, self.k, self.starts, rng), self.stop)
-        fits = (self._grown(sample, sample) for _ in range(self.starts))
+        fits = (self._grown(sample, sample, self.k) for _ in range(self.starts))
         return lloyd(
             points, points.backend.xp.concatenate([fit.centres for fit in fits]), self.stop
         )
@@ -64,16 +64,20 @@ class Search:
             return lloyd(points, self.given(points), self._steps)
         if self.k <= _MOST_SEEDS:
             return lloyd(points, seed_centres(few, self.k, self.starts, rng), self._steps)
-        fits = (self._grown(points, few) for _ in range(self.starts))
+        fits = (self._grown(points, few, self.k) for _ in range(self.starts))
         return best_of(fits)
 
-    def _grown(self, points: Points, few: Points) -> Fit:
-        rng = self.streams.host_generator()
-        first = lloyd(
-            points, seed_centres(few, _MOST_SEEDS // 2, 1, rng), self._steps._replace(max_iter=2)
-        )
-        fit = grown(points, first, self.k, self._steps, rng)
-        return lloyd(points, fit.centres, self._steps, fit.assignment.labels)
+    def _grown(self, points: Points, few: Points, k: int) -> Fit:
+        """The early rounds have fewer centres, and so need fewer points."""
+        rng, fewer = self.streams.host_generator(), k // 4
+        if fewer > _MOST_SEEDS and points.count >= _POINTS_TO_SEED * k:
+            centres = self._grown(uniform_sample(points, points.count / 4, rng), few, fewer).centres
+        else:
+            centres = seed_centres(few, _MOST_SEEDS // 2, 1, rng)
+        first = lloyd(points, centres, self._steps._replace(max_iter=2, confirm=False))
+        fit = grown(points, first, k, self._steps, rng)
+        rough = self._steps._replace(gain=_GROWN_GAIN, confirm=False)
+        return lloyd(points, fit.centres, rough, fit.assignment.labels)
 
     @property
     def _sample_size(self) -> int:

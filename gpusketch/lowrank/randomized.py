@@ -160,12 +160,13 @@ def svd_schedule(tol: float | None, n_iter: int | None, *, center: bool = False)
         return Schedule(power, 1, most - power, check_real("tol", tol, 0), narrow=n_iter is None)
     if n_iter is not None:
         return Schedule(power, most - power, most - power, _DEFAULT_TOL)
-    accuracy = (_PCA_TOL, _PCA_ANGLE) if center else (_DEFAULT_TOL, None)
+    tol, angle = (_PCA_TOL, _PCA_ANGLE) if center else (_DEFAULT_TOL, None)
     return Schedule(
         power,
         _LANCZOS_STEPS,
         most - power,
-        *accuracy,
+        tol,
+        angle,
         narrow=True,
         power_parity=_SCIKIT_LEARN_STEPS,
     )
