@@ -7,7 +7,7 @@ faster and cuts about as few edges.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from ..backends.cuda.runtime import to_host
 from ..backends.graphs import adjacency_of
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Graph, Sparse
-from ..inputs.convert import csr_of, libraries_of, rows_of
+from ..inputs.convert import libraries_of
 from ..inputs.matrix import with_values
 
 _SMALL_ENOUGH = 2000
@@ -30,27 +30,52 @@ _MEAN_WEIGHT = 16
 
 def graph_of(backend: Backend, matrix: Sparse, *, symmetric: bool) -> Graph:
     """The undirected graph of a square CSR matrix, in the same memory."""
-    if not symmetric:
-        links = _links(backend, matrix)
-        matrix = _added(links, backend.transpose(links).tocsr())
-    return Graph(
-        matrix.indptr, matrix.indices, _edge_weights(backend, matrix), _sizes(matrix.indptr)
-    )
+    if symmetric:
+        weights = _edge_weights(backend, matrix)
+        return Graph(matrix.indptr, matrix.indices, weights, _sizes(matrix.indptr))
+    # Each node's edges out, and then in. A pair that is joined both ways is listed twice.
+    xp, (out, back) = libraries_of(matrix)[0], _both_ways(backend, matrix)
+    counts = xp.stack([xp.diff(out.indptr), xp.diff(back.indptr)], axis=1)
+    leaving = xp.tile(xp.asarray([True, False]), len(counts)).repeat(counts.ravel())
+
+    def interleaved(first: Array, second: Array) -> Array:
+        both = xp.empty(len(leaving), first.dtype)
+        both[leaving], both[~leaving] = first, second
+        return both
+
+    weights = None if out.weights is None else interleaved(out.weights, back.weights)
+    indptr = out.indptr + back.indptr
+    return Graph(indptr, interleaved(out.indices, back.indices), weights, _sizes(indptr))
 
 
 def bipartite_graph_of(backend: Backend, matrix: Sparse) -> Graph:
     """The graph [[0, A], [A', 0]]: rows first, then columns."""
-    xp, (m, n), weights = backend.xp, matrix.shape, _edge_weights(backend, matrix)
+    xp, (out, back) = backend.xp, _both_ways(backend, matrix)
+    indptr = xp.concatenate([out.indptr, back.indptr[1:] + matrix.nnz])
+    indices = xp.concatenate([out.indices, back.indices])
+    indices[: matrix.nnz] += matrix.shape[0]
+    weights = None if out.weights is None else xp.concatenate([out.weights, back.weights])
+    return Graph(indptr, indices, weights, _sizes(indptr))
+
+
+class _Edges(NamedTuple):
+    indptr: Array
+    indices: Array
+    weights: Any
+
+
+def _both_ways(backend: Backend, matrix: Sparse) -> tuple[_Edges, _Edges]:
+    """By row and by column, with indices that are wide enough for both together."""
+    weights = _edge_weights(backend, matrix)
     # The transposing kernels take floats, which are exact here.
     links = matrix if weights is None else with_values(matrix, weights.astype(np.float64))
-    mirror = backend.transpose(links).tocsr()
-    index: Any = np.int32 if max(2 * matrix.nnz, m + n) < 2**31 else np.int64
-    indptr = xp.concatenate([matrix.indptr, mirror.indptr[1:]], dtype=index)
-    indices = xp.concatenate([matrix.indices, mirror.indices], dtype=index)
-    indptr[m + 1 :] += matrix.nnz
-    indices[: matrix.nnz] += m
-    both = None if weights is None else xp.concatenate([weights, mirror.data.astype(np.int64)])
-    return Graph(indptr, indices, both, _sizes(indptr))
+    index = np.int32 if max(2 * matrix.nnz, sum(matrix.shape)) < 2**31 else np.int64
+
+    def edges(side: Sparse) -> _Edges:
+        layout = side.indptr.astype(index, copy=False), side.indices.astype(index, copy=False)
+        return _Edges(*layout, None if weights is None else side.data.astype(np.int64))
+
+    return edges(links), edges(backend.transpose(links).tocsr())
 
 
 def partition_graph(graph: Graph, parts: int, rng: np.random.Generator) -> Array:
@@ -109,20 +134,6 @@ def _edge_weights(backend: Backend, matrix: Sparse) -> Array | None:
     weights = xp.abs(values, dtype=np.float64)
     weights *= _MEAN_WEIGHT / (backend.row_sums(weights[None])[0] / len(weights))
     return xp.maximum(xp.ceil(weights, out=weights), 1, out=weights).astype(np.int64)
-
-
-def _links(backend: Backend, matrix: Sparse) -> Sparse:
-    xp, weights = libraries_of(matrix)[0], _edge_weights(backend, matrix)
-    values = xp.ones(matrix.nnz, np.float32) if weights is None else weights.astype(np.float32)
-    return with_values(matrix, values)
-
-
-def _added(A: Sparse, B: Sparse) -> Sparse:
-    if (xp := libraries_of(A)[0]) is np:
-        return A + B
-    parts = (A.data, B.data), (rows_of(A), rows_of(B)), (A.indices, B.indices)
-    values, rows, columns = map(xp.concatenate, parts)
-    return csr_of(values, rows, columns, A.shape)
 
 
 def _sizes(indptr: Array) -> Array:

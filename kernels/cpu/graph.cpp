@@ -11,6 +11,8 @@
 namespace gs {
 namespace {
 
+constexpr i64 kCached = 200'000;  // Entries of a table that is read at random.
+
 // Edge weights summed by label, for one node or cluster at a time.
 struct alignas(64) Tally {
   std::vector<i64> sums, seen;
@@ -42,6 +44,10 @@ template <class I> struct Graph {
     for (i64 e = indptr[node], stop = indptr[node + 1]; e < stop; ++e) visit(indices[e]);
   }
 
+  void prefetch_labels(i64 node, const I* labels) const {
+    for_each_neighbour(node, [&](I other) { prefetch<2>(labels + other); });
+  }
+
   void tally_neighbours(i64 node, const I* labels, Tally& tally) const {
     // Locals, since the compiler cannot know that the sums alias none of these.
     const I* neighbours = indices;
@@ -69,7 +75,7 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
   std::vector<Tally> tallies(threads);
   std::vector<I> wanted(ceil_div(nodes, groups));
   std::vector<i64> requested(label_loads.size());
-  const bool past_the_cache = label_loads.size() > 200'000;
+  const bool many_nodes = nodes > kCached, many_labels = i64(label_loads.size()) > kCached;
   for (i64 step = 0; step < rounds * groups; ++step) {
     const i64 group = step % groups, members = ceil_div(nodes - group, groups);
     parallel_for(threads, ceil_div(members, grain), [&](i64 task, int worker) {
@@ -77,8 +83,8 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
       for (i64 m = task * grain; m < std::min(members, (task + 1) * grain); ++m) {
         const i64 node = group + m * groups, own = labels[node];
         if (m + 8 < members) graph.prefetch_edges(node + 8 * groups);
-        if (past_the_cache && m + 4 < members) {
-          graph.for_each_neighbour(node + 4 * groups, [&](I other) { prefetch(labels + other); });
+        if (many_nodes && m + 4 < members) graph.prefetch_labels(node + 4 * groups, labels);
+        if (many_labels && m + 2 < members) {
           graph.for_each_neighbour(node + 2 * groups, [&](I other) {
             prefetch(tally.sums.data() + labels[other]), prefetch(loads + labels[other]);
           });
@@ -120,12 +126,14 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
   const I* labels = node_labels.data();
   I *ends = out_indptr.data() + 1, *neighbours = out_indices.data();
   i64* sums = out_weights.data();
-  std::vector<I> first_member(clusters, -1), next_member(nodes);
+  std::vector<I> first_member(clusters + 2), members(nodes);
   std::vector<i64> starts(tasks + 1);
-  for (i64 node = nodes - 1; node >= 0; --node) {
-    next_member[node] = std::exchange(first_member[labels[node]], I(node));
+  for (i64 node = 0; node < nodes; ++node) {
+    ++first_member[labels[node] + 2];
     starts[labels[node] / grain + 1] += graph.indptr[node + 1] - graph.indptr[node];
   }
+  std::partial_sum(first_member.begin(), first_member.end(), first_member.begin());
+  for (i64 node = 0; node < nodes; ++node) members[first_member[labels[node] + 1]++] = I(node);
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   std::vector<Tally> tallies(threads);
   parallel_for(threads, tasks, [&](i64 task, int worker) {
@@ -133,9 +141,10 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
     tally.reserve(clusters, clusters);
     i64 slot = starts[task];
     for (i64 cluster = task * grain; cluster < std::min(clusters, (task + 1) * grain); ++cluster) {
-      for (i64 node = first_member[cluster]; node >= 0; node = next_member[node]) {
-        if (next_member[node] >= 0) prefetch(graph.indices + graph.indptr[next_member[node]]);
-        graph.tally_neighbours(node, labels, tally);
+      for (i64 m = first_member[cluster]; m < first_member[cluster + 1]; ++m) {
+        if (m + 12 < nodes) prefetch(graph.indptr + members[m + 12]), graph.prefetch_edges(members[m + 6]);
+        if (nodes > kCached && m + 2 < nodes) graph.prefetch_labels(members[m + 2], labels);
+        graph.tally_neighbours(members[m], labels, tally);
       }
       tally.drain([&](i64 label, i64 sum) {
         if (label != cluster) neighbours[slot] = I(label), sums[slot++] = sum;

@@ -32,6 +32,7 @@ void transpose(const In<I>& indptr, const In<I>& indices, const In<T>& values, c
     T* value_out = new_values.data();
     for (i64 row = first_row(band), end = first_row(band + 1); row < end; ++row)
       for (i64 e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
+        __builtin_prefetch(cursor + column[std::min(e + 2 * ahead, entries - 1)], 1);
         const I upcoming = cursor[column[std::min(e + ahead, entries - 1)]], place = cursor[column[e]]++;
         __builtin_prefetch(row_out + upcoming, 1), __builtin_prefetch(value_out + upcoming, 1);
         row_out[place] = I(row), value_out[place] = values.data()[e];

@@ -73,6 +73,11 @@ class NumpyLinear:
         return np.stack([panel.min(axis=0), panel.max(axis=0)])
 
     def is_symmetric(self, matrix: Sparse) -> bool:
+        # A few entries give most directed graphs away, and spare the transpose.
+        some = np.arange(0, matrix.nnz, matrix.nnz // 32 + 1, dtype=matrix.indptr.dtype)
+        rows, columns = matrix.indptr.searchsorted(some, "right") - 1, matrix.indices[some]
+        if len(some) and (matrix[columns, rows] != matrix.data[some]).any():
+            return False
         other = self.transpose(matrix).tocsr()
         parts = ("indptr", "indices", "data")
         return all(np.array_equal(getattr(matrix, part), getattr(other, part)) for part in parts)
