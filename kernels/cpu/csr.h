@@ -114,4 +114,10 @@ template <class T, class I> struct Csr {
   }
 };
 
+// Compiled once, in csr.cpp.
+extern template struct Csr<float, i32>;
+extern template struct Csr<float, i64>;
+extern template struct Csr<double, i32>;
+extern template struct Csr<double, i64>;
+
 }  // namespace gs
