@@ -19,6 +19,15 @@ def product(A, panel, scale=1):
     return size(A, panel) + 4 * len(A) * panel.shape[1], 2 * A.size * panel.shape[1]
 
 
+def recurrence(A, current, previous, scale, shift):
+    moved, flops = product(A, current)
+    return moved + size(previous), flops
+
+
+def shortlist(points, rows, targets, numbers, found, skip_own=False):
+    return 4 * len(rows) * points.shape[1] + size(targets), 2 * len(rows) * targets.size
+
+
 def gram(batch, x, y):
     same = np.may_share_memory(x, y)
     return size(x, None if same else y), x.size * y.shape[1] * (2 - same)
@@ -67,6 +76,7 @@ def copy(A, *_):
 ROOFLINES = {
     **{rule.__name__: rule for rule in (product, gram, rotate, tile_product, core)},
     **{rule.__name__: rule for rule in (nearest_centres, nearest_among, centre_sums)},
+    **{rule.__name__: rule for rule in (recurrence, shortlist)},
     **dict.fromkeys(["sum_squares", "column_range", "magnitude_histogram", "sparsify"], one_pass),
     **dict.fromkeys(["squared_norms", "row_sums"], one_pass),
     **dict.fromkeys(["transpose", "tile", "is_symmetric"], copy),

@@ -25,12 +25,14 @@ from .rooflines import ROOFLINES
 
 SAMPLED_BLOCKS = {
     **dict.fromkeys(["gaussian", "rotate", "row_products", "chunk_products"], 256),
+    **dict.fromkeys(["memberships", "sparse_distances", "recurrence"], 256),
     **dict.fromkeys(["nearest_centres", "nearest_among", "pick_centres", "distances"], 64),
     **{"gram_pieces": 16, "nearest_neighbours": 1},
 }
 SUPPLIED = [
     *["gaussian", "gram", "rotate", "tile_product", "core", "_csr_product"],
     *["nearest_centres", "nearest_among", "squared_distances", "nearest_neighbours"],
+    *["centre_sums", "recurrence"],
 ]
 
 
@@ -65,6 +67,10 @@ class Truth(CpuBackend):
     def rotate(self, batch, panels, matrices, *, add_to=None, overwrite=False):
         return super().rotate(batch, panels, matrices, add_to=copy.copy(add_to))
 
+    def recurrence(self, matrix, current, previous, scale, shift):
+        super().recurrence(matrix, current, result := previous.copy(), scale, shift)
+        return result
+
     def _csr_product(self, csr, panel, *, scale=1.0, rows=None, tables=None, **_):
         if tables:  # Its caller's result is supplied.
             return None
@@ -85,6 +91,8 @@ def trace(job, card):
             depth += 1
             result = primitive(self, *arguments, **options)
             depth -= 1
+            if name == "recurrence":  # It works in place.
+                given[0][2][...], right = right, None
             pairs = (
                 zip(result, right, strict=True) if isinstance(right, tuple) else [(result, right)]
             )

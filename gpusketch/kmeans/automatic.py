@@ -47,11 +47,15 @@ class AutomaticSearch(Search):
             if larger is points and self.polish is not None:
                 stop = Stop(self.polish)
             carried = self._carried(sample, fit, larger, stop)
-            if self._held_up(sample, fit, larger, carried):
-                sample, fit = larger, carried
-            else:
+            doubt = self._doubt(sample, fit, larger, carried)
+            if doubt > _MOST_NOISE:
                 self._faint = True
                 sample, fit = self._trusted_search(points, 4 * sample.count, fit.centres)
+            elif doubt > _SETTLED_NOISE and stop.first_gain:  # Overlapping clusters amplify noise.
+                labels = carried.assignment.labels
+                sample, fit = larger, lloyd(larger, carried.centres, self._steps, labels)
+            else:
+                sample, fit = larger, carried
         return lloyd(points, fit.centres, self.stop) if self.strict and self.polish is None else fit
 
     def _trusted_search(
@@ -105,15 +109,16 @@ class AutomaticSearch(Search):
         suspect = beyond > _SAMPLING_LOSS * fit.inertia
         return self._regrouped(points, fit, final=final) if suspect else fit
 
-    def _held_up(self, sample: Points, fit: Fit, points: Points, carried: Fit) -> bool:
-        """Clusters that were partly noise fade on new points, or move away from the sample."""
+    def _doubt(self, sample: Points, fit: Fit, points: Points, carried: Fit) -> float:
+        """Clusters that were partly noise fade on new points, or move away from the sample:
+        by this share of the scatter between them."""
         # Distinct clusters do not fade, but their shares of a sample vary.
         faded = fit.between - carried.between / points.total_weight * sample.total_weight
         faded *= fit.inertia / max(fit.inertia + fit.between, 1e-300)
         guess = relabelled(sample, fit.assignment.labels, fit.centres, carried.centres)
         labeller = labeller_for(sample, self.k, exact=False)(sample, guess)
         moved = sample.backend.to_host(labeller.assign(carried.centres).inertia)[0] - fit.inertia
-        return self.k == 1 or bool(max(faded, moved) <= _MOST_NOISE * fit.between)
+        return float(max(faded, moved) / max(fit.between, 1e-300)) if self.k > 1 else 0.0
 
     def _carried(self, sample: Points, fit: Fit, points: Points, stop: Stop) -> Fit:
         """Lloyd on more points. A small, distant cluster that the sample missed shows as costs

@@ -14,6 +14,8 @@ _NEIGHBOURS, _WIDE_NEIGHBOURS, _STEPS_PER_LIST = 18, 48, 3
 # In multiplications: per point, fetching it out of order costs as many as this many centres, and
 # sorting it this many; then a step's fixed cost.
 _FETCH, _SORT, _STEP = 12, 400, 1e7
+# On a GPU that fixed cost is some forty launches, in which it could multiply this much more.
+_LAUNCHES = 300
 _WORTH_WIDENING = 300
 _ROUNDING = 1e-4
 
@@ -104,10 +106,11 @@ class BoundedLabeller(Labeller):
 def labeller_for(points: Points, k: int, *, exact: bool) -> type[Labeller]:
     """Sparse points gain nothing: their products need many centres side by side to fill vectors."""
     n, dims = points.count, points.dims + 4
+    step = _STEP if points.backend.gpu is None else _LAUNCHES * _STEP
     if exact:
-        cost = 2 * (n * (_FETCH * dims / 2 + 2 * _SORT) + 3 * _STEP + 2 * k * k * dims)
+        cost = 2 * (n * (_FETCH * dims / 2 + 2 * _SORT) + 3 * step + 2 * k * k * dims)
     else:
-        cost = 1.3 * (n * ((_NEIGHBOURS + _FETCH) * dims + _SORT) + _STEP + k * k * dims)
+        cost = 1.3 * (n * ((_NEIGHBOURS + _FETCH) * dims + _SORT) + step + k * k * dims)
     if points.sparse or k <= _NEIGHBOURS or cost > n * k * dims:
         return Labeller
     return BoundedLabeller if exact else NearLabeller
