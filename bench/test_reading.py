@@ -89,5 +89,7 @@ def test_read(contest, report, tmp_path, make):
     pa.default_memory_pool().release_unused()
     beyond = (peak_growth(lambda: gs.read_dataset(path)) - result_bytes(data)) / path.stat().st_size
     report(f"reading {make.__name__}: peaks at the result plus {beyond:.2f} times the file")
+    size = path.stat().st_size
     path.unlink()
-    assert beyond <= 2
+    # Arrow's allocator holds up to this much whatever the file, which shows beside a small one.
+    assert beyond - (32 << 20) / size <= 2

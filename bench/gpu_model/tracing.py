@@ -25,14 +25,14 @@ from .rooflines import ROOFLINES
 
 SAMPLED_BLOCKS = {
     **dict.fromkeys(["gaussian", "rotate", "row_products", "chunk_products"], 256),
-    **dict.fromkeys(["memberships", "sparse_distances", "recurrence"], 256),
+    **dict.fromkeys(["memberships", "sparse_distances", "recurrence", "row_weights"], 256),
     **dict.fromkeys(["nearest_centres", "nearest_among", "pick_centres", "distances"], 64),
     **{"gram_pieces": 16, "nearest_neighbours": 1},
 }
 SUPPLIED = [
     *["gaussian", "gram", "rotate", "tile_product", "core", "_csr_product"],
     *["nearest_centres", "nearest_among", "squared_distances", "nearest_neighbours"],
-    *["centre_sums", "recurrence"],
+    *["centre_sums", "recurrence", "squared_norms"],
 ]
 
 

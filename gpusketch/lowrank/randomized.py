@@ -116,7 +116,8 @@ def randomized_svd(
     -----
     Power steps on a Gaussian sketch are followed by block Lanczos steps on the shorter side.
     With w = k + oversampling, q iterations cost 2 q + 3 products with w columns, and memory is
-    O((m + n) w) plus the transpose of a sparse A.
+    O((m + n) w) plus the transpose of a sparse A. Without `n_iter` and `oversampling`, a matrix in
+    the host's memory takes more steps with fewer columns, and the result's `n_iter` counts those.
     """
     A, k = _either("A", A, "M", M), _either("k", k, "n_components", n_components)
     if oversampling is not None or n_oversamples is not None:

@@ -14,6 +14,8 @@ __all__ = ["Neighbours", "nearest"]
 _TREE_DIMS = 6
 # Multiplications below which brute force beats building a tree, or cells.
 _TREE_WORK, _CELLS_WORK = 2e8, 6e10
+# A GPU does this many times more in the time that it takes to launch the work of every cell.
+_LAUNCHES = 50
 
 
 def nearest(
@@ -32,7 +34,8 @@ def nearest(
     work = points.count * (queries or points).count * per_pair
     if k and work > _TREE_WORK and points.dims <= _TREE_DIMS and not points.sparse:
         return _by_tree(points, k, queries)
-    if k and work > _CELLS_WORK and (queries or points).count > points.count**0.5 * 20:
+    least = _CELLS_WORK if points.backend.gpu is None else _LAUNCHES * _CELLS_WORK
+    if k and work > least and (queries or points).count > points.count**0.5 * 20:
         found = by_cells(points, k, queries, rng or np.random.default_rng(0), exact=rng is None)
         if found is not None:
             return found

@@ -13,6 +13,20 @@ __global__ void column_weights(const T* __restrict__ matrix, i64 rows, i64 width
   if (sum) atomicAdd(&out[column], u64(sum));
 }
 
+// out[row] += the same; a warp takes a band of the row for each of its lanes.
+template <class T>
+__global__ void row_weights(const T* __restrict__ matrix, i64 rows, i64 width, double unit, u64* __restrict__ out) {
+  constexpr i64 span = kBandRows * kWarp;
+  const i64 spans = (width + span - 1) / span, row = warp_index() / spans, left = warp_index() % spans * span;
+  if (row >= rows) return;
+  const T* entries = matrix + row * width + left;
+  i64 sum = 0;
+#pragma unroll 4
+  for (int e = lane_index(), stop = int(least(span, width - left)); e < stop; e += kWarp) sum += gs::square_in_units(entries[e], unit);
+  sum = warp_sum(sum);
+  if (sum && lane_index() == 0) atomicAdd(&out[row], u64(sum));
+}
+
 // out[owner] += an entry's square, a thread for each. The owner is indices[entry] if given, else
 // the row by `indptr` if given, else entry / width. A warp with one owner adds once.
 template <class T, class I>

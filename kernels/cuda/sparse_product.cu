@@ -10,8 +10,6 @@
 // If Out is wider than T, so are the sums.
 #include "cuda/wide_sum.cuh"
 
-constexpr int kChunk = 256;
-
 // Where the rows of one tile read and write. Without tables there is one tile, at offset zero.
 struct Place {
   i64 source, target;
@@ -24,7 +22,7 @@ __device__ __forceinline__ Place place_of(i64 row, const i64* tile_starts, i64 t
 }
 
 // The first chunk that a row starting at `begin` leaves to other warps.
-__device__ __forceinline__ i64 first_shared_chunk(i64 begin) { return i64(u64(begin + kChunk - 1) / kChunk) + 1; }
+__device__ __forceinline__ i64 first_shared_chunk(i64 begin, int bits) { return ((begin - 1) >> bits) + 2; }
 
 template <class T, class Out> struct SumOf : WideSum<T> {};
 template <class T> struct SumOf<T, T> : PlainSum<T> {};
@@ -72,14 +70,15 @@ template <class T, class Out, class I, int Columns>
 __global__ void chunk_products(const I* __restrict__ indptr, const I* __restrict__ indices,
                                const T* __restrict__ values, i64 first_row, i64 rows,
                                const i64* __restrict__ tile_starts, i64 tiles, const i64* __restrict__ places,
-                               const T* __restrict__ x, i64 width, i64 lanes, Out* __restrict__ partial) {
-  const i64 chunk = warp_index(), begin = chunk * kChunk;
+                               const T* __restrict__ x, i64 width, i64 lanes, i64 chunk_bits, Out* __restrict__ partial) {
+  const int bits = int(chunk_bits);
+  const i64 chunk = warp_index(), begin = chunk << bits;
   if (begin < indptr[first_row] || begin >= indptr[first_row + rows]) return;
   const i64 row = first_row + run_of(indptr + first_row, rows, begin);
-  if (chunk < first_shared_chunk(indptr[row])) return;
+  if (chunk < first_shared_chunk(indptr[row], bits)) return;
   const i64 source = place_of(row, tile_starts, tiles, places).source;
   if (source < 0) return;
-  const i64 end = least<i64>(begin + kChunk, indptr[row + 1]);
+  const i64 end = least<i64>(begin + (1 << bits), indptr[row + 1]);
   Entries<T, I, Out, Columns> entries{indices, values, end, width, Columns > 1 ? kWarp : int(lanes)};
   for (i64 strip = 0; strip < width; strip += Columns * kWarp) {
     const i64 column = strip + lane_index() % entries.lanes;
@@ -98,11 +97,11 @@ template <class T, class Out, class I, int Columns>
 __global__ void row_products(const I* __restrict__ indptr, const I* __restrict__ indices,
                              const T* __restrict__ values, i64 first_row, i64 rows,
                              const i64* __restrict__ tile_starts, i64 tiles, const i64* __restrict__ places,
-                             const T* __restrict__ x, i64 width, i64 lanes, const Out* __restrict__ partial,
+                             const T* __restrict__ x, i64 width, i64 lanes, i64 chunk_bits, const Out* __restrict__ partial,
                              i64 run, const I* __restrict__ local_rows, double scale, Out* __restrict__ out) {
   const i64 top = warp_index() * run;
   if (top >= rows) return;
-  const int count = int(least(run, rows - top));
+  const int count = int(least(run, rows - top)), bits = int(chunk_bits);
   const i64 mine = top + min(lane_index(), count - 1);
   const I my_begin = indptr[first_row + mine], my_end = indptr[first_row + mine + 1];
   Place place = place_of(first_row + mine, tile_starts, tiles, places);
@@ -114,15 +113,15 @@ __global__ void row_products(const I* __restrict__ indptr, const I* __restrict__
   for (unsigned left = __ballot_sync(kAllLanes, lane_index() < count && place.source >= 0); left; left &= left - 1) {
     const int r = __ffs(left) - 1;
     const i64 begin = __shfl_sync(kAllLanes, my_begin, r), end = __shfl_sync(kAllLanes, my_end, r);
-    const i64 source = places ? __shfl_sync(kAllLanes, place.source, r) : 0, shared = first_shared_chunk(begin);
+    const i64 source = places ? __shfl_sync(kAllLanes, place.source, r) : 0, shared = first_shared_chunk(begin, bits);
     Out* result = out + (local_rows ? __shfl_sync(kAllLanes, place.target, r) : top + r) * width;
     for (i64 column = offset; column - offset < width; column += Columns * kWarp) {
       Out sum[Columns];
-      entries.times(begin, least(end, shared * kChunk), x + source * width + column, int(width - column), sum);
-      if (shared * kChunk < end)
+      entries.times(begin, least(end, shared << bits), x + source * width + column, int(width - column), sum);
+      if (shared << bits < end)
 #pragma unroll
         for (int c = 0; c < Columns; ++c)
-          for (i64 chunk = shared + entries.group; chunk * kChunk < end && column + c * kWarp < width; chunk += entries.groups)
+          for (i64 chunk = shared + entries.group; chunk << bits < end && column + c * kWarp < width; chunk += entries.groups)
             sum[c] += partial[chunk * width + column + c * kWarp];
       entries.merge_groups(sum);
 #pragma unroll

@@ -47,6 +47,7 @@ KERNELS: dict[str, dict[str, tuple[tuple[str, ...], ...]]] = {
     },
     "sampling.cu": {
         "column_weights": _DENSE,
+        "row_weights": _DENSE,
         "entry_weights": _SPARSE,
         "weighted_draws": _PLAIN,
         "gather_dense": _DENSE,

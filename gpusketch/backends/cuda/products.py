@@ -13,7 +13,8 @@ from . import runtime
 from .base import OnGpu, ceil_div, csr_arrays, power_of_two_from
 from .kernels import WARP, launch
 
-_CHUNK = 256  # kChunk of sparse_product.cu.
+_CHUNK = 256  # Entries; see sparse_product.cu.
+_WORTH_SPREADING = 1 << 17
 _ENOUGH_WARPS = 8192
 
 
@@ -91,13 +92,16 @@ class ProductPrimitives(OnGpu):
         stored, every_row = len(csr[1]), len(csr[0]) - 1
         rows = range(every_row) if rows is None else rows
         out = xp.empty((len(rows), width), dtype) if out is None else out
-        partial = xp.empty((ceil_div(stored, _CHUNK), width), dtype)
+        # Few rows, as of cluster sums, get their warps from shorter chunks.
+        short = every_row < _ENOUGH_WARPS and stored * width > _WORTH_SPREADING
+        chunk = min(power_of_two_from(max(stored // 4096, 4)), _CHUNK) if short else _CHUNK
+        partial = xp.empty((ceil_div(stored, chunk), width), dtype)
         types = panel.dtype, dtype, csr[1].dtype, min(power_of_two_from(ceil_div(width, WARP)), 4)
         source = *csr, rows.start, len(rows), *tables
-        operand = panel, width, min(power_of_two_from(width), WARP), partial
+        operand = panel, width, min(power_of_two_from(width), WARP), chunk.bit_length() - 1, partial
         launch("chunk_products", types, len(partial) * WARP, source, operand)
         # About a chunk of entries a warp, while that leaves enough warps.
-        run = min(_CHUNK * every_row // max(stored, 1), max(len(rows) // _ENOUGH_WARPS, 8))
+        run = min(chunk * every_row // max(stored, 1), max(len(rows) // _ENOUGH_WARPS, 8))
         run = min(max(run, 1), WARP)
         target = run, local_rows, float(scale), out
         launch("row_products", types, ceil_div(len(rows), run) * WARP, source, operand, target)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..structures import BINS, Array, HostInts, KeepRule, Operand, Sparse
 from .base import ceil_div, csr_arrays, flat, strides
-from .kernels import THREADS, launch
+from .kernels import THREADS, WARP, launch
 from .products import ProductPrimitives
 from .runtime import canonical_sparse, is_device_sparse
 
@@ -55,6 +55,9 @@ class SketchPrimitives(ProductPrimitives):
             return self.squared_norms(matrix.T, 1 - axis, unit)
         elif axis:
             launch("column_weights", (matrix.dtype,), ceil_div(m, _BAND_ROWS) * n, matrix, rest)
+        elif n >= WARP:
+            warps = m * ceil_div(n, _BAND_ROWS * WARP)
+            launch("row_weights", (matrix.dtype,), warps * WARP, matrix, rest)
         else:
             launch("entry_weights", (matrix.dtype, "int"), m * n, matrix, m * n, (None, None), rest)
         return out.astype(np.int64)
