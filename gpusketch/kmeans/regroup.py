@@ -25,6 +25,8 @@ def regrouped(
 ) -> Fit:
     """Splits and merges for as long as that gains more than `stop` lets Lloyd leave, or `noise`."""
     k = fit.centres.shape[1]
+    if stop.max_iter < _STEPS_APART:  # One round would take more steps than the caller allows.
+        return fit
     while k > 1 and (rival := _reshaped(points, fit, k, stop, rng)):
         gain, fit = fit.inertia - rival.inertia, best_of([fit, rival])
         if gain <= max(stop.gain, noise) * at_stake(fit.inertia, fit.between):

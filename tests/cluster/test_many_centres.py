@@ -10,9 +10,10 @@ from sklearn import cluster
 from sklearn.metrics import adjusted_rand_score
 
 import gpusketch as gs
-from gpusketch.backends import sequential
+from gpusketch.backends import choose_backend, sequential
 from gpusketch.backends.cpu import CpuBackend
 from gpusketch.kmeans import labelling, sketched
+from gpusketch.points import Points
 
 from ..checks import assert_close
 from ..datasets import ROOT
@@ -151,3 +152,31 @@ def test_batches_follow_a_slow_drift():
     for batch in np.split(X, 60):
         model.partial_fit(batch)
     assert -model.score(X) < 1.3 * gs.KMeans(64, random_state=0).fit(X).inertia_
+
+
+def test_a_few_points_far_outside_the_subspace_get_a_centre():
+    """With many centres, the subspace comes from too few rows to have seen them."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40_000, 96), np.float32) * np.float32(np.arange(1, 97) ** -1.0)
+    X[:, -1] = 0
+    X[rare := [5, 20_000, 39_000], -1] = 30
+    model = gs.KMeans(130, random_state=0, device="cpu").fit(X)
+    assert "svd" in model.sketch_
+    assert np.isin(model.labels_, model.labels_[rare]).sum() == len(rare)
+    np.testing.assert_array_equal(model.labels_, model.predict(X))
+
+
+def test_the_costliest_points_are_compared_with_every_centre(device):
+    X = np.random.default_rng(0).standard_normal((400, 3))
+    backend = choose_backend(device)
+    with backend.running():
+        points, centres = Points(backend, backend.load(X)), backend.load(X[None, :300] + 0.01)
+        labeller = labelling.NearLabeller(points, backend.load(np.zeros((1, 400), np.int32)))
+        near = labeller.assign(centres)
+        before, after, right = (
+            backend.to_host(found.distances[0])
+            for found in (near, labeller.widened(centres, near), points.assign(centres))
+        )
+    costly = before > np.quantile(before, 0.76)
+    assert_close(after[costly], right[costly], 1e-9)
+    assert after.sum() < before.sum() / 2
