@@ -65,10 +65,11 @@ class AutomaticSearch(Search):
 
         The starts compete on the first sample, and each later one goes on from the centres before.
         """
+        reduced: Reduced | None = None
         while True:
             sample = self._sample(points, size)
             sampled = sample is not points
-            reduced = reduced_for(sample, self.k, self.streams, faint=self._faint)
+            reduced = reduced_for(sample, self.k, self.streams, reduced, faint=self._faint)
             if reduced:
                 self.used.add("svd")
                 fit = self._search(reduced.points, reduced.projected(centres), final=False)

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..backends.structures import Array
 from ..lowrank.operators import matrix_operator
+from ..lowrank.orthonormal import orthonormalize
 from ..lowrank.randomized import svd_schedule, truncated_svd
 from ..lowrank.subspace import power_iteration
 from ..points import Points
@@ -37,7 +36,9 @@ def cost_per_point(points: Points) -> int:
     return points.dims if entries is None else min(3 * entries // points.count + 1, points.dims)
 
 
-def reduced_for(points: Points, k: int, streams: Streams, *, faint: bool) -> Reduced | None:
+def reduced_for(
+    points: Points, k: int, streams: Streams, earlier: Reduced | None, *, faint: bool
+) -> Reduced | None:
     """k centres span k dimensions. Fewer serve too, if they hold most of the scatter."""
     backend, spanned, cheap = (
         points.backend,
@@ -53,6 +54,9 @@ def reduced_for(points: Points, k: int, streams: Streams, *, faint: bool) -> Red
         schedule, unscale = svd_schedule(0.01, None), points.matrix.unscale
         svd = truncated_svd(backend, streams, centred, unscale, k, None, schedule)
         basis = backend.xp.ascontiguousarray(svd.Vt.T)
+    elif earlier and dims == spanned:  # A smaller sample's basis needs only one more step.
+        image = centred.transposed_times(centred.times(earlier.basis))
+        basis = orthonormalize(backend, streams, centred.columns, image).q
     elif dims == spanned:
         basis = power_iteration(backend, streams, centred, dims, 2)
     else:
@@ -65,7 +69,7 @@ def reduced_for(points: Points, k: int, streams: Streams, *, faint: bool) -> Red
     origin = points.matrix.column_moments[0]
     return Reduced(
         reduced,
-        backend.collected(basis).astype(np.float64),
+        backend.collected(basis),
         origin,
         max(whole - held, 0) / points.count,
     )
