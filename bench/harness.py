@@ -3,7 +3,8 @@
 import json
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -33,16 +34,26 @@ def remembered(name: str, measure: Job) -> Any:
 
 
 def cheapest(
-    name: str, run: Callable[[Any], Any], efforts: Iterable[Any], good: Callable[[Any], bool]
+    name: str,
+    run: Callable[[Any], Any],
+    efforts: Sequence[Any],
+    good: Callable[[Any], bool],
+    case: str | None = None,
 ) -> dict[str, Job]:
-    """The peer at the first of its rising `efforts` that is good enough, or else at the last."""
-    for effort in efforts:
-        try:
-            if good(run(effort)):
-                return {f"{name}={effort}": partial(run, effort)}
-        except np.linalg.LinAlgError:
-            continue
-    return {f"{name}={effort} (short of the quality)": partial(run, effort)}
+    """The peer at the first of its rising `efforts` that is good enough, or else at the last.
+
+    The search takes longer than the timing, so its outcome is remembered for a named `case`.
+    """
+
+    def search() -> tuple[Any, bool]:
+        for effort in efforts:
+            with suppress(np.linalg.LinAlgError):
+                if good(run(effort)):
+                    return effort, True
+        return efforts[-1], False
+
+    effort, enough = search() if case is None else remembered(f"effort-{case}-{name}", search)
+    return {f"{name}={effort}{'' if enough else ' (short of the quality)'}": partial(run, effort)}
 
 
 class Contest:

@@ -66,6 +66,7 @@ def test_dask_svd(contest):
             theirs,
             range(6, 12),
             lambda U: captured_energy(dense(), U) >= target,
+            "dask",
         )
         ratio = captured_energy(dense(), contest.run(ours, peers, floor=3)) / target
         contest.quality(f"energy {ratio:.4f} x scikit-learn's", met=ratio >= 1)
@@ -86,7 +87,11 @@ def test_dask_kmeans(contest):
 
         target, model = theirs(300), gs.KMeans(16, random_state=0)
         peers = cheapest(
-            "dask-ml max_iter", theirs, [1, 2, 3, 5, 10, 20, 50, 300], lambda x: x <= 1.01 * target
+            "dask-ml max_iter",
+            theirs,
+            [1, 2, 3, 5, 10, 20, 50, 300],
+            lambda x: x <= 1.01 * target,
+            "dask",
         )
         ratio = contest.run(partial(model.fit, X), peers, floor=2).inertia_ / target
         contest.quality(f"inertia {ratio:.4f} x dask-ml's", met=ratio <= 1.01)

@@ -73,7 +73,11 @@ def test_kmeans(contest, report, device, load, k):
         peers = gpu_peers.cuml("KMeans", contest.place(X), n_clusters=k, n_init=STARTS)
     else:
         peers = cheapest(
-            "faiss niter", faiss_fit, [5, 10, 15, 20, 25, 40], lambda found: found <= 1.01 * target
+            "faiss niter",
+            faiss_fit,
+            [5, 10, 15, 20, 25, 40],
+            lambda found: found <= 1.01 * target,
+            load.__name__,
         )
     model = gs.KMeans(k, n_init=STARTS, random_state=0, device=device)
     ratio = (

@@ -57,13 +57,14 @@ def test_narrow_pca(contest, device):
     contest.quality(f"least cosine {least:.5f}", met=least >= 0.99)
 
 
-def lanczos_peers(A, k, good):
+def lanczos_peers(A, k, good, case=None):
     def solve(solver, tol):
         return svds(A, k, solver=solver, tol=tol, rng=0)[1][::-1]
 
     tolerances = [0.3, 0.1, 1e-2, 1e-3, 1e-4, 1e-5, 0]
     found = (
-        cheapest(f"{s} tol", partial(solve, s), tolerances, good) for s in ("arpack", "propack")
+        cheapest(f"{s} tol", partial(solve, s), tolerances, good, case)
+        for s in ("arpack", "propack")
     )
     return {name: job for peer in found for name, job in peer.items()}
 
@@ -72,7 +73,7 @@ def lanczos_peers(A, k, good):
 def test_eight_digits(contest, device, k, floor):
     A = tdt2().astype(np.float64)
     truth = svds(A, k, rng=0)[1][::-1]
-    peers = lanczos_peers(A, k, lambda s: np.abs(s / truth - 1).max() <= 1e-8)
+    peers = lanczos_peers(A, k, lambda s: np.abs(s / truth - 1).max() <= 1e-8, f"digits-{k}")
     ours = partial(gs.randomized_svd, A, k, tol=1e-8, device=device, **SEEDED)
     error = np.abs(contest.run(ours, peers, floor=floor).s / truth - 1).max()
     contest.quality(f"error {error:.1g}", met=error <= 1e-8)

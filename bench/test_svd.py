@@ -26,7 +26,7 @@ def captured_energy(A, U):
     return np.square(A.T @ basis, dtype=np.float64).sum()
 
 
-def svd_peers(A, good):
+def svd_peers(case, A, good):
     fbpca, torch = pytest.importorskip("fbpca"), pytest.importorskip("torch")
     legacy = sp.csr_matrix(A) if sp.issparse(A) else A
     tensor = (
@@ -46,10 +46,10 @@ def svd_peers(A, good):
 
     return {
         "scikit-learn": lambda: sklearn_svd(A, RANK, random_state=0),
-        **cheapest("fbpca n_iter", pca, ITERATIONS, good),
-        **cheapest("torch niter", lowrank, ITERATIONS, good),
-        **cheapest("svds arpack tol", partial(lanczos, "arpack"), TOLERANCES, good),
-        **cheapest("svds propack tol", partial(lanczos, "propack"), TOLERANCES, good),
+        **cheapest("fbpca n_iter", pca, ITERATIONS, good, case),
+        **cheapest("torch niter", lowrank, ITERATIONS, good, case),
+        **cheapest("svds arpack tol", partial(lanczos, "arpack"), TOLERANCES, good, case),
+        **cheapest("svds propack tol", partial(lanczos, "propack"), TOLERANCES, good, case),
     }
 
 
@@ -61,7 +61,9 @@ def test_randomized_svd(contest, device, load, floor):
     target = captured_energy(A, sklearn_svd(A, RANK, random_state=0)[0])
     placed = contest.place(A)
     make_peers = (
-        partial(gpu_peers.svd, RANK, ITERATIONS, TOLERANCES) if contest.on_gpu else svd_peers
+        partial(gpu_peers.svd, RANK, ITERATIONS, TOLERANCES)
+        if contest.on_gpu
+        else partial(svd_peers, load.__name__)
     )
     peers = make_peers(placed, lambda result: captured_energy(A, result[0]) >= target)
     ours = partial(gs.randomized_svd, placed, RANK, random_state=0, device=device)
