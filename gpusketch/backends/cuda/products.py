@@ -92,8 +92,8 @@ class ProductPrimitives(OnGpu):
         stored, every_row = len(csr[1]), len(csr[0]) - 1
         rows = range(every_row) if rows is None else rows
         out = xp.empty((len(rows), width), dtype) if out is None else out
-        # Few rows, as of cluster sums, get their warps from shorter chunks.
-        short = every_row < _ENOUGH_WARPS and stored * width > _WORTH_SPREADING
+        # Few long rows, as of cluster sums, get their warps from shorter chunks.
+        short = every_row < min(_ENOUGH_WARPS, stored // WARP) and stored * width > _WORTH_SPREADING
         chunk = min(power_of_two_from(max(stored // 4096, 4)), _CHUNK) if short else _CHUNK
         partial = xp.empty((ceil_div(stored, chunk), width), dtype)
         types = panel.dtype, dtype, csr[1].dtype, min(power_of_two_from(ceil_div(width, WARP)), 4)
