@@ -24,6 +24,7 @@ from . import worker
 pytestmark = pytest.mark.xdist_group("dask")
 A = with_spectrum(150, 90, 0.8 ** np.arange(50)) * (random_sparse(150, 90, 0.7).toarray() != 0)
 SEEDED = {"random_state": 0}
+WIDE = {"oversampling": 13}  # The default on Dask. In memory the default takes narrower steps.
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 
 
@@ -92,7 +93,7 @@ def test_on_a_cluster(cluster, form):
 def test_svds(form, shape):
     M = A[: shape[0], : shape[1]]
     for routine, options in [
-        (gs.randomized_svd, {"center": True}),
+        (gs.randomized_svd, {"center": True, **WIDE}),
         (gs.sampled_svd, {"passes": 5}),
         (gs.sampled_svd, {"axis": "rows"}),
     ]:
@@ -107,7 +108,8 @@ def test_low_rank_and_extreme_scale():
 
 
 def test_truncated_svd():
-    ours, theirs = (gs.TruncatedSVD(3, center=True, **SEEDED).fit(X) for X in (chunked(A), A))
+    ours = gs.TruncatedSVD(3, center=True, **SEEDED).fit(chunked(A))
+    theirs = gs.TruncatedSVD(3, center=True, n_oversamples=13, **SEEDED).fit(A)
     assert_close(ours.explained_variance_ratio_, theirs.explained_variance_ratio_, 1e-10)
     scores = ours.transform(chunked(A))
     assert_close(
