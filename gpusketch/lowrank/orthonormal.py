@@ -58,15 +58,18 @@ def orthonormalize(
         norms = xp.sqrt(gram.diagonal(axis1=1, axis2=2))[:, None]
         divisors = transposed(norms + (norms == 0))
         overlaps = [backend.gram(batch, basis, panel) for basis in against]
-        for overlap in overlaps:
-            gram = gram - transposed(overlap) @ overlap
-        gram = gram / (divisors * transposed(divisors))
+        along, units = None, divisors * transposed(divisors)
+        if overlaps:
+            stacked = xp.concatenate(overlaps, axis=1)
+            along = transposed(stacked) @ stacked / units
+            along = along if pairs is None else along * pairs
+        gram = gram / units if along is None else gram / units - along
         gram = gram if pairs is None else xp.where(pairs, gram, identity)
         if rough:
             factor, inverse = backend.cholesky(gram + _SURE_SHIFT * eps * width * identity)
         else:
             factor, inverse = backend.cholesky(gram)
-            amplification = _amplification(backend, inverse, counts)
+            amplification = _amplification(backend, inverse, counts, along)
             if (worst := amplification.max()) > trusted:
                 unit = xp.asarray(eps * width * (amplification > trusted))[:, None, None] * identity
                 failed = xp.isnan(backend.cholesky(gram + _SHIFT * unit)[0][:, :1, :1])
@@ -92,9 +95,16 @@ def orthonormalize(
     raise np.linalg.LinAlgError("A basis could not be orthonormalised; please report this input.")
 
 
-def _amplification(backend: Backend, inverse: Array, counts: HostInts) -> Array:
-    """On the host, and infinite where the factor is NaN."""
+def _amplification(
+    backend: Backend, inverse: Array, counts: HostInts, along: Array | None
+) -> Array:
+    """On the host, and infinite where the factor is NaN. `along` is the Gram matrix of the part
+    that lies along earlier panels."""
     xp, by_column, width = backend.xp, (inverse * inverse).sum(axis=1), inverse.shape[1]
     # One bad column must not hide in the mean.
-    squares = backend.to_host(xp.maximum(by_column.sum(axis=1), by_column.max(axis=1) * width / 6))
-    return np.fmin((squares - width) / np.maximum(counts, 1) + 1, np.inf)
+    squares = xp.maximum(by_column.sum(axis=1), by_column.max(axis=1) * width / 6)
+    if along is not None:
+        # Their own errors are passed on times this. Above one they would grow with every panel.
+        inherited = (along @ inverse * inverse).sum(axis=(1, 2))
+        squares = squares + (inherited > 1) * (_TIGHT_AMPLIFICATION * width)
+    return np.fmin((backend.to_host(squares) - width) / np.maximum(counts, 1) + 1, np.inf)

@@ -35,3 +35,16 @@ def test_hard_panels_in_one_batch(device, dtype, seed):
         # Multiplying by an explicit inverse costs digits on Kahan's matrix, and only there.
         tolerance = eps(dtype) ** 0.5 if block is blocks[2] else 100 * eps(dtype)
         assert_close((Q[rows] @ triangle)[:, :rank], block[:, :rank], tolerance)
+
+
+@pytest.mark.parametrize("host", ["cpu", "numpy"])
+def test_errors_do_not_grow_along_a_basis(host):
+    """Each panel has one column that lies mostly along the last panel's least exact one."""
+    rng, backend, batch, panels = np.random.default_rng(0), choose_backend(host), Batch([600]), []
+    with backend.running():
+        for _ in range(12):
+            panel = rng.standard_normal((600, 32), np.float32) / np.float32(600**0.5)
+            if panels:
+                panel[:, -1] += 5 * panels[-1][:, -1]
+            panels.append(orthonormalize(backend, Streams(0), batch, panel, against=panels).q)
+    assert_orthonormal(np.hstack(panels))
