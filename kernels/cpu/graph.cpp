@@ -11,7 +11,7 @@
 namespace gs {
 namespace {
 
-constexpr i64 kCached = 200'000;  // Entries of a table that is read at random.
+constexpr i64 kCached = 80'000;  // Entries of a table that is read at random.
 
 // Edge weights summed by label, for one node or cluster at a time.
 struct alignas(64) Tally {
