@@ -1,5 +1,6 @@
 """KMeans with hundreds or thousands of centres, exact Lloyd, and batches, beside their peers."""
 
+import statistics
 import time
 from functools import partial
 
@@ -10,7 +11,7 @@ from sklearn import cluster
 import gpusketch as gs
 from tests.datasets import tdt2_1000, usps
 
-from .harness import remembered, settle
+from .harness import ROUNDS, remembered, settle
 from .inputs import blobs, embeddings, patches, pixels
 
 
@@ -65,18 +66,20 @@ def measured(fit, X, *arguments):
     return seconds, sum(np.square(X[run] - centres[labels[run]]).sum(dtype=float) for run in runs)
 
 
-def peer(name, load, *arguments):
-    """Peers that take over five seconds are timed once for all."""
-    key = "-".join(map(str, [name, load.__name__, *arguments]))
-    run = partial(measured, PEERS[name], load(), *arguments)
-    first = remembered(key, run)
-    return first if first[0] > 5 else sorted(run() for _ in range(3))[1]
-
-
-def median_of_ours(X, *arguments, **options):
-    run = partial(measured, partial(ours, **options), X, *arguments)
-    first = run()
-    return first if first[0] > 5 else sorted(run() for _ in range(3))[1]
+def in_turns(peers, load, *shape, **options):
+    """Our median seconds and inertia, and each peer's. What takes over five seconds runs only
+    once, and a slow peer's figures are remembered."""
+    runs = {name: partial(measured, PEERS[name], load(), *shape) for name in peers}
+    case = "-".join(map(str, [load.__name__, *shape]))
+    found = {name: [tuple(remembered(f"{name}-{case}", run))] for name, run in runs.items()}
+    runs["ours"] = partial(measured, partial(ours, **options), load(), *shape)
+    found["ours"] = [runs["ours"]()]
+    quick = [name for name in runs if found[name][0][0] <= 5]
+    for _ in range(ROUNDS):
+        for name in quick:
+            found[name].append(runs[name]())
+    medians = {name: statistics.median_low(rounds[1:] or rounds) for name, rounds in found.items()}
+    return medians.pop("ours"), medians
 
 
 @pytest.mark.parametrize(
@@ -91,8 +94,7 @@ def median_of_ours(X, *arguments, **options):
     ids=["pixels-256", "patches-64", "patches-1024", "embeddings-1024", "embeddings-4096"],
 )
 def test_codebook(report, load, k, rivals, reference):
-    seconds, inertia = median_of_ours(load(), k)
-    found = {name: peer(name, load, k) for name in [*rivals, reference]}
+    (seconds, inertia), found = in_turns([*rivals, reference], load, k)
     others = (
         f"{n} {s:.3g} s ({s / seconds:.1f}x, inertia {i / inertia:.3f})"
         for n, (s, i) in found.items()
@@ -110,10 +112,8 @@ def test_codebook(report, load, k, rivals, reference):
     ids=lambda value: getattr(value, "__name__", None) or str(value[0]),
 )
 def test_exact_lloyd(report, load, shape):
-    (seconds, inertia), theirs = (
-        median_of_ours(load(), *shape, sketch=None),
-        peer("intelex", load, *shape),
-    )
+    (seconds, inertia), found = in_turns(["intelex"], load, *shape, sketch=None)
+    theirs = found["intelex"]
     report(
         f"sketch=None, {load.__name__}, k={shape[0]}: {seconds:.3g} s; intelex {theirs[0]:.3g} s "
         f"({theirs[0] / seconds:.1f}x, inertia {theirs[1] / inertia:.3f})"
