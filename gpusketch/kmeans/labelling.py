@@ -103,12 +103,14 @@ class BoundedLabeller(Labeller):
         return self._result(*self.points.each(step, 2, found.labels), exact=True)
 
 
-def labeller_for(points: Points, k: int, *, exact: bool) -> type[Labeller]:
+def labeller_for(points: Points, k: int, *, exact: bool, starts: int = 1) -> type[Labeller]:
     """Sparse points gain nothing: their products need many centres side by side to fill vectors."""
     n, dims = points.count, points.dims + 4
     step = _STEP if points.backend.gpu is None else _LAUNCHES * _STEP
     if exact:
         cost = 2 * (n * (_FETCH * dims / 2 + 2 * _SORT) + 3 * step + 2 * k * k * dims)
+        # Starts share a full pass, but where bounds fail each would fetch the points twice.
+        cost += 2 * _FETCH * n * dims * (starts > 1)
     else:
         cost = 1.3 * (n * ((_NEIGHBOURS + _FETCH) * dims + _SORT) + step + k * k * dims)
     if points.sparse or k <= _NEIGHBOURS or cost > n * k * dims:

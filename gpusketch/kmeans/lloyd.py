@@ -97,7 +97,7 @@ def lloyd(points: Points, centres: Array, stop: Stop, labels: PerPoint = None) -
     `labels` are a guess, which may spare the first full pass. A stop by gain lets the steps be
     approximate, and only the last is confirmed.
     """
-    kind = labeller_for(points, centres.shape[1], exact=not stop.gain)
+    kind = labeller_for(points, centres.shape[1], exact=not stop.gain, starts=len(centres))
     centres = admissible(points, centres)
     if kind is Labeller or (stop.verbose and not stop.gain):
         return _iterate(Labeller(points), centres, stop)

@@ -109,5 +109,7 @@ def merged(centres: Array, weights: Array, k: int) -> tuple[Array, Array]:
         weights[firsts] += weights[seconds]
         shares = (weights[seconds] / weights[firsts])[:, None]
         centres[firsts] += shares * (centres[seconds] - centres[firsts])
-        centres, weights = np.delete(centres, seconds, axis=0), np.delete(weights, seconds)
+        left = np.ones(count, bool)
+        left[seconds] = False
+        centres, weights = centres[left], weights[left]
     return centres, weights
