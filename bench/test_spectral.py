@@ -12,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import gpusketch as gs
 from tests.datasets import facebook, usps
-from tests.quality import points
+from tests.quality import graphs, points
 
 from . import gpu_peers
 from .harness import remembered, settle
@@ -108,3 +108,20 @@ def test_a_million_in_fifty_dimensions(report):
     seconds, model = fitted(X, 100)
     agreement = adjusted_rand_score(truth, model.labels_)
     report(f"SpectralClustering, 100 blobs in 1,000,000 x 50: {seconds:.3g} s, ARI {agreement:.3f}")
+
+
+@pytest.mark.parametrize(
+    ("make", "size"),
+    [
+        *[(make, [10**6]) for make in (graphs.line, graphs.ring, graphs.roads)],
+        (graphs.grid, [700, 1430]),
+    ],
+    ids=["line", "ring", "roads", "grid"],
+)
+def test_a_million_nodes_with_tiny_gaps(report, make, size):
+    W = make(np.random.default_rng(0), *size)[0]
+    seconds, model = fitted(W, 5, affinity="precomputed")
+    cut = (model.labels_[W.tocoo().row] != model.labels_[W.indices]).sum() // 2
+    report(f"SpectralClustering, {make.__name__}, 1M nodes, k=5: {seconds:.3g} s, {cut} edges cut")
+    # Stripes across the grid cut 2,800, and the roads are sparser.
+    assert cut <= {graphs.line: 4, graphs.ring: 5}.get(make, 3000)

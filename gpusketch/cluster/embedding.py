@@ -113,7 +113,7 @@ def leading_vectors(job: Job, graph: AffinityGraph, k: int, tol: float) -> Array
         )
     elif not found.converged:
         warn_unconverged(
-            f"The embedding had not reached tol={tol} after {found.products} products: its "
+            f"The embedding had not reached tol={tol} at the limit on its steps: its "
             "eigenvalues are nearly equal. A wider kernel or more neighbours separates them."
         )
     return job.backend.xp.concatenate([known, found.vectors], axis=1)

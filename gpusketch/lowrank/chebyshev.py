@@ -88,8 +88,7 @@ def largest_eigenpairs(
         ritz, residuals = backend.to_host(xp.stack([values, norms]))
         products, eps = products + 1, float(np.finfo(panel.dtype).eps)
         gaps = np.maximum(ritz[:k] - ritz[-1], _LEAST_GAP * (1 - ritz[-1]))
-        # A filter takes about this many products to gain a factor of e^5 across the gap.
-        foreseen = products + 5 / math.sqrt(2 * max(gaps[-1], 1e-30))
+        foreseen = products + _products_across(gaps[-1])
         if may_coarsen and foreseen > _MULTIGRID_PRODUCTS and 1 - ritz[-1] < _SMOOTH:
             if pairs := _by_multigrid(backend, streams, walk, k, tol, known):
                 return pairs
@@ -124,6 +123,11 @@ def largest_eigenpairs(
     return Eigenpairs(values[:k], vectors, products, converged, bool(tied))
 
 
+def _products_across(gap: float) -> float:
+    """About how many a filter takes to gain a factor of e^5."""
+    return 5 / math.sqrt(2 * max(gap, 1e-30))
+
+
 def _depth(graph: Any) -> int:
     """The links from some node to the farthest that it reaches."""
     from scipy.sparse.csgraph import breadth_first_order
@@ -140,11 +144,12 @@ def _by_multigrid(
 ) -> Eigenpairs | None:
     assert walk.affinities is not None
     smooth = smoothest_vectors(backend, streams, walk.affinities, k, tol, known)
-    if not smooth.converged:
+    # Its values bound the gaps from above, and so show when a filter could do no better.
+    if not smooth.converged and _products_across(smooth.values[-1]) < _MOST_PRODUCTS:
         return None
     tied = smooth.values[k] < 10 * _ROUNDINGS * np.finfo(np.float64).eps
     vectors = backend.xp.ascontiguousarray(smooth.vectors[:, :k], walk.roots.dtype)
-    return Eigenpairs(backend.load(1 - smooth.values[:k]), vectors, 0, True, bool(tied))
+    return Eigenpairs(backend.load(1 - smooth.values[:k]), vectors, 0, smooth.converged, bool(tied))
 
 
 def _ritz_pairs(backend: Backend, walk: Walk, panel: Array) -> tuple[Array, Array, Array]:

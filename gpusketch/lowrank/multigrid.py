@@ -12,13 +12,17 @@ from ..backends import graph_kernels
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Graph, Sparse
 
-_COARSEST, _LEAST_SHRINKING, _MOST_MERGED = 200, 6, 24
+_COARSEST, _LEAST_SHRINKING, _MOST_MERGED = 200, 3.5, 6
 # Smoothing may widen the prolongator to this many entries a row. On an expander it would fill in.
 _MOST_FILL = 5
 _MEAN_WEIGHT, _DAMPING = 256, 4 / 3
+# All visits to one level may cost this many times the finest level's one.
+_MOST_WORK = 2
 
 
 class _Level(NamedTuple):
+    twice: bool
+    """Whether each visit is repeated on what it leaves. Otherwise the levels' errors compound."""
     laplacian: Sparse
     steps: Array
     """A Jacobi step is this column times the residual."""
@@ -43,23 +47,32 @@ class Multigrid:
         self._levels: list[_Level] = []
         weights = np.ceil(host.data * (_MEAN_WEIGHT / host.data.mean())).astype(np.int64)
         graph = Graph(host.indptr, host.indices, weights, np.ones(len(roots), np.int64))
+        affordable = float(_MOST_WORK * laplacian.nnz)
         while len(roots) > _COARSEST:
             labels, graph = _aggregates(graph)
             steps = _jacobi_steps(laplacian)
             prolong, roots = _prolongator(laplacian, steps, labels, roots)
             restrict = prolong.T.tocsr()
             own = backend.load(laplacian) if self._levels else self.laplacian
+            twice = bool(self._levels) and 2 * laplacian.nnz <= affordable
+            affordable /= 1 + twice
             self._levels.append(
-                _Level(own, *map(backend.load, (steps[:, None], prolong, restrict)))
+                _Level(twice, own, *map(backend.load, (steps[:, None], prolong, restrict)))
             )
             laplacian = restrict @ (laplacian @ prolong)
         values, vectors = np.linalg.eigh(laplacian.toarray())
         self._inverse = backend.load(vectors / np.maximum(values, 1e-15) @ vectors.T)
 
     def solve(self, residuals: Array, depth: int = 0) -> Array:
-        """One symmetric V-cycle."""
+        """One symmetric cycle: a W-cycle, on the levels where that is affordable."""
         if depth == len(self._levels):
             return self.backend.xp.ascontiguousarray(self._inverse @ residuals)
+        x = self._visit(residuals, depth)
+        if (level := self._levels[depth]).twice:
+            x += self._visit(residuals - self.backend.product(level.laplacian, x), depth)
+        return x
+
+    def _visit(self, residuals: Array, depth: int) -> Array:
         product, level = self.backend.product, self._levels[depth]
         x = level.steps * residuals
         left = product(level.laplacian, x, -1.0)

@@ -12,12 +12,13 @@ import gpusketch as gs
 from gpusketch import neighbours
 from gpusketch.cluster import affinity, linking
 from gpusketch.jobs import run_job
-from gpusketch.lowrank import chebyshev
+from gpusketch.lowrank import chebyshev, preconditioned
 from gpusketch.neighbours import cells, exhaustive
 from gpusketch.points import Points
 
 from ..checks import assert_close
 from ..datasets import ROOT
+from ..quality.graphs import ring
 from .test_kmeans import blobs, forms
 
 
@@ -90,6 +91,22 @@ def test_a_long_line_needs_no_filter(device, filters):
     found = gs.spectral_embedding(W := line(50_000), 5, random_state=0, device=device)
     exact = 1 - np.cos(np.pi * np.arange(1, 5) / 49_999)
     np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-2)
+    assert not filters
+
+
+@pytest.mark.parametrize("n", [5000, 300_000])
+def test_steps_do_not_grow_with_a_ring(filters, monkeypatch, n):
+    monkeypatch.setattr(preconditioned, "_MOST_STEPS", 10)
+    found = gs.spectral_embedding(W := ring(None, n)[0], 5, random_state=0)
+    exact = 1 - np.cos(2 * np.pi * np.array([1, 1, 2, 2]) / n)
+    np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-2)
+    assert not filters
+
+
+def test_no_filter_follows_where_it_could_not_finish(filters, monkeypatch):
+    monkeypatch.setattr(preconditioned, "_MOST_STEPS", 2)
+    with pytest.warns(gs.ConvergenceWarning, match="had not reached tol"):
+        gs.spectral_embedding(line(150_000), 2, tol=1e-4, random_state=0)
     assert not filters
 
 
