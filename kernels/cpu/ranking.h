@@ -72,10 +72,11 @@ template <class T> class Ranking {
       Vector least = reinterpret_cast<Vector*>(distances + p)[v], next = reinterpret_cast<Vector*>(runners_up + p)[v];
       Indices which = reinterpret_cast<Indices*>(winners + p)[v];
       GS_UNROLL for (int r = 0; r < kTileRows; ++r) {
-        const Vector score = sum[r][v], loser = score < least ? least : score;
+        // No comparison is used twice, so that these compile to min and max, not to slower blends.
+        const Vector score = sum[r][v], loser = score > least ? score : least, winner = score < least ? score : least;
         next = loser < next ? loser : next;
-        which = score < least ? Indices{} + Index(top + r) : which;
-        least = score < least ? score : least;
+        which = winner != least ? Indices{} + Index(top + r) : which;
+        least = winner;
       }
       reinterpret_cast<Vector*>(distances + p)[v] = least, reinterpret_cast<Vector*>(runners_up + p)[v] = next;
       reinterpret_cast<Indices*>(winners + p)[v] = which;
