@@ -6,15 +6,17 @@ held.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import compress
 from typing import Any
+from uuid import uuid4
 
 import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 
 from ..backends import choose_backend
@@ -36,6 +38,13 @@ def constant(value: Any) -> Delayed:
 
 def task(function: Callable[..., Any], *arguments: Any) -> Delayed:
     return delayed(function, pure=False)(*arguments)
+
+
+def one_pass(name: str, function: Callable[..., Any], calls: Iterable[Any]) -> list[Delayed]:
+    """A task for each chunk, in a group of their own. The scheduler places a group that far
+    outnumbers its inputs without regard to where they lie, and so would move whole chunks."""
+    call, group = delayed(function, pure=False), f"{name}-{uuid4().hex}"
+    return [call(*arguments, dask_key_name=(group, n)) for n, arguments in enumerate(calls)]
 
 
 def kept(parts: Sequence[Delayed]) -> list[Delayed]:
@@ -107,7 +116,7 @@ class DaskRows(RowChunks):
                 )
             array = array.rechunk({0: "auto", 1: -1})
         chunks = zip(array.to_delayed(optimize_graph=False)[:, 0], array.chunks[0], strict=True)
-        parts = [task(_prepared, chunk, name, rows, dtype) for chunk, rows in chunks if rows]
+        parts = one_pass("prepare", _prepared, ((c, name, n, dtype) for c, n in chunks if n))
         blocks = Batch([rows for rows in array.chunks[0] if rows])
         # Dense chunks are checked for free and may not fit in memory, so they stay the caller's.
         return cls(
@@ -117,9 +126,9 @@ class DaskRows(RowChunks):
     def tasks(self, function: ChunkFunction, *tall: Any) -> list[Delayed]:
         # Dask copies a callee into each task, with any panel that it holds. As a dependency that
         # would travel less, but the scheduler would then move whole chunks to where it lies.
-        call = delayed(partial(run_on_worker, function, self.device), pure=False)
+        call = partial(run_on_worker, function, self.device)
         columns = self.blocks.slices(), self.parts, *map(self.split, tall)
-        return [call(*arguments) for arguments in zip(*columns, strict=True)]
+        return one_pass("pass", call, zip(*columns, strict=True))
 
     def split(self, tall: Any) -> list[Any]:
         if tall is None or hasattr(tall, "parts"):
@@ -193,7 +202,7 @@ class DaskRows(RowChunks):
 def as_dask_array(parts: list[Delayed], blocks: Batch, trailing: tuple[int, ...], meta: Any) -> Any:
     from dask.highlevelgraph import HighLevelGraph
 
-    name = f"gpusketch-{parts[0].key}"
+    name = f"gpusketch-{tokenize(parts[0].key)}"
     layer = {(name, n, *[0] * len(trailing)): part.key for n, part in enumerate(parts)}
     chunks = (tuple(blocks.sizes.tolist()), *((size,) for size in trailing))
     return da.Array(HighLevelGraph.from_collections(name, layer, parts), name, chunks, meta=meta)

@@ -88,6 +88,18 @@ def test_on_a_cluster(cluster, form):
     assert_close(*(gs.clustered_svd(M, 3, n_clusters=3, **SEEDED).toarray() for M in (X, A)), 1e-8)
 
 
+def test_passes_over_few_chunks_are_placed_where_the_chunks_lie(cluster):
+    X = da.from_array(A, (40, -1)).persist()
+    results = [gs.randomized_svd(X, 3, **SEEDED) for _ in range(2)]
+
+    def placed_anywhere(dask_scheduler):
+        readers = [task for task in dask_scheduler.tasks.values() if task.dependencies]
+        return [dask_scheduler.is_rootish(task) for task in readers]
+
+    assert set(cluster.run_on_scheduler(placed_anywhere)) == {False}
+    assert_same_svd(*results)
+
+
 @forms
 @pytest.mark.parametrize("shape", [(150, 90), (60, 90), (90, 90), (150, 20)])
 def test_svds(form, shape):
