@@ -63,7 +63,8 @@ def test_sparsify_and_kmeans_memory(report):
     X, model = A.reshape(-1, 200), gs.KMeans(200, sketch=None, max_iter=2, init="random", n_init=1)
     used = peak_growth(partial(model.fit, X))
     report(f"KMeans, 400000 x 200, k=200: distances would be 320 MB, peak +{used / 1e6:.0f} MB")
-    assert used <= 40 * len(X) + SLACK
+    # Labels and two bounds for this step and the last, and a search's results, whatever k is.
+    assert used <= 100 * len(X) + SLACK
 
 
 OUT_OF_CORE = """

@@ -222,5 +222,7 @@ def _bounded(
     nearest = xp.sqrt(found[1])
     others = xp.minimum(xp.sqrt(found[2]), state[2][0][rows] - drifts[fastest[-1]])
     labels[rows], upper[rows], lower[rows] = found[0], nearest, others
-    _search(points, around, rows[nearest > others], labels, upper, lower)
+    rows = rows[nearest > others]
+    del found, nearest, others  # The search is the fit's peak of memory.
+    _search(points, around, rows, labels, upper, lower)
     return labels[None], upper[None], lower[None]
