@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .backends import host_backend
 from .backends.cuda.runtime import to_host
 from .backends.structures import Array, Operand, Sparse, chunks
-from .inputs.convert import as_matrix, unwrap
+from .inputs.convert import as_matrix, rows_of, unwrap
 from .inputs.matrix import Matrix
 
 __all__ = [
@@ -40,7 +40,9 @@ def normalized_cut(W: Any, labels: Any) -> float:
     members = _members(_codes(labels, W.shape[0]))
     between = members @ W @ members.T
     volumes = between.sum(axis=1)
-    return float(((volumes - between.diagonal())[volumes > 0] / volumes[volumes > 0]).sum())
+    # The diagonal goes before the sum, or a weak link would be lost in its cluster's volume.
+    leaving = (between - sp.diags_array(between.diagonal())).sum(axis=1)
+    return float((leaving[volumes > 0] / volumes[volumes > 0]).sum())
 
 
 def kmeans_objective(X: Any, labels: Any) -> float:
@@ -50,7 +52,9 @@ def kmeans_objective(X: Any, labels: Any) -> float:
     sums, masses = host_backend().centre_sums(X, None, codes[None], int(codes.max()) + 1)
     means = sums[0] / masses[0, :, :1]
     if sp.issparse(X):
-        return max(float(np.square(X.data, dtype=np.float64).sum() - (means * sums[0]).sum()), 0.0)
+        cells = codes[rows_of(X)] * np.int64(X.shape[1]) + X.indices
+        zeros = masses[0, :, :1] - np.bincount(cells, minlength=means.size).reshape(means.shape)
+        return float(np.square(X.data - means.ravel()[cells]).sum() + (zeros * means**2).sum())
     return float(sum(np.square(X[rows] - means[codes[rows]]).sum() for rows in chunks(*X.shape)))
 
 

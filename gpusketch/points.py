@@ -6,7 +6,6 @@ Several starts run side by side, so per-point arrays have one row per start.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +13,7 @@ import numpy as np
 from .backends.chunked import RowChunks
 from .backends.protocol import Backend
 from .backends.structures import Array, Operand
+from .concurrency import cached_property
 from .inputs.convert import densified, is_sparse
 from .inputs.matrix import Matrix
 

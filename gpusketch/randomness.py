@@ -10,8 +10,11 @@ from numpy.typing import DTypeLike
 
 from .backends.protocol import Backend
 from .backends.structures import Array
+from .concurrency import fork_safe_lock
 
 RandomState: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
+# NumPy's generators, the global one too, hold a lock of their own while they draw.
+_drawing = fork_safe_lock()
 
 
 class Streams:
@@ -19,7 +22,9 @@ class Streams:
 
     def __init__(self, random_state: RandomState, first_row: int = 0) -> None:
         """With `first_row`, Gaussians continue the panels that another part of the job begins."""
-        self.seed, self._first_row = _seed(random_state), first_row
+        self._first_row = first_row
+        with _drawing:
+            self.seed = _seed(random_state)
         self._used = 0
 
     def next_stream(self) -> int:

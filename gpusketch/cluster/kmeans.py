@@ -13,12 +13,13 @@ from sklearn.base import (
     ClusterMixin,
     TransformerMixin,
 )
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ..archive import SaveableEstimator
 from ..backends.cuda.runtime import near
 from ..backends.structures import Array
 from ..inputs.convert import densified, on_client
+from ..inputs.features import check_features
 from ..inputs.matrix import Matrix, times_power_of_two, to_one_scale
 from ..inputs.options import (
     check_choice,
@@ -31,7 +32,7 @@ from ..inputs.options import (
 from ..jobs import Job, run_job
 from ..kmeans.automatic import AutomaticSearch
 from ..kmeans.batches import History, absorbed
-from ..kmeans.directions import METRICS, directions, with_a_direction
+from ..kmeans.directions import METRICS, directions, has_direction
 from ..kmeans.lloyd import Fit, Stop, cluster_means
 from ..kmeans.seeding import random_centres
 from ..points import Points
@@ -151,7 +152,7 @@ class KMeans(
             matrix.rescale_to(weighed.exponent)
             with np.errstate(all="ignore"):  # A weightless row may be a huge filler.
                 labels = job.points(matrix).assign(fit.centres).labels
-        validate_data(self, X, skip_check_array=True)
+        check_features(self, X, reset=True)
         self._keep(job, matrix, fit.centres, labels, fit.inertia)
         self._remember(job, fit.weights, points.count, points.total_weight)
         self.n_iter_, self.sketch_ = fit.n_iter, sketch
@@ -161,7 +162,8 @@ class KMeans(
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Takes in one more batch. The first is fitted, and so needs `n_clusters` rows.
 
-        `labels_` and `inertia_` are then the batch's, as in MiniBatchKMeans.
+        `labels_` and `inertia_` are then the batch's, as in MiniBatchKMeans. Clusters keep their
+        numbers. When two merge, the heavier keeps its number and a new cluster takes the other.
         """
         if not hasattr(self, "cluster_centers_"):
             return self.fit(X, sample_weight=sample_weight)
@@ -176,7 +178,7 @@ class KMeans(
             self._keep(job, matrix, centres, found.labels, job.backend.to_host(found.inertia)[0])
             self._remember(job, weights, batch.count, batch.total_weight, adds=True)
 
-        self._measure(X, compute, Needs.WHOLE, self.random_state)
+        self._measure(X, compute, self.random_state)
         return self
 
     @property
@@ -188,7 +190,8 @@ class KMeans(
 
     def _points(self, job: Job, matrix: Matrix, sample_weight: Any) -> Points:
         weights = job.weights(sample_weight, matrix.shape[0])
-        weights = with_a_direction(matrix, weights) if self._cosine else weights
+        if self._cosine and (mask := has_direction(matrix)) is not None:
+            weights = mask * (1.0 if weights is None else weights)
         return job.points(matrix, weights, spherical=self._cosine)
 
     def _inertia(self, matrix: Matrix, squares: float) -> float:
@@ -279,7 +282,6 @@ class KMeans(
         self,
         X: Any,
         compute: Callable[[Job, Matrix, Array], Any],
-        needs: Needs = Needs.ENTRIES,
         random_state: RandomState = 0,
     ) -> Any:
         """Calls `compute` with X and the centres, in one dtype and at one scale."""
@@ -287,12 +289,12 @@ class KMeans(
 
         def prepared(job: Job) -> Any:
             matrix = self._input(job)
-            validate_data(self, X, reset=False, skip_check_array=True)
+            check_features(self, X, reset=False)
             centres = job.matrix(self.cluster_centers_, "cluster_centers_")
             to_one_scale(matrix, centres)
             return compute(job, matrix, centres.data.astype(matrix.dtype, copy=False))
 
-        return run_job(prepared, X, self.device, random_state, needs | Needs.ONE_PASS, "X")
+        return run_job(prepared, X, self.device, random_state, Needs.ENTRIES | Needs.ONE_PASS, "X")
 
     def predict(self, X: Any) -> Array:
         """The nearest centre of each row."""

@@ -9,15 +9,16 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ..archive import SaveableEstimator
 from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
+from ..inputs.features import check_features
 from ..inputs.matrix import Matrix, to_one_scale
 from ..inputs.options import check_choice, check_flag, check_int, check_real
 from ..jobs import Job, run_job
-from ..kmeans.directions import METRICS, directions
+from ..kmeans.directions import METRICS, directions, has_direction
 from ..neighbours import Neighbours, nearest
 from ..points import Points
 from ..randomness import RandomState
@@ -34,6 +35,7 @@ from .embedding import (
     with_lower_cut,
     with_none_empty,
 )
+from .empty_rows import largest_cluster, with_empty_rows
 from .linking import graph_of_distances, nearest_given, neighbour_graph
 from .voting import by_affinities, by_neighbours
 
@@ -59,7 +61,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         function of two rows, is computed by it on the host, with `degree`, `coef0` and
         `kernel_params`.
     metric : "euclidean" or "cosine"
-        With "cosine", every affinity is that of the rows scaled to length one.
+        With "cosine", every affinity is that of the rows scaled to length one. A row of zeros has
+        no direction: it has no affinities, lies at the embedding's origin, and gets the label of
+        the largest cluster. `fit` warns of such rows.
     exact_neighbors : bool
         Otherwise, among many points in many dimensions, nine in ten neighbours or more are right.
     gamma : float, optional
@@ -149,7 +153,8 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         return self
 
     def _fit(self, X: Any, tol: float, job: Job) -> None:
-        matrix = self._input(job)
+        whole = self._input(job)
+        matrix, kept = self._without_empty_rows(whole)
         dims = (
             self.n_clusters
             if self.n_components is None
@@ -159,6 +164,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
             raise ValueError(
                 f"n_samples={matrix.shape[0]} should be >= n_clusters={self.n_clusters} and "
                 "n_components."
+                + ("" if kept is None else " Rows of zeros have no direction, and do not count.")
             )
         W, graph, kinds, remedy = self._graph(job, matrix, dims)
         warn_of_components(graph.components, self.n_clusters, remedy)
@@ -166,12 +172,14 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         labels = self._labels(job, graph, embedding)
         if kinds is not None:
             labels, embedding = labels[kinds], embedding[kinds]
-        validate_data(self, X, skip_check_array=True)
+        if kept is not None:
+            labels, embedding, W = with_empty_rows(job.backend, kept, labels, embedding, W)
+        check_features(self, X, reset=True)
         self.labels_, self.embedding_ = job.export_rows(labels), job.export_rows(embedding)
         self.affinity_matrix_ = job.export(W)
         self.device_, self._points_ = job.backend.name, None
         if not self._is_pairwise:  # A copy, as the caller may go on to change X.
-            self._points_ = job.export(matrix.unscale_entries(matrix.rows).copy())
+            self._points_ = job.export(whole.unscale_entries(whole.rows).copy())
 
     def predict(self, X: Any) -> Array:
         """The cluster that wins a vote among each row's `n_neighbors` nearest fitted points.
@@ -185,22 +193,41 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
 
         def compute(job: Job) -> Array:
             matrix, host = self._input(job), job.backend.to_host
-            validate_data(self, X, reset=False, skip_check_array=True)
+            check_features(self, X, reset=False)
             if self.affinity == "precomputed":
                 return job.export(by_affinities(matrix, labels))
             if self.affinity == _DISTANCES:
                 given = host(job.unwrap(job.source.given, "X"))
                 return job.export(by_neighbours(*nearest_given(given, self.n_neighbors), labels))
-            fitted = job.matrix(self._points_, "the fitted points")
-            to_one_scale(matrix, fitted)
-            points, queries = (
-                Points(job.backend, one.rows.astype(fitted.dtype, copy=False))
-                for one in (fitted, matrix)
-            )
-            found = self._search(job)(points, self.n_neighbors, queries)
-            return job.export(by_neighbours(host(found.indices), host(found.squares), labels))
+            return job.export(self._vote(job, matrix, labels))
 
         return run_job(compute, X, self.device, name="X")
+
+    def _vote(self, job: Job, matrix: Matrix, labels: Array) -> Array:
+        """Return the host labels that the nearest fitted points give to the matrix's rows."""
+        host = job.backend.to_host
+        fitted, kept = self._without_empty_rows(job.matrix(self._points_, "the fitted points"))
+        voters = labels if kept is None else labels[host(kept)]
+        answerable = has_direction(matrix) if self.metric == "cosine" else None
+        to_one_scale(matrix, fitted)
+        points, queries = (
+            Points(job.backend, one.rows.astype(fitted.dtype, copy=False))
+            for one in (fitted, matrix)
+        )
+        found = self._search(job)(points, self.n_neighbors, queries)
+        votes = by_neighbours(host(found.indices), host(found.squares), voters)
+        if answerable is not None:
+            votes[~host(answerable)] = largest_cluster(voters)
+        return votes
+
+    def _without_empty_rows(self, matrix: Matrix) -> tuple[Matrix, Array | None]:
+        """Return the rows that the metric can compare, and their mask if that is not all."""
+        if self.metric != "cosine" or (kept := has_direction(matrix)) is None:
+            return matrix, None
+        if not matrix.norm:
+            raise ValueError("X has only rows of zeros, and metric='cosine' needs directions.")
+        rows = Points(matrix.backend, matrix.rows).kept(kept).data
+        return Matrix(matrix.backend, rows, matrix.name), kept
 
     @property
     def _is_pairwise(self) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import dask
@@ -14,6 +13,7 @@ from dask.delayed import Delayed
 from ..backends.cuda.runtime import to_host
 from ..backends.protocol import Backend
 from ..backends.structures import Array
+from ..concurrency import cached_property
 from ..inputs.convert import libraries_of
 from ..points import Points
 from .rows import DaskRows, constant, kept, summed, task

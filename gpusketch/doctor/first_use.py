@@ -37,7 +37,7 @@ def objection(gpu: int) -> str | None:
     if reason := runtime.unsupported(gpu):
         return reason
     record = _record_of(gpu)
-    if record.exists():
+    if os.path.exists(record):  # Unlike Path.exists, it does not raise in a forbidden folder.
         return None
     for fault in faults(CudaBackend(gpu), _PRIMITIVES, [Sample(np.float32, np.int32)]):
         return f"it failed a check against the reference ({fault}). Run `gpusketch doctor`."

@@ -110,7 +110,7 @@ def unwrap(A: Any, name: str) -> Operand:
     if hasattr(A, "detach"):
         if "sparse" in str(getattr(A, "layout", "")):
             raise TypeError(f"{name} is a sparse tensor; convert it to a SciPy or cupyx matrix.")
-        A = A.detach()
+        A = runtime.plain_tensor(A)
     if runtime.gpu_of(A) is not None:
         return runtime.as_cupy(A)
     if hasattr(A, "__dlpack__") and not hasattr(A, "__array__"):
@@ -136,6 +136,8 @@ def working_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
             f"Complex data not supported: {name} has dtype {dtype}. "
             "Pass its real part, or stack the real and imaginary parts."
         )
+    if dtype.name.startswith(("bfloat", "float8_")):  # From ml_dtypes, as JAX has them.
+        return np.dtype(np.float32)
     if dtype.kind not in "biufO":
         raise TypeError(f"{name} must hold real numbers; got dtype {dtype}.")
     return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)

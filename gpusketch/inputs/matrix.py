@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..backends.chunked import RowChunks, extremes_of, stored
 from ..backends.cuda import entries, runtime
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Operand
+from ..concurrency import cached_property
 from .convert import is_sparse
 
 # Iterations square the matrix, and Gram matrices square it again. At this norm float32 holds

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,6 +21,7 @@ from pyarrow import csv
 
 from ..backends.cpu.threads import thread_count
 from ..backends.structures import Array
+from ..concurrency import cached_property
 from .cells import Names, Part, Request, narrowed
 from .dataset import ReadOptions
 from .dialect import CELL_CHARACTERS, FILLER, MISSING, STAND_IN, Dialect, is_whole, overlong

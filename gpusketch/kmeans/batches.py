@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
-from ..points import Assignment, Points
+from ..points import Assignment, PerPoint, Points
 from .lloyd import admissible, cluster_means, pulls_of
 from .regroup import merged
 
@@ -47,19 +47,38 @@ def absorbed(
     if len(pulls) == k:
         return means, pulls
     to_host = batch.backend.to_host
-    means, pulls = map(batch.backend.load, merged(to_host(means[0]), to_host(pulls), k))
+    means, pulls, places = merged(to_host(means[0]), to_host(pulls), k)
+    order = _in_old_numbers(places[:k], to_host(history.weights))
+    means, pulls = batch.backend.load(means[order]), batch.backend.load(pulls[order])
     if batch.spherical:
         pulls = pulls * xp.sqrt((means * means).sum(axis=1))
     return admissible(batch, means[None]), pulls
 
 
+def _in_old_numbers(places: Array, weights: Array) -> Array:
+    """Return the order of the merged clusters in which each has its heaviest old member's number.
+
+    `places` says where each old cluster went. New clusters take the numbers that are left.
+    """
+    heaviest_first = np.argsort(-weights, kind="stable")
+    inherited, first = np.unique(places[heaviest_first], return_index=True)
+    order = np.full(len(places), -1)
+    order[heaviest_first[first]] = inherited
+    order[order < 0] = np.setdiff1d(np.arange(len(places)), inherited)
+    return order
+
+
 def _with_newcomers(
     batch: Points, centres: Array, found: Assignment, rng: np.random.Generator
-) -> tuple[Array, Array]:
+) -> tuple[Array, PerPoint]:
     """The centres and labels, with further centres among the batch's costly points."""
     xp, k = batch.backend.xp, centres.shape[1]
     uniforms = batch.backend.load(rng.random((1, k // 8 + 2)))
     costly = batch.rows(batch.draw(found.distances, uniforms))
-    rival = batch.assign(costly)
-    labels = xp.where(rival.distances < found.distances, rival.labels + k, found.labels)
+
+    def relabel(chunk: Points, labels: Array, distances: Array) -> tuple[Array]:
+        rivals, nearest = chunk.backend.nearest_centres(chunk.data, chunk.backend.load(costly))
+        return (chunk.backend.xp.where(nearest < distances, rivals + k, labels),)
+
+    (labels,) = batch.each(relabel, 1, found.labels, found.distances)
     return xp.concatenate([centres, costly], axis=1), labels

@@ -28,17 +28,18 @@ def directions(matrix: Matrix, room: int) -> Matrix:
     return Matrix(backend, unit, matrix.name)
 
 
-def with_a_direction(unit: Matrix, weights: Array | None) -> Array | None:
-    """The weights, less those of the rows of zeros."""
-    backend, rows = unit.backend, unit.rows
-    if unit.norm**2 > unit.shape[0] - 0.5:
-        return weights
+def has_direction(unit: Matrix) -> Array | None:
+    """Return a mask of the unit rows that are not all zeros, or None if that is all of them."""
+    backend, rows, count = unit.backend, unit.rows, unit.shape[0]
+    # The norm counts the rows, unless they are so many that their roundings add up to one.
+    if unit.norm**2 > count - 1 + 16 * count * np.finfo(unit.dtype).eps:
+        return None
     if isinstance(rows, RowChunks):
         parts = rows.map(lambda own, _, chunk: own.to_host(_squares(own, chunk)))
-        live = backend.load(np.concatenate(list(parts))) > 0
+        mask = backend.load(np.concatenate(list(parts))) > 0
     else:
-        live = _squares(backend, rows) > 0
-    return live * (1.0 if weights is None else weights)
+        mask = _squares(backend, rows) > 0
+    return None if backend.to_host(mask.all()) else mask
 
 
 def _squares(backend: Backend, rows: Operand) -> Array:

@@ -87,12 +87,14 @@ def _settled(labeller: Labeller, centres: Array) -> tuple[Array, Array]:
     return centres, masses
 
 
-def merged(centres: Array, weights: Array, k: int) -> tuple[Array, Array]:
-    """k centres and weights, by Ward's rule: merging a and b costs |a - b|^2 w_a w_b / (w_a + w_b).
+def merged(centres: Array, weights: Array, k: int) -> tuple[Array, Array, Array]:
+    """Return k centres, their weights, and the place among them of each given centre.
 
+    By Ward's rule, merging a and b costs |a - b|^2 w_a w_b / (w_a + w_b).
     A round makes as many of the cheapest merges as are still needed, less those that overlap.
     """
     backend, centres, weights = host_backend(), centres.copy(), np.maximum(weights, 1e-300)
+    places = np.arange(len(centres))
     while (count := len(centres)) > k:
         near, squares = backend.nearest_neighbours(centres, min(_PARTNERS, count - 1))
         costs, each = squares / (1 / weights[:, None] + 1 / weights[near]), np.arange(count)
@@ -112,4 +114,7 @@ def merged(centres: Array, weights: Array, k: int) -> tuple[Array, Array]:
         left = np.ones(count, bool)
         left[seconds] = False
         centres, weights = centres[left], weights[left]
-    return centres, weights
+        moved_to = left.cumsum() - 1
+        moved_to[seconds] = moved_to[firsts]
+        places = moved_to[places]
+    return centres, weights, places

@@ -9,15 +9,17 @@ import numpy as np
 from ..backends.structures import Array
 
 
-def likeliest_rank(variances: Array, n_samples: int, rounding: float) -> int:
+def likeliest_rank(variances: Array, resolved: Array, n_samples: int) -> int:
     """By Minka's Laplace approximation to the evidence of probabilistic PCA (2000, equation 30).
 
-    `variances` is the whole spectrum, descending. Those below `rounding` times the first are zero.
+    `variances` is the whole spectrum, descending. Those past the last `resolved` one are zero.
     """
     d = len(variances)
-    if d == 1 or not variances[0]:
+    if d == 1 or not resolved.any():
         return 1
-    spectrum = np.maximum(variances / variances[0], rounding)
+    nonzero = int(np.flatnonzero(resolved)[-1]) + 1
+    spectrum = variances / variances[0]
+    spectrum[nonzero:] = 1e-15 * spectrum[nonzero - 1]
     ranks, kept = np.arange(1, d), spectrum[:-1]
     noise = spectrum[::-1].cumsum()[::-1][1:] / (d - ranks)
     freedom, halves = d * ranks - ranks * (ranks + 1) / 2, (d - ranks + 1) / 2
@@ -36,4 +38,4 @@ def likeliest_rank(variances: Array, n_samples: int, rounding: float) -> int:
     )
     fit = -n_samples / 2 * (np.log(kept).cumsum() + (d - ranks) * np.log(noise))
     volume = (freedom + ranks) * math.log(2 * math.pi) - curvature - ranks * math.log(n_samples)
-    return 1 + int(np.where(kept > rounding, prior + fit + volume / 2, -np.inf).argmax())
+    return 1 + int(np.where(ranks <= nonzero, prior + fit + volume / 2, -np.inf).argmax())

@@ -5,10 +5,9 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, Self
 
-from sklearn.utils.validation import validate_data
-
 from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
+from ..inputs.features import check_features
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_int, check_rank
 from ..jobs import Job, run_job
@@ -95,7 +94,7 @@ class TruncatedSVD(Projector):
         # Unbiased for PCA, as scikit-learn's. In float64: a large float32's square may not be one.
         variances = xp.ldexp(explained / max(len(scores) - self.center, 1), 2 * matrix.exponent)
 
-        validate_data(self, X, skip_check_array=True)
+        check_features(self, X, reset=True)
         self.components_, self.singular_values_ = job.export(svd.Vt), job.export(svd.s)
         self.mean_ = None if mean is None else job.export(mean)
         self.explained_variance_ = job.export(variances)

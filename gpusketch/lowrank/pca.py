@@ -8,13 +8,14 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ..backends.chunked import RowChunks
 from ..backends.cuda.runtime import gpu_of, near, to_device, to_host
 from ..backends.protocol import Backend
 from ..backends.structures import Array, chunks
 from ..inputs.convert import densified
+from ..inputs.features import check_features
 from ..inputs.matrix import Matrix
 from ..inputs.options import check_choice, check_flag, check_int, check_rank, check_real
 from ..jobs import Job, run_job
@@ -26,6 +27,12 @@ from .operators import Operator, matrix_operator
 from .projector import Projector
 from .randomized import NORMALIZERS, principal_axes, svd_schedule, warn_if_unconverged
 from .result import SVDResult
+from .variances import (
+    orthonormal_rows,
+    resolved_components,
+    subtraction_is_safe,
+    unexplained_squares,
+)
 
 SOLVERS = ("auto", "full", "covariance_eigh", "arpack", "randomized")
 _FIRST_GUESS = 32
@@ -125,8 +132,15 @@ class PCA(Projector):
 
         exponent = (0 if self.scale else matrix.exponent) - round(math.log2(operator.scale))
         total, squares = (operator.norm or 0.0) ** 2, svd.s[:k] ** 2
-        noise = max(total - squares.sum(), 0.0) / (min(m, n) - k) if k < min(m, n) else 0.0
         axes = host(svd.Vt)[:k]
+        if k == min(m, n):
+            noise = 0.0
+        elif subtraction_is_safe(total, squares.sum(), dtype):
+            noise = (total - squares.sum()) / (min(m, n) - k)
+        else:
+            unit = operator.scale**2
+            noise = unit * unexplained_squares(matrix, deviations, axes, squares / unit)
+            noise /= min(m, n) - k
         peaks = axes[np.arange(k), np.abs(axes).argmax(axis=1)]
 
         def exported(values: Array, shift: int = 0) -> Array:
@@ -137,7 +151,7 @@ class PCA(Projector):
             fits = np.isfinite(narrow).all() and (narrow.any() or not wide.any())
             return job.export(narrow if fits else wide)
 
-        validate_data(self, X, skip_check_array=True)
+        check_features(self, X, reset=True)
         self.components_ = job.export(np.where(peaks[:, None] < 0, -axes, axes))
         self.singular_values_ = exported(svd.s[:k], exponent)
         self.explained_variance_ = exported(squares / (m - 1), 2 * exponent)
@@ -162,8 +176,10 @@ class PCA(Projector):
             check_choice("n_components", wanted, ["mle"])
             if m < n:
                 raise ValueError("n_components='mle' is only supported if n_samples >= n_features.")
+            svd = axes(n)
             rounding = max(10 * float(np.finfo(operator.dtype).eps) ** 2 * n, 1e-15)
-            return (svd := axes(n)), likeliest_rank(svd.s**2, m, rounding)
+            resolved = resolved_components(job.backend.to_host(svd.Vt), svd.s**2, 0.0, rounding)
+            return svd, likeliest_rank(svd.s**2, resolved, m)
         if isinstance(wanted, Integral) or not isinstance(wanted, Real):
             k = check_int("n_components", wanted, 0)
             return axes(check_rank("n_components", k or 1, (m, n))), k
@@ -192,9 +208,23 @@ class PCA(Projector):
         return svd
 
     def _factors(self) -> tuple[Array | None, Array | None]:
-        deviations = np.sqrt(to_host(self.explained_variance_), dtype=np.float64)
-        floor = np.finfo(self.components_.dtype).eps * deviations.max(initial=0) or 1.0
-        return to_host(self.scale_), np.maximum(deviations, floor) if self.whiten else None
+        if not self.whiten:
+            return to_host(self.scale_), None
+        rounding = float(np.finfo(self.components_.dtype).eps) ** 2
+        return to_host(self.scale_), np.sqrt(self._variances_above(rounding))
+
+    def _variances_above(self, rounding: float) -> Array:
+        """Return the components' variances in float64, as numbers that are safe to divide by.
+
+        One that is only rounding is raised to `rounding` times the largest.
+        """
+        variances = to_host(self.explained_variance_).astype(np.float64)
+        mean = to_host(self.mean_).astype(np.float64)
+        if self.scale_ is not None:
+            mean /= to_host(self.scale_)
+        resolved = resolved_components(to_host(self.components_), variances, mean, rounding)
+        floor = rounding * variances.max(initial=0) or 1.0
+        return np.where(resolved, variances, floor)
 
     def get_covariance(self) -> Array:
         """Of probabilistic PCA: the components, and `noise_variance_` in every other direction."""
@@ -219,25 +249,29 @@ class PCA(Projector):
     def _model(self) -> tuple[Array, Array, float, Array]:
         """Axes, their variances, the variance elsewhere, and the columns' scales, on the host."""
         check_is_fitted(self)
-        axes, variances = (
-            to_host(part).astype(np.float64)
-            for part in (self.components_, self.explained_variance_)
-        )
-        floor = np.finfo(np.float64).eps * variances.max(initial=self.noise_variance_) or 1.0
-        noise = max(self.noise_variance_, float(floor))
+        rounding = float(np.finfo(np.float64).eps)
+        axes = orthonormal_rows(to_host(self.components_))
+        variances = self._variances_above(rounding)
+        # Data without noise would have an infinite likelihood.
+        floor = rounding * variances.min() if len(variances) else 0.0
+        noise = max(self.noise_variance_, float(floor)) or 1.0
         scales = np.ones(axes.shape[1]) if self.scale_ is None else to_host(self.scale_)
         return axes, np.maximum(variances, noise), noise, scales.astype(np.float64)
 
     def _model_power(self, power: int) -> Array:
         axes, variances, noise, scales = self._model()
-        elsewhere = noise**power if len(axes) < len(scales) else 0.0
-        matrix = axes.T * (variances**power - elsewhere) @ axes + elsewhere * np.eye(len(scales))
+        matrix = axes.T * variances**power @ axes
+        if len(axes) < len(scales):
+            # Projecting twice removes the rounding that would swamp a large column's precision.
+            elsewhere = np.eye(len(scales)) - axes.T @ axes
+            elsewhere -= elsewhere @ axes.T @ axes
+            matrix += noise**power * elsewhere
         matrix = (matrix * np.outer(scales, scales) ** power).astype(self.explained_variance_.dtype)
         with near(self.components_):
             return matrix if gpu_of(self.components_) is None else to_device(matrix)
 
     def _likelihoods(self, matrix: Matrix, X: Any) -> Array:
-        validate_data(self, X, reset=False, skip_check_array=True)
+        check_features(self, X, reset=False)
         (axes, variances, noise, scales), mean = self._model(), to_host(self.mean_)
         (k, n), exponent = axes.shape, matrix.exponent
         volume = np.log(variances).sum() + (n - k) * math.log(noise) + 2 * np.log(scales).sum()

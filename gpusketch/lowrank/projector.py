@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ..archive import SaveableEstimator
 from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
+from ..inputs.features import check_features
 from ..inputs.matrix import Matrix, ldexp
 from ..jobs import Job, run_job
 from ..sources import Needs
@@ -57,7 +58,7 @@ class Projector(
     def _transform(self, X: Any) -> Array:
         def compute(job: Job) -> Array:
             matrix = job.input()
-            validate_data(self, X, reset=False, skip_check_array=True)
+            check_features(self, X, reset=False)
             return self._scores(job, matrix)
 
         return self._apply(compute, X)

@@ -10,6 +10,7 @@ from ..inputs.convert import comes_from, is_dask, is_operator
 from .disk import OnDisk, is_on_disk
 from .operator import UserOperator
 from .source import Needs, Source
+from .view import ViewOfDisk, is_view_of_disk
 
 __all__ = ["Needs", "Source", "source_of"]
 
@@ -23,9 +24,11 @@ def source_of(given: Any, name: str) -> Source:
             f"follow list({name})."
         )
     if comes_from(given, "anndata") and hasattr(given, "obs_names"):
-        if given.X is None:
-            raise ValueError(f"{name} is an AnnData without X; pass one of its layers or obsm.")
+        if is_view_of_disk(given):
+            return ViewOfDisk(given, name)
         given = given.X
+        if given is None:
+            raise ValueError(f"{name} is an AnnData without X; pass one of its layers or obsm.")
     if is_dask(given):
         from .dask import OnDask
 

@@ -49,19 +49,23 @@ class OnDisk(Source):
         return ChunkedBackend(backend) if self._streams(needs) else backend
 
     def read(self, backend: Backend, needs: Needs) -> Operand:
-        given, inner = self.given, backend.inner if isinstance(backend, ChunkedBackend) else backend
-        if isinstance(given, np.memmap) and not self._streams(needs):
-            return super().read(backend, needs)
-        if not self._streams(needs):
+        if self._streams(needs):
+            return self._chunks(backend.inner if isinstance(backend, ChunkedBackend) else backend)
+        if not isinstance(self.given, np.memmap):
             check_fits(f"This routine reads {self.name} whole, which", self._bytes)
-            whole = given.to_memory() if self._sparse else given[...]
-            return Source(whole, self.name).read(backend, needs)
+        return Source(self._whole(), self.name).read(backend, needs)
+
+    def _whole(self) -> Any:
+        return self.given.to_memory() if self._sparse else self.given[...]
+
+    def _chunks(self, backend: Backend) -> SequentialRows:
         if self._sparse:
-            return self._sparse_rows(inner)
+            return self._sparse_rows(backend)
+        given = self.given
         stored_together = (getattr(given, "chunks", None) or [1])[0]
         return SequentialRows(
-            inner,
-            lambda rows: inner.load(as_floats(np.asarray(given[rows]), self.name)),
+            backend,
+            lambda rows: backend.load(as_floats(np.asarray(given[rows]), self.name)),
             dense_spans(given.shape, self._dtype, stored_together),
             given.shape[1],
             self._dtype,
@@ -82,6 +86,12 @@ class OnDisk(Source):
             raise ValueError(f"{self.name} is a corrupt sparse matrix: its indptr does not fit.")
         if self.given.format == "csc":
             parts = self._regrouped_by_row(parts, m)
+        return self._csr_chunks(backend, parts, n)
+
+    def _csr_chunks(
+        self, backend: Backend, parts: tuple[Any, Any, Array], n: int
+    ) -> SequentialRows:
+        """Return the rows of n columns that are stored as values, indices and row pointers."""
         return SequentialRows(
             backend,
             lambda rows: backend.load(self._lines(parts, rows, n)),
@@ -107,18 +117,24 @@ class OnDisk(Source):
         for columns in spans:
             counts += np.bincount(self._lines(parts, columns, m).indices, minlength=m)
         indptr, index = offsets_of(counts), np.int32 if len(parts[2]) < 2**31 else np.int64
-        values, indices = (_scratch(int(indptr[-1]), kind) for kind in (self._dtype, index))
+        values, indices = (scratch(int(indptr[-1]), kind) for kind in (self._dtype, index))
         filled = indptr[:-1].copy()
         for columns in spans:
             rows = self._lines(parts, columns, m).T.tocsr()
-            lengths = np.diff(rows.indptr)
-            places = np.arange(rows.nnz) + np.repeat(filled - rows.indptr[:-1], lengths)
+            places = entry_places(rows, filled)
             values[places], indices[places] = rows.data, rows.indices + columns.start
-            filled += lengths
+            filled += np.diff(rows.indptr)
         return values, indices, indptr
 
 
-def _scratch(size: int, dtype: Any) -> Array:
+def entry_places(rows: Sparse, starts: Array) -> Array:
+    """Return where each entry of a CSR matrix goes, if its rows are to begin at `starts`."""
+    shifts = np.repeat(starts - rows.indptr[:-1], np.diff(rows.indptr))
+    return np.arange(rows.nnz) + shifts
+
+
+def scratch(size: int, dtype: Any) -> Array:
+    """Return an array in a temporary file."""
     with tempfile.TemporaryFile() as file:
         return np.asarray(np.memmap(file, dtype, "w+", shape=max(size, 1)))
 

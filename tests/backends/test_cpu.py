@@ -1,8 +1,10 @@
 """What is particular to the C++ kernels: Philox, graphs, threads and buffers."""
 
 import multiprocessing
+import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -201,3 +203,32 @@ def test_products_that_go_strip_by_strip(dtype, layout):
     A = sp.random_array((6000, 5000), density=0.01, format=layout, dtype=dtype, rng=0)
     panel = np.random.default_rng(0).standard_normal((5000, 100)).astype(dtype)
     assert_close(CpuBackend().product(A, panel, 0.5), 0.5 * (A @ panel), 1e-5)
+
+
+def small_fit(_=None):
+    return gs.PCA(2, device="cpu").fit(np.eye(9)).n_components_
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("stage", ["moments", "seed"])
+def test_a_child_forked_in_the_midst_of_a_fit_can_fit(monkeypatch, stage):
+    """Another thread pauses where it may hold a lock: in a cached property, or drawing a seed."""
+    reached, forked, parent = threading.Event(), threading.Event(), os.getpid()
+    owner, name = (CpuBackend, "column_moments") if stage == "moments" else (np.random, "bytes")
+    original, lock = getattr(owner, name), threading.Lock()
+
+    def pausing(*arguments):
+        with lock if stage == "seed" else nullcontext():  # As NumPy's generator has one.
+            if os.getpid() == parent:
+                reached.set()
+                forked.wait(0.5)
+            return original(*arguments)
+
+    small_fit()
+    monkeypatch.setattr(owner, name, pausing)
+    with ThreadPoolExecutor(1) as other:
+        fitting = other.submit(small_fit)
+        assert reached.wait(60)
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            forked.set()
+            assert pool.apply_async(small_fit).get(60) == fitting.result() == 2

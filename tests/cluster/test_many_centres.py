@@ -180,3 +180,17 @@ def test_the_costliest_points_are_compared_with_every_centre(device):
     costly = before > np.quantile(before, 0.76)
     assert_close(after[costly], right[costly], 1e-9)
     assert after.sum() < before.sum() / 2
+
+
+@pytest.mark.parametrize("close", [(0, 1), (7, 3)])
+def test_batches_keep_the_clusters_numbers(device, close):
+    """A new group takes the number of the lighter of two close clusters, and no other changes."""
+    rng, (heavy, light) = np.random.default_rng(0), close
+    means = 30 * rng.standard_normal((11, 8))
+    means[light] = means[heavy] + 2
+    model = gs.KMeans(10, init=means[:10], random_state=0, device=device)
+    for groups in (np.r_[:10, heavy], np.r_[:11]):
+        model.partial_fit(means[np.tile(groups, 40)] + 0.3 * rng.standard_normal((440, 8)))
+    expected = np.r_[:10, light]
+    expected[light] = heavy
+    np.testing.assert_array_equal(model.predict(means), expected)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -289,3 +291,50 @@ def test_scikit_learns_other_options(device, options):
     X = cdist(X, X) if "n_neighbors" in options else X
     labels = gs.SpectralClustering(3, random_state=0, device=device, **options).fit_predict(X)
     assert adjusted_rand_score(truth, labels) == 1
+
+
+@pytest.mark.parametrize(
+    ("form", "options"),
+    [
+        (sp.csr_array, {}),
+        (np.asarray, {"affinity": "nearest_neighbors"}),
+        (sp.csr_array, {"affinity": "rbf"}),
+        (np.asarray, {"affinity": "self_tuning"}),
+        (np.asarray, {"affinity": "laplacian"}),
+    ],
+)
+def test_rows_of_zeros_take_no_part_in_a_cosine(device, form, options):
+    rng = np.random.default_rng(0)
+    X = rng.random((120, 30)) * (rng.random((120, 30)) < 0.2) + np.eye(30)[np.arange(120) % 5 % 3]
+    kept = np.arange(132) % 11 > 0
+    padded = np.zeros((132, 30))
+    padded[kept] = X
+    make = partial(gs.SpectralClustering, 3, metric="cosine", random_state=0, device=device)
+    expected = make(**options).fit(form(X))
+    with pytest.warns(UserWarning, match="12 of the 132 rows of X are all zeros"):
+        found = make(**options).fit(form(padded))
+    np.testing.assert_array_equal(found.labels_[kept], expected.labels_)
+    assert set(found.labels_[~kept]) == {np.bincount(expected.labels_).argmax()}
+    assert_close(found.embedding_[kept], expected.embedding_, 1e-9)
+    W = dense(found.affinity_matrix_)
+    assert_close(W[kept][:, kept], dense(expected.affinity_matrix_), 1e-9)
+    assert not W[~kept].any()
+    assert not found.embedding_[~kept].any()
+    np.testing.assert_array_equal(found.predict(form(padded)), found.labels_)
+    # These are nearer to the origin than to any fitted direction.
+    strangers = form(rng.standard_normal((40, 30)))
+    np.testing.assert_array_equal(found.predict(strangers), expected.predict(strangers))
+
+
+@pytest.mark.parametrize(("rows", "message"), [(0, "only rows of zeros"), (2, "do not count")])
+def test_too_few_rows_with_a_direction(rows, message):
+    with pytest.raises(ValueError, match=message):
+        gs.SpectralClustering(3, metric="cosine").fit(np.eye(9) * (np.arange(9) < rows))
+
+
+def test_metrics_keep_small_parts_of_large_sums():
+    W = np.array([[0, 1, 1e-20, 0], [1, 0, 0, 0], [1e-20, 0, 0, 1], [0, 0, 1, 0]])
+    X = np.array([[1e9, 1], [1e9, 0], [2e9, 0], [2e9, 2]])
+    for form in (np.asarray, sp.csr_array):
+        assert metrics.normalized_cut(form(W), [0, 0, 1, 1]) == pytest.approx(1e-20, abs=1e-30)
+        assert metrics.kmeans_objective(form(X), [0, 0, 1, 1]) == 2.5

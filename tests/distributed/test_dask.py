@@ -279,3 +279,52 @@ def test_results_outlive_their_cluster(tmp_path):
             assert_close(copy.transform(A), model.transform(A), 1e-12)
             if hasattr(model, "labels_"):
                 np.testing.assert_array_equal(local(copy.labels_), model.predict(A[:90]))
+
+
+@forms
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_every_batch_may_be_on_dask(form, metric):
+    """The last batch brings a new group, so clusters merge too."""
+    rng, means = np.random.default_rng(0), 10 * np.eye(4)
+    batches = [means[np.arange(90) % n] + rng.standard_normal((90, 4)) for n in (3, 3, 4)]
+    plain, lazy = (gs.KMeans(4, metric=metric, **SEEDED).fit(batches[0]) for _ in range(2))
+    for batch in batches[1:]:
+        plain.partial_fit(batch)
+        lazy.partial_fit(chunked(batch, form))
+        assert_close(lazy.cluster_centers_, plain.cluster_centers_, 1e-9)
+        np.testing.assert_array_equal(local(lazy.labels_), plain.labels_)
+    assert len(set(lazy.predict(means))) == 4
+
+
+def test_noise_beside_a_huge_column():
+    X = np.random.default_rng(0).standard_normal((300, 6)) * [1e10, 1, 1, 1, 1, 1]
+    ours = gs.PCA(1, **SEEDED).fit(chunked(X)).noise_variance_
+    assert ours == pytest.approx(X[:, 1:].var(axis=0, ddof=1).mean(), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        *[(gs.KMeans, name) for name in ("predict", "transform", "score", "partial_fit")],
+        *[(gs.PCA, name) for name in ("transform", "score_samples")],
+        (gs.TruncatedSVD, "transform"),
+    ],
+)
+def test_a_tables_columns_are_checked_as_pandas_are(kind, method):
+    table = pd.DataFrame(A[:, :3], columns=["a", "b", "c"])
+    lazy = dd.from_pandas(table, npartitions=2)
+    for fitted, given in ((table, lazy), (lazy, table), (lazy, lazy)):
+        model = kind(2, **SEEDED).fit(fitted)
+        getattr(model, method)(given)
+        assert model.feature_names_in_.tolist() == ["a", "b", "c"]
+        with pytest.raises(ValueError, match="same order"):
+            getattr(model, method)(given[["c", "b", "a"]])
+
+
+def test_missing_values_and_weights_in_a_table():
+    table = pd.DataFrame({"a": pd.array([1, 2, None, 4], "Int64"), "b": [1.0, 2, 3, 5]})
+    lazy = dd.from_pandas(table, npartitions=2)
+    with pytest.raises(ValueError, match="contains NaN"):
+        gs.PCA(1).fit(lazy)
+    model = gs.KMeans(1).fit(lazy[["b"]], sample_weight=lazy["b"])
+    assert model.cluster_centers_[0, 0] == pytest.approx(39 / 11)

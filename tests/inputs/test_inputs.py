@@ -2,12 +2,14 @@
 
 import pickle
 
+import ml_dtypes
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
 
 import gpusketch as gs
+from gpusketch.backends.cuda import runtime
 from gpusketch.inputs.convert import densified
 
 from ..checks import assert_close, with_index
@@ -194,3 +196,41 @@ def test_no_random_state_follows_numpys_global_seed():
 
     np.testing.assert_array_equal(sketch(5), sketch(5))
     assert (sketch(5) != sketch(6)).all()
+
+
+@pytest.mark.parametrize("name", ["bfloat16", "float8_e4m3fn", "float8_e5m2"])
+def test_short_floats_compute_in_float32(name):
+    short = np.random.default_rng(0).standard_normal((30, 5)).astype(getattr(ml_dtypes, name))
+    expected = gs.randomized_svd(np.float32(short), 2, random_state=0).s
+    found = gs.randomized_svd(short, 2, random_state=0).s
+    np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize("name", ["bfloat16", "float8_e4m3fn"])
+def test_short_float_tensors_compute_in_float32(name):
+    torch = pytest.importorskip("torch", reason="torch comes with the benchmarks' extra")
+    short = torch.rand(30, 5, generator=torch.manual_seed(0)).to(getattr(torch, name))
+    found, expected = (
+        gs.KMeans(2, random_state=0).fit(X, sample_weight=X[:, 0]).cluster_centers_
+        for X in (short, short.float())
+    )
+    np.testing.assert_array_equal(found, expected, strict=True)
+
+
+def test_a_tensor_is_widened_before_numpy_or_cupy_sees_it(gpu):
+    """Without torch: like its bfloat16 tensors, this one cannot be handed over as it is."""
+    A = np.random.default_rng(0).standard_normal((30, 5), np.float32)
+
+    class Tensor:
+        dtype, shape = "torch.bfloat16", A.shape
+
+        def __init__(self, widened):
+            self.detach, self.float = lambda: self, lambda: widened
+
+        def __dlpack_device__(self):
+            return self.float().__dlpack_device__()
+
+    expected = gs.randomized_svd(A, 2, random_state=0).s
+    for widened in (A, gpu.cupy.asarray(A)):
+        found = gs.randomized_svd(Tensor(widened), 2, random_state=0, device="cpu").s
+        np.testing.assert_array_equal(runtime.to_host(found), expected, strict=True)

@@ -85,3 +85,60 @@ def test_a_share_that_takes_many_components():
 def test_bad_counts(wanted):
     with pytest.raises((TypeError, ValueError), match="n_components"):
         gs.PCA(wanted).fit(X)
+
+
+def with_scales(scales, dtype, rows=500):
+    return (np.random.default_rng(0).standard_normal((rows, len(scales))) * scales).astype(dtype)
+
+
+def huge(dtype):
+    return 1e7 if dtype == np.float32 else 1e12
+
+
+@forms
+@pytest.mark.parametrize("offset", [0, 50])
+def test_the_model_beside_a_huge_column(device, form, dtype, offset):
+    """All but the huge column's own variance is what a merely large column would give."""
+    plain = with_scales([1, 5, 3, *[1] * 9], np.float64) + offset * np.eye(12)[0]
+    A, mild = (plain * np.r_[size, np.ones(11)] for size in (huge(dtype), 1e4))
+    ours = gs.PCA(3, random_state=0, device=device).fit(form(A.astype(dtype)))
+    theirs = decomposition.PCA(3, svd_solver="full").fit(mild)
+    assert ours.noise_variance_ == pytest.approx(theirs.noise_variance_, rel=1e-4)
+    expected = theirs.score(mild) - np.log(huge(dtype) / 1e4)
+    assert ours.score(form(A.astype(dtype))) == pytest.approx(expected, abs=0.05)
+    units = np.r_[huge(dtype) / 1e4, np.ones(11)] ** 2
+    precisions = ours.get_precision().diagonal() * units
+    np.testing.assert_allclose(precisions, theirs.get_precision().diagonal(), rtol=1e-2)
+
+
+@pytest.mark.parametrize("scale", [False, True])
+def test_faint_noise_under_a_low_rank(device, scale):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((300, 3)) @ rng.standard_normal((3, 12))
+    A = np.float32(A + 1e-4 * rng.standard_normal(A.shape))
+    wide = StandardScaler(with_std=scale).fit_transform(np.float64(A))
+    expected = decomposition.PCA(3, svd_solver="full").fit(wide).noise_variance_
+    found = gs.PCA(3, scale=scale, random_state=0, device=device).fit(A).noise_variance_
+    assert found == pytest.approx(expected, rel=1e-3)
+
+
+@forms
+def test_small_components_are_whitened_and_counted(device, form, dtype):
+    A = form(with_scales([huge(dtype), 5, 3, 2, *[0.1] * 6], dtype))
+    scores = gs.PCA(whiten=True, random_state=0, device=device).fit_transform(A)
+    np.testing.assert_allclose(scores.var(axis=0, ddof=1), 1, atol=0.01)
+    assert gs.PCA("mle", random_state=0, device=device).fit(A).n_components_ == 4
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("flaw", ["zeros", "constant", "copy", "few rows"])
+def test_whitening_does_not_magnify_rounding(dtype, flaw, large):
+    A = with_scales([huge(dtype) if large else 1, *[1] * 11], dtype)
+    if flaw == "few rows":
+        A = A[:8]
+    else:
+        A[:, 3] = {"zeros": 0, "constant": 5.1, "copy": A[:, 2]}[flaw]
+        assert gs.PCA("mle", random_state=0).fit(A).n_components_ == 11
+    variances = gs.PCA(whiten=True, random_state=0).fit_transform(A).var(axis=0, ddof=1)
+    np.testing.assert_allclose(variances[:-1], 1, atol=0.01)
+    assert variances[-1] < 100

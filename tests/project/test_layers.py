@@ -10,8 +10,8 @@ import pytest
 
 from ..datasets import ROOT
 
-LAYERS = """progress backends inputs doctor randomness archive points distributed sources jobs
-sketch lowrank kmeans neighbours cluster
+LAYERS = """concurrency progress backends inputs doctor randomness archive points distributed
+sources jobs sketch lowrank kmeans neighbours cluster
 blockwise clustered bounds metrics io plot cli __main__""".split()  # noqa: SIM905
 
 

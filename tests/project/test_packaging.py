@@ -55,3 +55,20 @@ def test_the_sdist_installs_without_a_compiler(tmp_path):
     output = python("-S", "-c", WITHOUT_KERNELS, cwd=tmp_path, PYTHONPATH=path).splitlines()
     assert output[0] == f"{tmp_path / 'site/gpusketch/__init__.py'} numpy"
     assert "needs the C++ kernels" in output[1]
+
+
+def test_a_home_that_cannot_be_written_leaves_the_cpu(tmp_path, monkeypatch):
+    """CuPy makes its cache when it is imported, and not even root can make one under a file."""
+    (home := tmp_path / "home").touch()
+    monkeypatch.delenv("CUPY_CACHE_DIR", raising=False)
+    code = """
+import numpy, gpusketch
+print(gpusketch.randomized_svd(numpy.eye(9000, 1000, dtype="f"), 1, n_iter=0).device)
+try:
+    gpusketch.randomized_svd(numpy.eye(9), 1, device="cuda")
+except ValueError as error:
+    print(error)
+"""
+    device, refusal = python("-c", code, HOME=str(home)).splitlines()
+    assert device == "cpu"
+    assert "Set CUPY_CACHE_DIR" in refusal

@@ -43,6 +43,21 @@ def backed(form):
     return store
 
 
+def view(form, *, shuffled):
+    """The matrix as some rows and columns of a larger one."""
+
+    def store(path, A):
+        rng = np.random.default_rng(0)
+        larger = rng.random((2 * len(A), A.shape[1] + 7))
+        rows, columns = (rng.permutation(n)[:m] for n, m in zip(larger.shape, A.shape, strict=True))
+        if not shuffled:
+            rows, columns = np.isin(np.arange(len(larger)), rows), slice(7, None)
+        larger[np.ix_(rows, np.arange(larger.shape[1])[columns])] = A
+        return backed(form)(path, larger)[rows, columns]
+
+    return store
+
+
 STORES = {
     "memory map": memory_map,
     "hdf5": hdf5,
@@ -50,6 +65,10 @@ STORES = {
     "backed csr": backed(sp.csr_matrix),
     "backed csc": backed(sp.csc_matrix),
     "backed dense": backed(np.asarray),
+    "view of dense": view(np.asarray, shuffled=False),
+    "view of csc": view(sp.csc_matrix, shuffled=False),
+    "shuffled view of dense": view(np.asarray, shuffled=True),
+    "shuffled view of csr": view(sp.csr_matrix, shuffled=True),
 }
 WEIGHTS = np.arange(200) % 3 * (np.arange(200) > 60)
 ROUTINES = {
@@ -62,6 +81,8 @@ ROUTINES = {
     "KMeans": lambda A, **o: gs.KMeans(5, **o).fit(A).transform(A),
     "exact KMeans": lambda A, **o: gs.KMeans(5, sketch=None, n_init=2, **o).fit(A).predict(A),
     "weighted": lambda A, **o: gs.KMeans(5, **o).fit(A, sample_weight=WEIGHTS).cluster_centers_,
+    "noise": lambda A, **o: np.float32(gs.PCA(A.shape[1] - 1, **o).fit(A).noise_variance_),
+    "batches": lambda A, **o: gs.KMeans(5, **o).fit(X[:9]).partial_fit(A).cluster_centers_,
     "sketched": lambda A, **o: gs.KMeans(5, sketch="svd", **o).fit_predict(A),
 }
 
@@ -86,7 +107,7 @@ def test_disk_gives_what_memory_does(tmp_path, converted, store, routine):
 
 
 @pytest.mark.parametrize("routine", ["randomized_svd", "sparsify", "PCA", "KMeans", "weighted"])
-@pytest.mark.parametrize("store", ["hdf5", "backed csr"])
+@pytest.mark.parametrize("store", ["hdf5", "backed csr", "view of csc"])
 def test_disk_through_a_gpu(gpu, tmp_path, converted, store, routine):
     found = ROUTINES[routine](STORES[store](tmp_path, X), random_state=0, device="cuda")
     assert_close(found, ROUTINES[routine](X, random_state=0, device="cpu"), 1e-3)

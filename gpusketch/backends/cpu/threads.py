@@ -7,9 +7,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from queue import SimpleQueue
 from typing import Any
 
-_lock = threading.Lock()
+from ...concurrency import fork_safe_lock
+
+# Held during every change of the limits, for which threadpoolctl takes a lock of its own.
+_lock = fork_safe_lock()
 _jobs = 0
 _before: list[dict[str, Any]] = []
 """BLAS as the first of the running jobs found it."""
@@ -52,11 +56,14 @@ def single_threaded_blas() -> Iterator[None]:
             if threading.active_count() > 1 and max(_counts(_before), default=1) > 1:
                 _shared_limit.enter_context(_limit_on_another_thread())
         _jobs += 1
+    own_limit = ExitStack()
     try:
-        with _limit():
-            yield
+        with _lock:
+            own_limit.enter_context(_limit())
+        yield
     finally:
         with _lock:
+            own_limit.close()
             _jobs = max(_jobs - 1, 0)  # A child that was forked mid-job counts from zero.
             if not _jobs:
                 _shared_limit.close()
@@ -75,30 +82,31 @@ def _limit() -> Iterator[None]:
 
 @contextmanager
 def _limit_on_another_thread() -> Iterator[None]:
-    held, released = threading.Event(), threading.Event()
+    # Unlike an Event's `set`, a `put` never waits for a lock that a forked child has inherited.
+    held: SimpleQueue[None] = SimpleQueue()
+    released: SimpleQueue[None] = SimpleQueue()
 
     def hold() -> None:
         try:
             with _limit():
-                held.set()
-                released.wait()
+                held.put(None)
+                released.get()
         finally:
-            held.set()
+            held.put(None)
 
     holder = threading.Thread(target=hold, name="gpusketch BLAS limit", daemon=True)
     holder.start()
     try:
-        held.wait()
+        held.get()
         yield
     finally:
-        released.set()
+        released.put(None)
         holder.join()
 
 
 def _reset_in_child() -> None:
     """The parent's jobs, and the thread that holds their limit, do not exist here."""
-    global _lock, _jobs
-    _lock = threading.Lock()
+    global _jobs
     if _jobs:
         _jobs = 0
         _shared_limit.close()

@@ -38,7 +38,11 @@ def unavailable() -> str | None:
     try:
         cupy = libraries().cupy
     except ImportError as error:
-        return f"CuPy cannot be imported ({str(error).strip().splitlines()[0]}). {INSTALL_HINT}"
+        return f"CuPy cannot be imported ({_first_line(error)}). {INSTALL_HINT}"
+    except OSError as error:  # CuPy makes the folder of its kernel cache when it is imported.
+        return f"CuPy cannot be imported ({error}). Set CUPY_CACHE_DIR to a folder you can write."
+    except Exception as error:  # A broken CuPy must not stop a job that the CPU can do.
+        return f"CuPy cannot be imported ({_first_line(error)})."
     if tuple(map(int, cupy.__version__.split(".")[:2])) < (14, 2):
         return f"CuPy {cupy.__version__} is older than 14.2. {INSTALL_HINT}"
     try:
@@ -51,6 +55,10 @@ def unavailable() -> str | None:
     except (ImportError, OSError, RuntimeError) as error:
         return f"CUDA's libraries cannot be loaded ({error}). {INSTALL_HINT}"
     return None
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 class Card(NamedTuple):
@@ -135,7 +143,14 @@ def as_cupy(tensor: Any) -> Any:
     cupy = libraries().cupy
     if isinstance(tensor, cupy.ndarray):
         return tensor
-    return cupy.from_dlpack(tensor.detach() if hasattr(tensor, "detach") else tensor)
+    return cupy.from_dlpack(plain_tensor(tensor) if hasattr(tensor, "detach") else tensor)
+
+
+def plain_tensor(tensor: Any) -> Any:
+    """Return a torch tensor without its gradient, and in float32 if NumPy lacks its dtype."""
+    tensor = tensor.detach()
+    dtype = str(getattr(tensor, "dtype", ""))
+    return tensor.float() if dtype.startswith(("torch.bfloat", "torch.float8")) else tensor
 
 
 def to_device(matrix: Operand) -> Operand:
