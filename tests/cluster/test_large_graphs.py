@@ -90,7 +90,7 @@ def filters(monkeypatch):
 def test_a_long_line_needs_no_filter(device, filters):
     found = gs.spectral_embedding(W := line(50_000), 5, random_state=0, device=device)
     exact = 1 - np.cos(np.pi * np.arange(1, 5) / 49_999)
-    np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-2)
+    np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-3)
     assert not filters
 
 
@@ -99,7 +99,7 @@ def test_steps_do_not_grow_with_a_ring(filters, monkeypatch, n):
     monkeypatch.setattr(preconditioned, "_MOST_STEPS", 10)
     found = gs.spectral_embedding(W := ring(None, n)[0], 5, random_state=0)
     exact = 1 - np.cos(2 * np.pi * np.array([1, 1, 2, 2]) / n)
-    np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-2)
+    np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-3)
     assert not filters
 
 
