@@ -105,6 +105,9 @@ def test_papers_objective_ratios(load, k):
     # The paper's 0.3 is a share of all entries, and 59% of this copy of USPS is zeros.
     density = 0.3 * X.size / np.count_nonzero(X)
     paper = gs.KMeans(k, n_init=5, sketch="sparsify", density=density, polish=0)
+    # The claim is of the sketch, but one seed also tests the luck of its five starts. On USPS, one
+    # seed in twelve ends in a local optimum at 1.011 and the rest at 1.001. Without any sketch,
+    # one in twenty is over 1.01 too. So the median counts.
     inertias = [paper.set_params(random_state=seed).fit(X).inertia_ for seed in range(3)]
     assert np.median(inertias) <= 1.01 * exact
     for seed in range(3):
