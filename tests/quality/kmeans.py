@@ -33,18 +33,12 @@ def figures(estimator, X, labels, weights, k, starts, seeds):
 
 def judge(X, labels, weights, k, starts):
     seeds = 3 if X.shape[0] * k > 1e7 else 5 if X.size * k > 1e7 else 15
-    verdict = compare(X, labels, weights, k, starts, seeds)
-    # Both medians vary by chance, so a shortfall is measured again with more seeds.
-    return verdict if verdict.strain <= 1 else compare(X, labels, weights, k, starts, 5 * seeds)
-
-
-def compare(X, labels, weights, k, starts, seeds):
     arguments = X, labels, weights, k, starts, seeds
     theirs = remembered(lambda *given: figures(cluster.KMeans, *given), *arguments)
     ours = with_warnings(lambda: figures(gs.KMeans, *arguments))[0]
     ratio = ours[0] / theirs[0] if ours[0] else 0
     return Verdict(
-        max((ratio - 1) / (MOST_INERTIA - 1), (theirs[1] - ours[1]) / MOST_ARI_LOSS),
+        np.max([(ratio - 1) / (MOST_INERTIA - 1), (theirs[1] - ours[1]) / MOST_ARI_LOSS]),
         f"inertia {ratio:.4f} of scikit-learn's; ARI {ours[1]:.3f} against {theirs[1]:.3f}",
     )
 

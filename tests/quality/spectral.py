@@ -17,7 +17,7 @@ from . import graphs, points
 from .family import Family, Verdict, remembered, with_warnings, worst
 
 SEEDS, MOST_CUT, MOST_ARI_LOSS = range(3), 1.02, 0.03
-MORE_SEEDS, MOST_LOST_VALUE = range(15), 0.02
+MOST_LOST_VALUE = 0.02
 
 
 def normalized(W):
@@ -50,26 +50,20 @@ def reference(W, labels, k, seeds):
     return [*np.median([scores(W, labels, fit[1]) for fit in fits], axis=0), (1 - values).sum()]
 
 
-def fits(X, k, seeds=SEEDS, **options):
+def fits(X, k, **options):
     """Each seed's model, or None if one of them has too few clusters; and the warnings."""
     models, warned = with_warnings(
-        lambda: [gs.SpectralClustering(k, random_state=seed, **options).fit(X) for seed in seeds]
+        lambda: [gs.SpectralClustering(k, random_state=seed, **options).fit(X) for seed in SEEDS]
     )
     return models if all(len(set(model.labels_)) == k for model in models) else None, warned
 
 
 def judge(X, labels, k, affinity="precomputed"):
-    """Both medians vary by chance, so a shortfall is measured again with more seeds."""
-    verdict = compared(X, labels, k, affinity, SEEDS)
-    return verdict if verdict.strain <= 1 else compared(X, labels, k, affinity, MORE_SEEDS)
-
-
-def compared(X, labels, k, affinity, seeds):
     W = X
     if affinity == "auto":
         W = sp.csr_array(kneighbors_graph(X.astype(np.float64), 9))
         W = (W + W.T) / 2
-    models, warned = fits(X, k, seeds, affinity=affinity)
+    models, warned = fits(X, k, affinity=affinity)
     if models is None:
         return Verdict(np.inf, "too few clusters")
     if (parts := sp.csgraph.connected_components(W)[0]) > k:
@@ -77,16 +71,18 @@ def compared(X, labels, k, affinity, seeds):
     if warned:  # None of these inputs has a cause to name.
         return Verdict(np.inf, warned)
     cut, agreement = np.median([scores(W, labels, model.labels_) for model in models], axis=0)
-    best_cut, best_agreement, least = remembered(reference, W, labels, k, seeds)
+    best_cut, best_agreement, least = remembered(reference, W, labels, k, SEEDS)
     N, roots = normalized(W)
     basis = np.linalg.qr(models[0].embedding_ * roots[:, None])[0]
     lost = (k - np.trace(basis.T @ (N @ basis)) - least) / (least + 1e-9)
     ratio = (cut + 1e-9) / (best_cut + 1e-9)
     return Verdict(
-        max(
-            (ratio - 1) / (MOST_CUT - 1),
-            (best_agreement - agreement) / MOST_ARI_LOSS,
-            lost / MOST_LOST_VALUE,
+        np.max(  # Python's own max would drop a NaN.
+            [
+                (ratio - 1) / (MOST_CUT - 1),
+                (best_agreement - agreement) / MOST_ARI_LOSS,
+                lost / MOST_LOST_VALUE,
+            ]
         ),
         f"cut {ratio:.3f} of the exact one; ARI {agreement:.3f} against {best_agreement:.3f}; "
         f"Laplacian eigenvalues {lost:.2%} high",

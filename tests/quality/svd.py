@@ -15,6 +15,10 @@ from .family import Family, Verdict, with_warnings, worst
 
 SEEDS, DEFAULT_TOL, ROUNDINGS = range(4), 0.05, 20
 LEAST_COSINE, APART = 0.99, 0.01
+# Of PCA's singular values.
+VALUE_TOL = 0.01
+# The share of a family's runs that may stop short and warn.
+MOST_UNCONVERGED = 0.05
 
 
 def true_values(A, center):
@@ -25,8 +29,8 @@ def true_values(A, center):
 
 
 def judge_values(A, ranks, tols, center=False, roundings=ROUNDINGS):
-    """What is called converged must be right, and what is not must be warned of."""
-    truth, verdicts = true_values(A, center), []
+    """What is called converged must be right. What is not must be warned of, and be rare."""
+    truth, verdicts, unconverged = true_values(A, center), [], []
     for k, tol, seed in itertools.product(ranks, tols, SEEDS):
         options = {"tol": tol, "center": center, "random_state": seed}
         if seed % 2:
@@ -37,11 +41,16 @@ def judge_values(A, ranks, tols, center=False, roundings=ROUNDINGS):
             values, converged = result.s, result.converged
         allowed = np.maximum((tol or DEFAULT_TOL) * truth[:k], roundings * eps(A.dtype) * truth[0])
         strain = (np.abs(values - truth[:k]) / np.maximum(allowed, 1e-300)).max()
-        if not converged:
-            verdicts.append(Verdict(0 if warned else np.inf, f"{k=}, {tol=}: unconverged"))
-        else:
+        if converged:
             verdicts.append(Verdict(strain, f"{k=}, {tol=}: {strain:.2f} of the allowed error"))
-    return worst(verdicts)
+        elif "did not reach" in warned:
+            unconverged.append(f"{k=}, {tol=}")
+        else:
+            verdicts.append(Verdict(np.inf, f"{k=}, {tol=}: unconverged, and warned of {warned!r}"))
+    runs = len(verdicts) + len(unconverged)
+    verdicts.append(Verdict(len(unconverged) / runs / MOST_UNCONVERGED, "; ".join(unconverged)))
+    strain, text = worst(verdicts)
+    return Verdict(strain, f"{text}; {len(unconverged)} of {runs} runs did not converge")
 
 
 def judge_components(X, k):
@@ -51,18 +60,21 @@ def judge_components(X, k):
     distinct = (np.minimum(gaps[:-1], gaps[1:]) >= APART) & (
         values > 100 * eps(X.dtype) * values[0]
     )
-    least = 1.0
+    allowed = np.maximum(VALUE_TOL * values[:k], ROUNDINGS * eps(X.dtype) * values[0])
+    verdicts = []
     for seed in SEEDS:
-        found = (
-            (gs.PCA if seed % 2 else partial(gs.TruncatedSVD, center=True))(k, random_state=seed)
-            .fit(X)
-            .components_
-        )
-        least = np.abs((found * truth[:k]).sum(axis=1))[distinct[:k]].min(initial=least)
-    return Verdict(
-        (1 - least) / (1 - LEAST_COSINE),
-        f"least cosine {least:.4f} among {distinct[:k].sum()} distinct components",
-    )
+        kind = gs.PCA if seed % 2 else partial(gs.TruncatedSVD, center=True)
+        model, warned = with_warnings(partial(kind(k, random_state=seed).fit, X))
+        cosines = np.abs((model.components_ * truth[:k]).sum(axis=1))
+        least = cosines[distinct[:k]].min(initial=1)
+        text = f"least cosine {least:.4f} among {distinct[:k].sum()} distinct components"
+        verdicts.append(Verdict((1 - least) / (1 - LEAST_COSINE), text))
+        # Where no component stands apart, only the values can show a fault.
+        strain = (np.abs(model.singular_values_ - values[:k]) / allowed).max()
+        verdicts.append(Verdict(strain, f"a value has {strain:.2f} of the allowed error"))
+        if warned:
+            verdicts.append(Verdict(np.inf, warned))
+    return worst(verdicts)
 
 
 def spectra(n, dtype):
