@@ -75,8 +75,15 @@ def report(*arguments):
     return json.loads(result.stdout)
 
 
+def test_kmeans_reports_its_inertia_and_a_lower_bound(points):
+    facts, X = report("kmeans", points, "-k", 2, "--lower-bound"), gs.read_matrix(points)
+    inertia = gs.metrics.kmeans_objective(X, np.arange(24) % 2)
+    assert facts["inertia"] == pytest.approx(inertia, rel=1e-5)
+    assert facts["lower_bound"] == pytest.approx(np.linalg.svdvals(X)[2] ** 2, rel=1e-2)
+
+
 @pytest.mark.parametrize(
-    "command", [["kmeans", "--lower-bound"], ["spectral", "--neighbors", 6]], ids=lambda c: c[0]
+    "command", [["kmeans"], ["spectral", "--neighbors", 6]], ids=lambda c: c[0]
 )
 def test_clustering_commands(points, tmp_path, command):
     facts = report(
@@ -87,7 +94,6 @@ def test_clustering_commands(points, tmp_path, command):
         [12, 12],
         [24, 3],
     )
-    assert facts.get("lower_bound", 0) < facts.get("inertia", 1)
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
     table = pd.read_csv(tmp_path / "out.csv")
     assert table["name"][0] == "'=p1"

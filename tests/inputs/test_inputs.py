@@ -87,12 +87,19 @@ FORMS = [
 ]
 
 
+def contents(A):
+    """A table's own pickle holds caches, which reading it fills."""
+    return pickle.dumps(
+        (A.to_dict(), list(map(str, A.dtypes))) if isinstance(A, pd.DataFrame) else A
+    )
+
+
 def test_every_form_gives_the_clean_result_and_is_left_alone(routine):
     expected = routine(CLEAN)
     for A in FORMS:
-        before = pickle.dumps(A)
+        before = contents(A)
         assert_close(routine(A), expected, 1e-9)
-        assert isinstance(A, pd.DataFrame) or pickle.dumps(A) == before
+        assert contents(A) == before
 
 
 @pytest.mark.parametrize(

@@ -81,4 +81,4 @@ def test_a_value_just_above_a_bulk_is_not_missed(outcomes):
     A = diagonal(np.r_[1.1, np.linspace(1, 0.95, 99999)], np.float32)
     for seed in range(6):
         assert gs.randomized_svd(A, 1, random_state=seed).s[0] == pytest.approx(1.1, rel=0.05)
-    assert all(outcomes)
+    assert [bool(outcome) for outcome in outcomes] == [True] * 6
