@@ -6,11 +6,11 @@ BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/c
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist loadgroup
 
 EVERY_SET := -Ccmake.define.GPUSKETCH_INSTRUCTIONS=all
-# Holds OpenBLAS, MKL, torch, faiss and NumPy to AVX2.
-AVX2 := OPENBLAS_CORETYPE=Haswell MKL_ENABLE_INSTRUCTIONS=AVX2 ATEN_CPU_CAPABILITY=avx2 \
-  FAISS_OPT_LEVEL=AVX2 NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR"
+# The commit of the last release, which the benchmarks race.
+RELEASE ?= 1efc5b3
+BENCH = $(BIN)/python -m bench --release $(filter build/release/%,$^)
 
-.PHONY: demo test test-oldest quality faults gpu-model bench bench-avx2 papers sanitize wheel
+.PHONY: demo test test-oldest quality faults gpu-model bench bench-full bench-avx2 bench-publish profile papers sanitize wheel
 
 demo: $(VENV)/.built
 	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
@@ -38,11 +38,20 @@ faults: $(VENV)/.test $(VENV)/.built
 gpu-model: $(VENV)/.test $(VENV)/.built
 	$(BIN)/python -m bench.gpu_model $(ARGS)
 
-bench: $(VENV)/.bench $(VENV)/.built
-	$(BIN)/pytest bench -W ignore $(ARGS)
+bench: $(VENV)/.peers $(VENV)/.built build/release/$(RELEASE)
+	$(BENCH) $(ARGS)
 
-bench-avx2: $(VENV)/.bench $(VENV)/.built-all
-	$(AVX2) $(BIN)/pytest bench -W ignore --without-avx512 $(ARGS)
+bench-full: $(VENV)/.peers $(VENV)/.built build/release/$(RELEASE)
+	$(BENCH) --full $(ARGS)
+
+bench-avx2: $(VENV)/.peers $(VENV)/.built-all build/release/$(RELEASE)-all
+	$(BENCH) --avx2 $(ARGS)
+
+bench-publish: $(VENV)/.bench $(VENV)/.built
+	$(BIN)/python -m bench.publish
+
+profile: $(VENV)/.bench $(VENV)/.built
+	$(BIN)/python -m bench.profile $(ARGS)
 
 # For any x86-64 or ARM Linux at least as new as this one; from Python 3.12, for any later Python.
 wheel: $(VENV)/.wheel
@@ -86,6 +95,17 @@ $(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('$<', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
 	$(BIN)/pip install --quiet --requirement $@.txt
 	touch $@
+
+# PRIMME has no wheel. Without it the benchmarks run, but cannot be published.
+$(VENV)/.peers: $(VENV)/.bench
+	$(BIN)/pip install --quiet primme && touch $@ || echo "PRIMME needs a BLAS to build, such as Debian's libopenblas-dev."
+
+# A release, built from its commit. With -all, it has every instruction set.
+build/release/%: | $(BIN)/pip
+	rm -rf $@.source $@.part && mkdir -p $@.source
+	git archive --output $@.source/source.tar $(*:-all=) && tar -xf $@.source/source.tar -C $@.source
+	$(BIN)/pip install --quiet --no-deps --target $@.part $(if $(filter %-all,$*),$(EVERY_SET)) ./$@.source
+	rm -rf $@.source && mv $@.part $@
 
 # The oldest anndata cannot write pandas 3's strings.
 $(VENV)/.oldest: $(VENV)/.test $(VENV)/.built

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import pytest
-
 STATUS = Path("/proc/self/status")
 
 
@@ -16,10 +14,11 @@ def status_bytes(field: str) -> int:
     return 1024 * int(re.search(rf"{field}:\s+(\d+)", STATUS.read_text())[1])
 
 
-def peak_growth(job: Callable[[], Any]) -> int:
-    """Bytes by which the resident set rose above its size at the start."""
+def peak_growth(job: Callable[[], Any]) -> float:
+    """Return the bytes by which the resident set rose during the job, or NaN outside Linux."""
     if not STATUS.exists():
-        pytest.skip("memory is measured through Linux's /proc")
+        job()
+        return float("nan")
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")

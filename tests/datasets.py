@@ -45,6 +45,12 @@ def wiki_vote():
     return _graph(np.loadtxt(data_file("graphs/wiki-Vote.txt.gz"), int))
 
 
+def gowalla():
+    """The users' visits to places, and their later visits."""
+    files = (data_file(f"matrices/gowalla_{part}.npz") for part in ("train", "test"))
+    return tuple(sp.csr_array(sp.load_npz(file), dtype=np.float32) for file in files)
+
+
 @cache
 def actors():
     stored = scipy.io.loadmat(data_file("matrices/NotreDame_actors.mat"))["Problem"]["A"][0, 0]

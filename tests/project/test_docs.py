@@ -23,7 +23,10 @@ def test_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
     names = {}
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+    blocks = re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
+    assert 2 * len(blocks) == page.read_text().count("```")
+    assert {language for language, _ in blocks} <= {"python", "sh", "py", "text"}
+    for language, code in blocks:
         if language == "python":
             exec(code, names)
         for line in re.findall(r"^gpusketch (.*)", code, re.MULTILINE) if language == "sh" else ():
@@ -57,7 +60,8 @@ def test_examples():
 
     assert "the car needs a new engine" in output("latent_semantic_indexing.py")
     assert min(map(int, re.findall(r"(\d+)%", output("image_clustering.py")))) > 65
-    clustered, plain = map(float, re.findall(r"([\d.]+)%", output("link_prediction.py")))
-    assert clustered > plain
+    recalls = dict(re.findall(r"(.+): ([\d.]+)%", output("link_prediction.py")))
+    assert float(recalls["clustered Katz"]) > float(recalls["truncated SVD's Katz"])
+    assert float(recalls["common neighbours"]) > 20
     assert int(re.search(r"(\d+)% of the cells", output("single_cell.py"))[1]) > 95
     assert float(re.search(r"([\d.]+) dB", output("codebook.py"))[1]) > 21

@@ -1,0 +1,56 @@
+"""The results file: for each processor and instruction set, the machine and its rows' records."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+from .machine import BUILD, ROOT
+
+Run = dict[str, Any]
+"""Holds "machine", "pools" and "rows"."""
+
+PUBLISHED = ROOT / "bench" / "results.json"
+LATEST = BUILD / "results.json"
+
+
+def read(path: Path) -> list[Run]:
+    return json.loads(path.read_text()) if path.exists() else []
+
+
+def write(path: Path, runs: list[Run]) -> None:
+    """Write one row to a line, so that a change shows which rows were measured again."""
+
+    def block(run: Run) -> str:
+        rows = ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in run["rows"].items())
+        head = f'"machine": {json.dumps(run["machine"])},\n"pools": {json.dumps(run["pools"])}'
+        return f'{{{head},\n"rows": {{\n{rows}\n}}}}'
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("[" + ",\n".join(map(block, runs)) + "]\n")
+
+
+def rounded(value: Any) -> Any:
+    """Return a record as the file holds it: plain lists, and numbers of seven digits."""
+    if isinstance(value, dict):
+        return {key: rounded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [rounded(item) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    return float(f"{value:.7g}")
+
+
+def merged(published: list[Run], latest: Run) -> list[Run]:
+    """Return the published runs with the latest rows in them.
+
+    Rows join others only if the whole machine, versions included, is the same. Otherwise they
+    replace the run with the same instruction set, so that no table mixes two machines.
+    """
+    runs = {run["machine"]["instructions"]: run for run in published}
+    earlier = runs.get(latest["machine"]["instructions"])
+    if earlier and earlier["machine"] == latest["machine"]:
+        latest = {key: earlier[key] | latest[key] for key in latest}
+    runs[latest["machine"]["instructions"]] = latest
+    return list(runs.values())
