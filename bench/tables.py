@@ -21,6 +21,21 @@ from .verdicts import (
 
 PAGES = [ROOT / "README.md", ROOT / "docs" / "benchmarks.md"]
 _PLACE = re.compile(r"(<!-- results: (.+?) -->\n).*?(<!-- end of results -->)", re.DOTALL)
+# What the README says of an input in place of its name.
+_DESCRIPTIONS = {
+    "actors": "actors by films, sparse, 89,000 x 100,000",
+    "blobs": "generated clusters, 500,000 x 256",
+    "cells": "simulated gene counts, sparse, 100,000 x 2,000",
+    "condmat": "a graph of 21,000 co-authors",
+    "dense": "generated, dense, 20,000 x 4,000",
+    "facebook": "a graph of 22,000 pages",
+    "large patches": "image patches, 100,000 x 768",
+    "patches": "image patches, 200,000 x 192",
+    "pixels": "colours, 273,000 x 3",
+    "tdt2": "news articles, sparse, 9,400 x 37,000",
+    "tokens": "word embeddings, 250,000 x 384",
+    "usps": "images of digits, 9,300 x 256",
+}
 _SIGNS = {"<=": "≤", ">=": "≥"}
 
 
@@ -33,7 +48,7 @@ def with_tables(page: str, runs: list[Run]) -> str:
         elif place[2] == "machine":
             text = _machine(runs[0])
         elif place[2] == "other machines":
-            text = "\n\n".join(map(_other_machine, runs[1:]))
+            text = "\n\n".join(map(_other_machine, runs[1:])) or "None is published at present."
         else:
             text = _section([row for row in runs[0]["rows"].values() if row["table"] == place[2]])
         return f"{place[1]}{text}\n{place[3]}"
@@ -69,7 +84,8 @@ def _headline(run: Run) -> str:
         for record in [records[-1], records[0]][: len(records)]:
             figures, peer = figures_of(record), fastest_peer(record)
             times = map(_duration, (figures["seconds"], seconds_of(peer)))
-            lines.append([record["job"], record["input"], peer["name"], *times, _verdict(figures)])
+            data = _DESCRIPTIONS.get(record["input"], record["input"])
+            lines.append([record["job"], data, peer["name"], *times, _verdict(figures)])
     header = ["job", "input", "fastest peer", "our time", "its time", "we are"]
     return f"{_table(header, lines)}\n\nMeasured on {_cores(run)}."
 
@@ -84,9 +100,7 @@ def _verdict(figures: dict[str, float]) -> str:
 def _cores(run: Run) -> str:
     machine = run["machine"]
     how = "held to" if machine["held"] else "with"
-    return (
-        f"{machine['threads']} cores of an {machine['processor']}, {how} {machine['instructions']}"
-    )
+    return f"{machine['threads']} cores of {machine['processor']}, {how} {machine['instructions']}"
 
 
 def _machine(run: Run) -> str:
