@@ -107,8 +107,8 @@ build/release/%: | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-deps --target $@.part $(if $(filter %-all,$*),$(EVERY_SET)) ./$@.source
 	rm -rf $@.source && mv $@.part $@
 
-# The oldest anndata cannot write pandas 3's strings.
+# The oldest anndata cannot write pandas 3's strings, and pyparsing 3.3 warns of the oldest matplotlib.
 $(VENV)/.oldest: $(VENV)/.test $(VENV)/.built
 	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; extras = project['optional-dependencies']; print(*(need.replace('>=', '==') for need in project['dependencies'] + extras['io'] + extras['plot'] + extras['dask']), sep='\n')" > $@.txt
-	$(BIN)/pip install --quiet --requirement $@.txt --requirement $(VENV)/.test.txt "pandas<3"
+	$(BIN)/pip install --quiet --requirement $@.txt --requirement $(VENV)/.test.txt "pandas<3" "pyparsing<3.3"
 	touch $@
