@@ -139,7 +139,13 @@ def rows() -> Iterator[Row]:
         kmeans.AS_GOOD,
         kmeans.judge_inertia,
         lambda _: kmeans.reference(points, 16),
-        [Peer("dask-ml", _dask_ml, ladder("max_iter", [1, 2, 3, 5, 10, 300]))],
+        [
+            Peer(
+                "dask-ml",
+                _dask_ml,
+                ladder("max_iter", [1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100, 300]),
+            )
+        ],
         floor(2),
         place=partial(_spread, points),
         slow=True,

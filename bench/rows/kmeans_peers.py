@@ -79,7 +79,9 @@ def at_any_setting(k: int) -> list[Peer]:
         for seeding in (True, False)
     ]
     peers += [
-        Peer("faiss", partial(faiss, k), steps(plus_plus=True, nredo=5)),
+        Peer(
+            "faiss", partial(faiss, k), steps(plus_plus=True, nredo=5, max_points_per_centroid=1024)
+        ),
         Peer("MiniBatchKMeans", partial(mini_batch, k), ladder("n_init", [1, 3, 5])),
         Peer("SuperKMeans", partial(super_kmeans, k), ladder("iters", _STEPS, **all_points)),
     ]

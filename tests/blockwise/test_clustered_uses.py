@@ -165,4 +165,4 @@ def test_katz_predicts_condmats_links_better_than_the_svd():
     from examples.link_prediction import compare
 
     recalls = compare(condmat(), rank=50, n_clusters=10, sample=1000)
-    assert recalls["clustered"] > 1.5 * recalls["truncated SVD"] > 0
+    assert recalls["clustered Katz"] > 1.5 * recalls["truncated SVD's Katz"] > 0
