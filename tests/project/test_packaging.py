@@ -35,7 +35,10 @@ def python(*arguments, cwd=None, **environment):
 
 
 def test_import_leaves_heavy_libraries_alone():
-    loaded = python("-c", "import sys, gpusketch; print(*sys.modules)", cwd=ROOT).split()
+    """Beyond what scipy.sparse imports itself, which in SciPy 1.15 includes scipy.linalg."""
+    code = "import sys, scipy.sparse; before = set(sys.modules); import gpusketch; "
+    loaded = python("-c", code + "print(*sys.modules.keys() - before)", cwd=ROOT).split()
+    assert "gpusketch" in loaded
     heavy = {"sklearn", "pymetis", "cupy", "click", "pandas", "scipy.linalg", "scipy.io"}
     assert not heavy.intersection(loaded)
 
