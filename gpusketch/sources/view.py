@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..backends import host_backend, sequential
-from ..backends.chunked import ChunkedBackend
+from ..backends.chunked import ChunkedBackend, stack_rows
 from ..backends.protocol import Backend
 from ..backends.sequential import SequentialRows, in_chunks
 from ..backends.structures import Array, Operand, offsets_of
@@ -37,7 +37,8 @@ class ViewOfDisk(OnDisk):
         self._bytes = math.ceil(self._bytes * self._share)
 
     def _whole(self) -> Any:
-        return self._view.X
+        # The view's own X fails in AnnData 0.12.0 if both its rows and its columns are lists.
+        return stack_rows(list(self._chunks(host_backend()).map(lambda _, __, chunk: chunk)))
 
     def _chunks(self, backend: Backend) -> SequentialRows:
         rows = np.arange(self.given.shape[0])[self._view._oidx].ravel()
@@ -60,7 +61,7 @@ class ViewOfDisk(OnDisk):
             return backend.load(host.gather(stored, 0, rows[span], np.ones(len(rows[span]))))
 
         # Picking a chunk holds three copies of it, so these are smaller than the file's own.
-        step = max(1, len(rows) * sequential.CHUNK_BYTES // (3 * self._bytes))
+        step = max(1, len(rows) * sequential.CHUNK_BYTES // (3 * self._bytes or 1))
         spans = [slice(top, min(top + step, len(rows))) for top in range(0, len(rows), step)]
         entries = math.ceil(self._entries() * self._share) if self._sparse else None
         return SequentialRows(backend, read, spans, len(columns), self._dtype, entries)
