@@ -32,9 +32,7 @@ forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def client():
     options = {
         "host": "127.0.0.1",
-        # With None, the scheduler would still want port 8787, and warn if that is taken.
-        "dashboard_address": "127.0.0.1:0",
-        "scheduler_kwargs": {"dashboard": False},
+        "dashboard_address": None,
         "threads_per_worker": 1,
         "silence_logs": 50,
         "preload": worker.__name__,
