@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from contextlib import suppress
 
 import dask
 import dask.array as da
@@ -37,11 +38,12 @@ def client():
         "silence_logs": 50,
         "preload": worker.__name__,
     }
-    with (
-        LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    cluster = LocalCluster(n_workers=2, **options)
+    with Client(cluster, set_as_default=False) as client:
         yield client
+    # After a worker has been killed, closing can wait for ever.
+    with suppress(TimeoutError):
+        cluster.close(timeout=30)
 
 
 @pytest.fixture
