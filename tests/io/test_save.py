@@ -6,6 +6,7 @@ import json
 import os
 import pickle
 import zipfile
+from operator import attrgetter
 from types import SimpleNamespace
 
 import numpy as np
@@ -20,7 +21,8 @@ from gpusketch.backends.cuda import runtime
 from ..checks import assert_close, dense
 from ..datasets import KARATE_LABELS, ROOT, karate
 
-V1, V2 = (ROOT / "tests" / "saved" / version for version in ("v1", "v2"))
+SAVED = ROOT / "tests" / "saved"
+V1, V2 = SAVED / "v1", SAVED / "v2"
 A = karate()
 SEEDED = {"random_state": 0}
 # How to make each kind, and how to get numbers out of it.
@@ -160,6 +162,31 @@ def test_version_1_pickles_open(kind):
     if hasattr(result, "fit"):
         assert result.get_params().keys() == type(result)().get_params().keys()
         assert result.fit(A) is result
+
+
+@kinds
+def test_version_2_pickles_and_files_of_every_kind_open(kind):
+    pickled = pickle.loads((SAVED / "v2-pickles" / f"{kind}.pickle").read_bytes())
+    for result in (pickled, gs.load(SAVED / "v2-kinds" / f"{kind}.npz")):
+        with np.load(SAVED / "v2-kinds" / "expected.npz") as expected:
+            assert_close(KINDS[kind][1](result), expected[kind], 1e-12)
+        if hasattr(result, "fit"):
+            assert result.fit(A) is result
+
+
+def test_a_pickled_dataset_of_version_2_opens():
+    data = pickle.loads((SAVED / "v2-pickles" / "dataset.pickle").read_bytes())
+    assert isinstance(data, gs.Dataset)
+    assert (data.matrix.shape, data.matrix.nnz, len(data.row_names)) == ((34, 34), 156, 34)
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_released_pickles_find_every_public_function_and_class(version):
+    """A pipeline or a scorer holds a function by its module's name, as a result holds its class."""
+    found = pickle.loads((SAVED / "public-names" / f"{version}.pickle").read_bytes())
+    assert len(found) > 40
+    for name, member in found.items():
+        assert member is attrgetter(name)(gs)
 
 
 def test_file_objects(tmp_path):
