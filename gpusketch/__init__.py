@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -9,27 +10,28 @@ from . import bounds, metrics
 from .blockwise.approximation import ClusteredApproximation
 from .blockwise.matrix import ClusteredMatrix
 from .blockwise.svd import clustered_svd
-from .cluster.embedding import spectral_embedding
-from .cluster.generalized import GeneralizedClusters, generalized_clusters
-from .cluster.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bound
+from .core.old_imports import OldModuleFinder
+from .core.progress import show_progress
 from .io.dataset import Dataset
 from .io.read import read_dataset, read_matrix
 from .io.saved import load, load_names
 from .io.stream import stream_matrix
-from .lowrank.randomized import randomized_svd, range_finder
-from .lowrank.result import SVDResult
-from .lowrank.sampled import sampled_svd
-from .progress import show_progress
+from .kmeans.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bound
 from .sketch.projection import random_projection
 from .sketch.sampling import Sample, sample_columns, sample_rows
 from .sketch.sparsify import sparsify
+from .spectral.embedding import spectral_embedding
+from .svd.generalized import GeneralizedClusters, generalized_clusters
+from .svd.randomized import randomized_svd, range_finder
+from .svd.result import SVDResult
+from .svd.sampled import sampled_svd
 
 if TYPE_CHECKING:
-    from .cluster.kmeans import KMeans
-    from .cluster.spectral import SpectralClustering
-    from .inputs.convergence import ConvergenceWarning
-    from .lowrank.estimator import TruncatedSVD
-    from .lowrank.pca import PCA
+    from .core.convergence import ConvergenceWarning
+    from .kmeans.estimator import KMeans
+    from .spectral.estimator import SpectralClustering
+    from .svd.pca import PCA
+    from .svd.truncated import TruncatedSVD
 
 __version__ = "0.1.0.dev0"
 
@@ -70,12 +72,14 @@ __all__ = [
 
 # Importing scikit-learn takes about a second, so what derives from it loads on first use.
 _LAZY = {
-    "ConvergenceWarning": ".inputs.convergence",
-    "SpectralClustering": ".cluster.spectral",
-    "KMeans": ".cluster.kmeans",
-    "PCA": ".lowrank.pca",
-    "TruncatedSVD": ".lowrank.estimator",
+    "ConvergenceWarning": ".core.convergence",
+    "SpectralClustering": ".spectral.estimator",
+    "KMeans": ".kmeans.estimator",
+    "PCA": ".svd.pca",
+    "TruncatedSVD": ".svd.truncated",
 }
+
+sys.meta_path.append(OldModuleFinder())
 
 
 def __getattr__(name: str) -> Any:

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 import gpusketch as gs
 from examples.planted_graph import planted_graph
 from gpusketch.backends.cuda.runtime import to_device
-from gpusketch.jobs import run_job
-from gpusketch.neighbours import nearest
-from gpusketch.points import Points
+from gpusketch.data.jobs import run_job
+from gpusketch.data.points import Points
+from gpusketch.graph.neighbours import nearest
 from tests.quality import points
 
 SEEDED = {"random_state": 0}

@@ -17,8 +17,8 @@ Job = Callable[..., np.ndarray]
 
 
 def _ours(X: np.ndarray, *, exact: bool) -> np.ndarray:
-    from gpusketch.jobs import run_job
-    from gpusketch.neighbours import nearest
+    from gpusketch.data.jobs import run_job
+    from gpusketch.graph.neighbours import nearest
 
     rng = None if exact else np.random.default_rng(0)
     return run_job(lambda job: nearest(job.points(job.input()), K, rng=rng).indices, X, "auto")

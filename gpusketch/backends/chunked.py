@@ -107,6 +107,7 @@ class ChunkedBackend(Backend):
 
     def __init__(self, inner: Backend) -> None:
         self.inner, self.name, self.gpu, self.xp = inner, inner.name, inner.gpu, inner.xp
+        self.costs = inner.costs
 
     running = _forwarded(Backend.running)
     scatters = _forwarded(Backend.scatters)

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
+from .costs import Costs
 from .structures import (
     Array,
     Batch,
@@ -37,6 +38,7 @@ class Backend(Protocol):
     name: str
     gpu: int | None
     xp: Any
+    costs: Costs
 
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
         """The context in which every other method must be called."""

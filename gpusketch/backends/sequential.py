@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..progress import tracked
+from ..core.progress import tracked
 from .chunked import ChunkFunction, RowChunks, stack_rows
 from .protocol import Backend
 from .structures import Array, Operand

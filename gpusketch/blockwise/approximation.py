@@ -10,12 +10,12 @@ from typing import Self
 import numpy as np
 
 from ..backends.structures import Array
-from ..inputs.matrix import Matrix
-from ..inputs.options import check_int, check_real
-from ..jobs import Job
-from ..lowrank.operators import matrix_operator
-from ..lowrank.randomized import svd_schedule, truncated_svd, warn_if_unconverged
-from ..lowrank.result import SVDResult, with_fixed_signs
+from ..core.options import check_int, check_real
+from ..data.jobs import Job
+from ..data.matrix import Matrix
+from ..linalg.operators import matrix_operator
+from ..svd.randomized import svd_schedule, truncated_svd, warn_if_unconverged
+from ..svd.result import SVDResult, with_fixed_signs
 from . import functions
 from .factors import Factors, stored_core_entries
 from .matrix import ClusteredMatrix

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, HostInts, Partition, TileBatch, Tiles, transposed
-from ..inputs.options import warn_unconverged
-from ..lowrank.operators import tile_operator
-from ..lowrank.orthonormal import orthonormalize
-from ..lowrank.small import eigh_by_magnitude, leading, sorted_svd
-from ..lowrank.subspace import Schedule, dominant_subspace, sketch_width
-from ..progress import tracked
-from ..randomness import Streams
+from ..core.options import warn_unconverged
+from ..core.progress import tracked
+from ..core.seeds import Streams
+from ..linalg.operators import tile_operator
+from ..linalg.orthonormal import orthonormalize
+from ..linalg.small import eigh_by_magnitude, leading, sorted_svd
+from ..linalg.subspace import Schedule, dominant_subspace, sketch_width
 
 
 @dataclass(frozen=True)

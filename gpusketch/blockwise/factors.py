@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..backends.protocol import partition_of
 from ..backends.reference import NumpyBackend
 from ..backends.structures import Array, HostInts, Partition, Sparse, offsets_of, transposed
-from ..lowrank.small import leading
+from ..linalg.small import leading
 
 
 @dataclass(frozen=True, eq=False)

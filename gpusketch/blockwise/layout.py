@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backends.structures import HostInts, Tiles
-from ..inputs.options import check_int
+from ..core.options import check_int
 
 
 def dense_tiles(counts: HostInts, threshold: float | None, *, aligned: bool) -> NDArray[np.bool_]:

@@ -9,17 +9,17 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..archive import Saveable
 from ..backends import host_backend
 from ..backends.cuda.runtime import gpu_of, to_host
 from ..backends.structures import Array, HostInts, Sparse, chunks
-from ..inputs.convert import densified, rows_of, unwrap
-from ..inputs.limits import check_fits
-from ..inputs.matrix import ldexp
-from ..inputs.options import check_int
-from ..jobs import Job, run_job
-from ..neighbours.exhaustive import smallest
-from ..sources import Needs
+from ..core.limits import check_fits
+from ..core.options import check_int
+from ..data.archive import Saveable
+from ..data.convert import densified, rows_of, unwrap
+from ..data.jobs import Job, run_job
+from ..data.matrix import ldexp
+from ..data.sources import Needs
+from ..graph.neighbours.exhaustive import smallest
 from .factors import Factors, Side
 from .unpacked import Unpacked
 

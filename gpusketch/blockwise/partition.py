@@ -9,13 +9,13 @@ import numpy as np
 from ..backends import host_backend
 from ..backends.protocol import Backend, partition_of
 from ..backends.structures import Array, Partition, Sparse
-from ..inputs.convert import as_csr, is_sparse
-from ..inputs.matrix import Matrix
-from ..inputs.options import check_int
-from ..jobs import Job
+from ..core.options import check_int
+from ..data.convert import as_csr, is_sparse
+from ..data.jobs import Job
+from ..data.matrix import Matrix
+from ..graph.metis import bipartite_graph_of, graph_of, partition_graph
 from ..sketch.sparsify import sparsified
-from .metis import bipartite_graph_of, graph_of, partition_graph
-from .spectral import cocluster_labels, spectral_labels
+from .partitioners import cocluster_labels, spectral_labels
 
 _EDGES_PER_NODE = 12
 

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.structures import Array, HostInts, Tiles
-from ..inputs.matrix import Matrix, working_scale
-from ..inputs.options import check_choice, check_int, check_real
-from ..jobs import Job, run_job
-from ..lowrank.result import relative_error
-from ..lowrank.subspace import Schedule
-from ..randomness import RandomState, Streams
-from ..sources import Needs
+from ..core.options import check_choice, check_int, check_real
+from ..core.seeds import RandomState, Streams
+from ..data.jobs import Job, run_job
+from ..data.matrix import Matrix, working_scale
+from ..data.sources import Needs
+from ..linalg.subspace import Schedule
+from ..svd.result import relative_error
 from .approximation import ClusteredApproximation
 from .bases import Basis, BlockSolver, diagonalize, refine_bases
 from .budget import Budget, TooLittleMemory

@@ -12,10 +12,10 @@ import numpy as np
 from ..blockwise.approximation import ClusteredApproximation
 from ..blockwise.partition import PARTITIONERS
 from ..blockwise.svd import clustered_svd
-from ..inputs.convert import as_csr
+from ..data.convert import as_csr
 from ..io.dataset import Dataset
 from ..io.names import write_table
-from ..lowrank.randomized import randomized_svd
+from ..svd.randomized import randomized_svd
 from .graphs import largest_component_of, largest_component_option, row_and_column_names
 from .options import choice
 from .run import Run, computing_command

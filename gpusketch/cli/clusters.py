@@ -10,9 +10,9 @@ import click
 import numpy as np
 
 from .. import metrics
-from ..cluster.guarantees import kmeans_lower_bound
 from ..io.dataset import Dataset
 from ..io.names import write_table
+from ..kmeans.guarantees import kmeans_lower_bound
 from .graphs import as_adjacency, largest_component_of, largest_component_option
 from .options import choice
 from .run import Run, computing_command, names_or_numbers
@@ -74,7 +74,7 @@ _metric = choice(
 )
 def kmeans(run: Run, sketch: str, lower_bound: bool, standardize: bool, **options: Any) -> None:
     """Cluster the rows of a matrix by k-means."""
-    from ..cluster.kmeans import KMeans
+    from ..kmeans.estimator import KMeans
 
     if lower_bound and options["metric"] == "cosine":
         raise click.UsageError("--lower-bound applies only to --metric euclidean.")
@@ -131,7 +131,7 @@ def spectral(
     run: Run, affinity: str | None, normalize: str, largest_component: bool, **options: Any
 ) -> None:
     """Cluster a graph, or points, by their leading eigenvectors."""
-    from ..cluster.spectral import SpectralClustering
+    from ..spectral.estimator import SpectralClustering
 
     data = run.read()
     given = affinity

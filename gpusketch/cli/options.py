@@ -72,6 +72,13 @@ def shared_options(output: str, plot: str | None) -> list[Decorator]:
         *([drawing] if plot else []),
         option("--json", "as_json", is_flag=True, help="Report as one JSON object.", **outputs),
         option(
+            "-v",
+            "--verbose",
+            is_flag=True,
+            help="Print the plan, and each stage with its time, to standard error.",
+            **outputs,
+        ),
+        option(
             "--seed", type=click.IntRange(0), default=0, help="Seed of the sketches.", **computing
         ),
         option(

@@ -19,12 +19,13 @@ from typing import Any, TypeVar
 import click
 import numpy as np
 
-from ..archive import atomic_file
 from ..backends.structures import Array
-from ..inputs.convert import as_matrix, is_sparse
+from ..core.log import printing_to
+from ..core.progress import show_progress
+from ..data.archive import atomic_file
+from ..data.convert import as_matrix, is_sparse
 from ..io.dataset import Dataset, ReadOptions
 from ..io.read import read_file
-from ..progress import show_progress
 from .options import GroupedCommand, shared_options
 
 T = TypeVar("T")
@@ -172,7 +173,7 @@ def computing_command(
 
     def decorate(function: Callable[..., None]) -> click.Command:
         @wraps(function)
-        def command(file: Path, seed: int, device: str, **given: Any) -> None:
+        def command(file: Path, seed: int, device: str, verbose: bool, **given: Any) -> None:
             reading = {
                 option.name: given.pop(option.name)
                 for option in fields(ReadOptions)
@@ -195,7 +196,8 @@ def computing_command(
             # cleaning up until a file is being written, so the signal may simply end the process.
             with (
                 _interrupts(signal.SIG_DFL),
-                show_progress() if sys.stderr.isatty() else nullcontext(),
+                show_progress() if sys.stderr.isatty() and not verbose else nullcontext(),
+                printing_to(sys.stderr if verbose else None),
             ):
                 function(run, **given)
             if run.as_json:

@@ -10,14 +10,14 @@ import click
 import numpy as np
 import scipy.sparse as sp
 
-from ..archive import atomic_file
+from ..data.archive import atomic_file
 from ..io.dataset import Dataset
 from ..io.names import write_table
 from ..io.stream import stream_file
-from ..lowrank.randomized import randomized_svd
-from ..lowrank.sampled import sampled_svd
 from ..sketch.sparsify import SCHEMES
 from ..sketch.sparsify import sparsify as sparsified
+from ..svd.randomized import randomized_svd
+from ..svd.sampled import sampled_svd
 from .options import choice
 from .run import TABLES, Run, computing_command, names_or_numbers
 

@@ -16,12 +16,12 @@ import scipy.sparse as sp
 from ..backends.cuda import runtime
 from ..backends.structures import Array, Operand, Sparse
 from ..blockwise.svd import clustered_svd
-from ..cluster.kmeans import KMeans
-from ..cluster.spectral import SpectralClustering
-from ..inputs.convert import as_csr
-from ..lowrank.randomized import randomized_svd
-from ..lowrank.sampled import sampled_svd
+from ..data.convert import as_csr
+from ..kmeans.estimator import KMeans
 from ..sketch.sparsify import sparsify
+from ..spectral.estimator import SpectralClustering
+from ..svd.randomized import randomized_svd
+from ..svd.sampled import sampled_svd
 
 _RUNS, _GROUPS = 3, 10
 

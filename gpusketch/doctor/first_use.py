@@ -14,7 +14,7 @@ from ..backends import host_backend, requested_device
 from ..backends.cuda import kernels, runtime
 from ..backends.cuda.backend import CudaBackend
 from ..backends.protocol import Backend
-from ..inputs.options import warn
+from ..core.options import warn
 from . import faults
 from .cases import Sample
 

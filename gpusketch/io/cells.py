@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..backends.structures import Array
-from ..inputs.limits import check_fits
+from ..core.limits import check_fits
 
 Names = Any
 """A NumPy array of integers, or Arrow's strings."""

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from ..backends.structures import Array, Sparse
-from ..inputs.limits import check_fits
+from ..core.limits import check_fits
 from .cells import Names, as_array, as_strings
 
 _PIECE = 1 << 16

@@ -17,9 +17,9 @@ from importlib import import_module
 from pathlib import Path, PurePath
 from typing import IO, Any
 
-from ..archive import MANIFEST
-from ..inputs.limits import check_fits
-from ..progress import byte_meter
+from ..core.limits import check_fits
+from ..core.progress import byte_meter
+from ..data.archive import MANIFEST
 from .dataset import ReadOptions
 
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}

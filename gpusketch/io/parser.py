@@ -21,7 +21,7 @@ from pyarrow import csv
 
 from ..backends.cpu.threads import thread_count
 from ..backends.structures import Array
-from ..concurrency import cached_property
+from ..core.concurrency import cached_property
 from .cells import Names, Part, Request, narrowed
 from .dataset import ReadOptions
 from .dialect import CELL_CHARACTERS, FILLER, MISSING, STAND_IN, Dialect, is_whole, overlong

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..archive import PathLike
 from ..backends.structures import Operand
-from ..inputs.options import check_choice, check_flag, warn
+from ..core.options import check_choice, check_flag, warn
+from ..data.archive import PathLike
 from .dataset import FORMATS, Dataset, ReadOptions
 
 

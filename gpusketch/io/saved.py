@@ -5,27 +5,22 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Any
 
-from ..archive import Target, read_archive
 from ..backends.cuda import runtime
 from ..backends.structures import Array
 from ..blockwise.approximation import ClusteredApproximation
 from ..blockwise.factors import Factors
 from ..blockwise.matrix import ClusteredMatrix
-from ..cluster.generalized import GeneralizedClusters
-from ..cluster.guarantees import ExactKMeansResult
-from ..lowrank.result import SVDResult
+from ..data.archive import Target, read_archive
+from ..kmeans.guarantees import ExactKMeansResult
 from ..sketch.sampling import Sample
+from ..svd.generalized import GeneralizedClusters
+from ..svd.result import SVDResult
 
 _PLAIN = {
     kind.__name__: kind for kind in (SVDResult, Sample, GeneralizedClusters, ExactKMeansResult)
 }
 _CLUSTERED = {kind.__name__: kind for kind in (ClusteredMatrix, ClusteredApproximation)}
-_ESTIMATORS = {
-    "KMeans": "cluster.kmeans",
-    "PCA": "lowrank.pca",
-    "SpectralClustering": "cluster.spectral",
-    "TruncatedSVD": "lowrank.estimator",
-}
+_ESTIMATORS = ("KMeans", "PCA", "SpectralClustering", "TruncatedSVD")
 
 
 def load(path: Target) -> Any:
@@ -39,9 +34,9 @@ def load(path: Target) -> Any:
             return _CLUSTERED[kind](
                 factors, state.pop("transposed"), state.pop("identity"), **state
             )
-        estimator = getattr(import_module(f"gpusketch.{_ESTIMATORS[kind]}"), kind)(
-            **state["parameters"]
-        )
+        if kind not in _ESTIMATORS:
+            raise KeyError(kind)
+        estimator = getattr(import_module("gpusketch"), kind)(**state["parameters"])
         vars(estimator).update(state["attributes"])
         if state.get("output"):
             estimator.set_output(**state["output"])

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..archive import PathLike
+from ..data.archive import PathLike
 from .dataset import ReadOptions
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..inputs.options import warn
+from ..core.options import warn
 from ..sketch.streaming import Entries
 from .cells import Part
 from .dataset import ReadOptions

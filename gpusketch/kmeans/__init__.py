@@ -1,1 +1,1 @@
-"""The algorithms of k-means."""
+"""k-means: Lloyd's iteration, the search around it, the estimator and the guarantees."""

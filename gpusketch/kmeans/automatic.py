@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from ..backends.structures import Array
-from ..points import PerPoint, Points
+from ..data.points import PerPoint, Points
 from .labelling import labeller_for, relabelled
 from .lloyd import Fit, Stop, best_of, lifted, lloyd
 from .regroup import regrouped

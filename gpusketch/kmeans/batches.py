@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
-from ..points import Assignment, PerPoint, Points
+from ..data.points import Assignment, PerPoint, Points
 from .lloyd import admissible, cluster_means, pulls_of
 from .regroup import merged
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
-from ..points import Assignment, PerPoint, Points
+from ..data.points import Assignment, PerPoint, Points
 
 _NEIGHBOURS, _WIDE_NEIGHBOURS, _STEPS_PER_LIST = 18, 48, 3
 # In multiplications: per point, fetching it out of order costs as many as this many centres, and

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
-from ..points import Assignment, PerPoint, Points
-from ..progress import tracked
+from ..core.progress import tracked
+from ..data.points import Assignment, PerPoint, Points
 from .labelling import Labeller, labeller_for
 
 _BETWEEN_WEIGHT = 2

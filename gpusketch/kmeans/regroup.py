@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backends import host_backend
 from ..backends.structures import Array
-from ..points import Points
+from ..data.points import Points
 from .labelling import Labeller, NearLabeller, labeller_for, relabelled
 from .lloyd import Fit, Stop, admissible, at_stake, best_of, cluster_means, lloyd
 

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from ..backends.structures import Array
-from ..points import Points
-from ..progress import tracked
+from ..core.progress import tracked
+from ..data.points import Points
 
 
 def seed_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backends.structures import Array, Operand
-from ..lowrank.operators import matrix_operator
-from ..lowrank.randomized import svd_schedule, truncated_svd
-from ..points import Assignment, Points
-from ..randomness import Streams
+from ..core.seeds import Streams
+from ..data.points import Assignment, Points
+from ..linalg.operators import matrix_operator
 from ..sketch.projection import gaussian_projection
 from ..sketch.sparsify import sparsified
+from ..svd.randomized import svd_schedule, truncated_svd
 from .lloyd import Fit, Stop, best_of, lifted, lloyd
 from .regroup import grown
 from .seeding import seed_centres, spread_uniforms, uniform_sample

@@ -6,12 +6,12 @@ import math
 from typing import NamedTuple
 
 from ..backends.structures import Array
-from ..lowrank.operators import matrix_operator
-from ..lowrank.orthonormal import orthonormalize
-from ..lowrank.randomized import svd_schedule, truncated_svd
-from ..lowrank.subspace import power_iteration
-from ..points import Points
-from ..randomness import Streams
+from ..core.seeds import Streams
+from ..data.points import Points
+from ..linalg.operators import matrix_operator
+from ..linalg.orthonormal import orthonormalize
+from ..linalg.subspace import power_iteration
+from ..svd.randomized import svd_schedule, truncated_svd
 from .seeding import uniform_sample
 
 _LEAST_DIMS, _LEAST_HELD, _POINTS_PER_DIM = 32, 0.7, 64

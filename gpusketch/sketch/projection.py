@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from ..backends.chunked import RowChunks
 from ..backends.structures import Array, Sparse
-from ..inputs.convert import densified
-from ..inputs.matrix import Matrix
-from ..inputs.options import check_choice, check_int, check_share
-from ..jobs import Job, run_job
-from ..randomness import RandomState, Streams
+from ..core.options import check_choice, check_int, check_share
+from ..core.seeds import RandomState, Streams
+from ..data.convert import densified
+from ..data.jobs import Job, run_job
+from ..data.matrix import Matrix
 
 _STRIP_ENTRIES = 1 << 22
 _BAND_ROWS, _BAND_ENTRIES = 64, 1 << 19

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..archive import Saveable
 from ..backends.structures import Array, HostInts, Operand
-from ..inputs.matrix import Matrix
-from ..inputs.options import check_int
-from ..jobs import Job, run_job
-from ..randomness import RandomState
-from ..sources import Needs
+from ..core.options import check_int
+from ..core.seeds import RandomState
+from ..data.archive import Saveable
+from ..data.jobs import Job, run_job
+from ..data.matrix import Matrix
+from ..data.sources import Needs
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..backends.structures import BIN_SHIFT, BINS, Array, HostInts, KeepRule, Sparse
-from ..inputs.matrix import Matrix
-from ..inputs.options import check_choice, check_share
-from ..jobs import Job, run_job
-from ..randomness import RandomState, Streams
-from ..sources import Needs
+from ..core.options import check_choice, check_share
+from ..core.seeds import RandomState, Streams
+from ..data.jobs import Job, run_job
+from ..data.matrix import Matrix
+from ..data.sources import Needs
 
 SCHEMES = ("magnitude", "uniform", "achlioptas-mcsherry")
 _BINS_PER_OCTAVE = 1 << (23 - BIN_SHIFT)

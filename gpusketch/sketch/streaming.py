@@ -10,10 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.structures import Array, HostInts, Sparse
-from ..inputs.convert import as_floats
-from ..inputs.digest import digest
-from ..inputs.limits import check_fits
-from ..progress import tracked
+from ..core.limits import check_fits
+from ..core.progress import tracked
+from ..data.convert import as_floats
+from ..data.digest import digest
 
 Entries = tuple[HostInts, HostInts, Array]
 Source = Callable[[], Iterable[Any]]

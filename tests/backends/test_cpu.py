@@ -20,7 +20,7 @@ from gpusketch.backends.cpu.native import instruction_sets, load_kernels
 from gpusketch.backends.cpu.threads import _blas, single_threaded_blas, thread_count
 from gpusketch.backends.graphs import CpuGraphKernels, NumpyGraphKernels, adjacency_of
 from gpusketch.backends.reference import philox
-from gpusketch.blockwise import metis
+from gpusketch.graph import metis
 
 from ..checks import assert_close, with_index
 

@@ -10,9 +10,8 @@ import pytest
 
 from ..datasets import ROOT
 
-LAYERS = """concurrency progress backends inputs doctor randomness archive points distributed
-sources jobs sketch lowrank kmeans neighbours cluster
-blockwise clustered bounds metrics io plot cli __main__""".split()  # noqa: SIM905
+LAYERS = """core backends doctor data linalg sketch svd kmeans graph spectral blockwise
+bounds metrics io plot cli __main__""".split()  # noqa: SIM905
 
 
 def imports():
@@ -36,6 +35,11 @@ def test_no_module_imports_a_higher_layer():
     for name, used in imports().items():
         for other in used:
             assert LAYERS.index(other.split(".")[1]) <= LAYERS.index(name.split(".")[1]), name
+
+
+def test_every_module_belongs_to_a_subject():
+    loose = {path.name for path in (ROOT / "gpusketch").glob("*.py")}
+    assert loose == {"__init__.py", "__main__.py"}
 
 
 def test_there_is_no_circle():

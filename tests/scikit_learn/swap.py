@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import gpusketch as gs
-from gpusketch.randomness import Streams
+from gpusketch.core.seeds import Streams
 
 from .differences import PRIVATE
 

@@ -10,7 +10,7 @@ from functools import cache
 from queue import SimpleQueue
 from typing import Any
 
-from ...concurrency import fork_safe_lock
+from ...core.concurrency import fork_safe_lock
 
 # Held during every change of the limits, for which threadpoolctl takes a lock of its own.
 _lock = fork_safe_lock()

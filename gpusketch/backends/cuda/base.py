@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from ..costs import GPU_COSTS
 from ..structures import Array, Operand, Sparse
 from . import runtime
 
@@ -36,6 +37,7 @@ class OnGpu:
     def __init__(self, gpu: int) -> None:
         self.name = f"cuda:{gpu}"
         self.gpu: int | None = gpu
+        self.costs = GPU_COSTS
         self.xp, self._cupyx, _ = runtime.libraries()
         self._latest: tuple[Any, dict[Any, Any]] = None, {}
 

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
+from ..costs import CPU_COSTS
 from ..cuda.runtime import to_host
 from ..structures import (
     Array,
@@ -29,6 +30,7 @@ class NumpyLinear:
     name = "numpy"
     gpu: int | None = None
     xp: Any = np
+    costs = CPU_COSTS
 
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
         return nullcontext()

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...backends.structures import Sparse
-from ...inputs.convert import check_indices
-from ...inputs.limits import check_fits
+from ...core.limits import check_fits
+from ...data.convert import check_indices
 from ..dataset import Dataset, ReadOptions
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...backends.structures import Array
-from ...inputs.limits import check_fits
+from ...core.limits import check_fits
 from ..cells import Names, Part, Places, Request, gathered, narrowed
 from ..dialect import Dialect
 from ..entries import Entries

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...backends.structures import Array
-from ...inputs.limits import check_fits
+from ...core.limits import check_fits
 from ..dataset import Dataset
 from ..opening import Opened, optional, parsed_by_library
 from .containers import Stored, chosen

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import scipy.sparse as sp
 
 from ...backends.structures import Array
-from ...inputs.limits import check_fits
+from ...core.limits import check_fits
 from ..cells import Growing, narrowed
 from ..dataset import Dataset
 from ..entries import Entries, is_symmetric

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...inputs.limits import check_fits
+from ...core.limits import check_fits
 from ..dataset import Dataset
 from ..opening import Opened, parsed_by_library
 from .containers import Stored, as_checked_csr, chosen

@@ -7,7 +7,7 @@ from array import array
 
 import numpy as np
 
-from ...inputs.limits import check_fits
+from ...core.limits import check_fits
 from ..dataset import Dataset
 from ..dialect import is_number, split
 from ..edges import Plan, as_graph

@@ -10,10 +10,10 @@ from examples.planted_graph import planted_graph
 from gpusketch.backends.cuda import points as cuda_points
 from gpusketch.backends.cuda import runtime
 from gpusketch.backends.cuda.backend import CudaBackend
-from gpusketch.blockwise import metis
+from gpusketch.data.convert import as_csr, as_matrix
+from gpusketch.data.sources import source
 from gpusketch.doctor import first_use
-from gpusketch.inputs.convert import as_csr, as_matrix
-from gpusketch.sources import source
+from gpusketch.graph import metis
 
 from ...checks import assert_close, dense, random_sparse
 from ...cli.test_cli import run

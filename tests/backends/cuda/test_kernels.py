@@ -12,7 +12,7 @@ from gpusketch.backends.cuda.graphs import CudaGraphKernels
 from gpusketch.backends.graphs import NumpyGraphKernels, adjacency_of
 from gpusketch.backends.reference import NumpyBackend
 from gpusketch.backends.structures import Batch, Graph
-from gpusketch.blockwise import metis
+from gpusketch.graph import metis
 
 from ...checks import assert_close, random_sparse, with_index
 from ..test_primitives import normal

@@ -1,0 +1,234 @@
+"""From whatever the caller has to a float array or canonical CSR or CSC, copying only at need."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..backends.cuda import entries as on_gpu
+from ..backends.cuda import runtime
+from ..backends.structures import Array, Operand, Sparse
+from ..core.limits import check_fits
+
+
+def is_operator(A: object) -> bool:
+    # Whoever made one has imported its module, which is too slow to import just in case.
+    modules = map(sys.modules.get, ("scipy.sparse.linalg", "cupyx.scipy.sparse.linalg"))
+    return any(isinstance(A, getattr(module, "LinearOperator", ())) for module in modules)
+
+
+def is_dask(A: object) -> bool:
+    """An array, DataFrame or Series."""
+    return any(hasattr(type(A), name) for name in ("numblocks", "to_dask_array"))
+
+
+def on_client(value: Any) -> Any:
+    """A Dask array of the same chunks that outlives its cluster; anything else as it is."""
+    if not hasattr(type(value), "numblocks"):
+        return value
+    from dask.array import from_array
+
+    whole = runtime.to_host(value.compute())
+    whole = sp.csr_array(whole) if sp.issparse(whole) else whole
+    return from_array(whole, value.chunks, name=False, asarray=False)
+
+
+def comes_from(A: object, *names: str) -> bool:
+    """Whether its class comes from one of these libraries, which need not be installed."""
+    return any(kind.__module__.partition(".")[0] in names for kind in type(A).__mro__)
+
+
+def is_sparse(A: object) -> bool:
+    return sp.issparse(A) or runtime.is_device_sparse(A)
+
+
+def libraries_of(A: Operand) -> tuple[Any, Any]:
+    """The dense and the sparse namespace that `A` belongs to."""
+    if runtime.gpu_of(A) is None:
+        return np, sp
+    return runtime.libraries().cupy, runtime.libraries().sparse
+
+
+def as_matrix(A: Operand, name: str = "A") -> Operand:
+    """A non-empty float32 or float64 matrix that kernels can read safely. `A` is never modified."""
+    check_shape(A.shape, name)
+    return _canonical_sparse(A, name) if is_sparse(A) else as_floats(A, name)
+
+
+def as_csr(A: Operand, name: str = "A") -> Sparse:
+    A = as_matrix(A, name)
+    if is_sparse(A):
+        return A.tocsr()
+    return sp.csr_array(A) if runtime.gpu_of(A) is None else on_gpu.csr_of_dense(A)
+
+
+def csr_of(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
+    """Canonical, from float entries that are in range, wherever those live."""
+    if runtime.gpu_of(values) is not None:
+        return on_gpu.csr_of(values, rows, columns, shape)
+    A = sp.coo_array((values, (rows, columns)), shape).tocsr()
+    A.eliminate_zeros()
+    return A
+
+
+def rows_of(A: Sparse) -> Array:
+    """The row of each entry of a CSR matrix."""
+    if runtime.gpu_of(A) is not None:
+        return on_gpu.run_numbers(A.indptr, len(A.indices))
+    return np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
+
+
+def densified(A: Operand) -> Array:
+    if not is_sparse(A):
+        return A
+    with runtime.near(A):
+        return A.toarray() if runtime.gpu_of(A) is None else on_gpu.dense_of(A)
+
+
+def unwrap(A: Any, name: str) -> Operand:
+    """The array or sparse matrix inside a table, tensor or nested list."""
+    if type(A) is np.ndarray or is_sparse(A):
+        return A
+    if comes_from(A, "sparse"):
+        check_shape(A.shape, name)
+        if A.fill_value != 0:
+            raise ValueError(f"{name} is a sparse array whose fill value is not 0.")
+        A = A.asformat("coo")
+        return sp.coo_array((as_floats(A.data, name), tuple(A.coords)), A.shape)
+    if hasattr(A, "iloc"):
+        if hasattr(A, "sparse") and A.ndim == 2 and A.shape[1]:
+            if any(kind.fill_value != 0 for kind in A.dtypes):
+                raise ValueError(f"{name} is a sparse table whose fill value is not 0.")
+            return A.sparse.to_coo()
+        values = A.to_numpy()
+        return A.to_numpy(na_value=np.nan) if values.dtype == object else values
+    if isinstance(A, np.ma.MaskedArray) and np.ma.is_masked(A):
+        raise ValueError(f"{name} has masked entries; fill or drop them first.")
+    if hasattr(A, "detach"):
+        if "sparse" in str(getattr(A, "layout", "")):
+            raise TypeError(f"{name} is a sparse tensor; convert it to a SciPy or cupyx matrix.")
+        A = runtime.plain_tensor(A)
+    if runtime.gpu_of(A) is not None:
+        return runtime.as_cupy(A)
+    if hasattr(A, "__dlpack__") and not hasattr(A, "__array__"):
+        return np.from_dlpack(A)
+    try:
+        return np.asarray(A)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from error
+
+
+def check_shape(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) != 2:
+        hint = " Reshape your data with reshape(-1, 1) or reshape(1, -1)." * (len(shape) == 1)
+        raise ValueError(f"{name} must be a 2-D matrix; got shape {shape}.{hint}")
+    if 0 in shape:
+        lacks = "0 rows" if shape[0] == 0 else "0 feature(s)"
+        raise ValueError(f"{name} has {lacks} (shape={shape}) while a minimum of 1 is required.")
+
+
+def working_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
+    if dtype.kind == "c":
+        raise ValueError(
+            f"Complex data not supported: {name} has dtype {dtype}. "
+            "Pass its real part, or stack the real and imaginary parts."
+        )
+    if dtype.name.startswith(("bfloat", "float8_")):  # From ml_dtypes, as JAX has them.
+        return np.dtype(np.float32)
+    if dtype.kind not in "biufO":
+        raise TypeError(f"{name} must hold real numbers; got dtype {dtype}.")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def as_floats(array: Array, name: str) -> Array:
+    dtype = working_dtype(array.dtype, name)
+    try:
+        return array.astype(dtype, copy=not getattr(array.flags, "aligned", True))
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must hold real numbers: {error}") from error
+
+
+def _canonical_sparse(A: Any, name: str) -> Sparse:
+    """Sorted, without duplicates or stored zeros, and with contiguous arrays of one index type."""
+    dtype = working_dtype(A.dtype, name)
+    if A.format in ("csr", "csc"):
+        return (_tidied if runtime.gpu_of(A) is None else _tidied_on_gpu)(A, dtype, name)
+    check_indices(A, name)
+    check_fits(f"A sparse matrix of shape {A.shape}", 8 * A.shape[0])
+    A = A if A.format == "coo" else A.tocoo()
+    # Converted first: duplicates summed as small integers would wrap.
+    return csr_of(A.data.astype(dtype, copy=False), A.row, A.col, A.shape)
+
+
+def _parts(A: Sparse, dtype: np.dtype[Any], used: slice) -> tuple[Array, ...]:
+    narrow = A.indices.dtype.itemsize == A.indptr.dtype.itemsize == 4 and max(A.shape) < 2**31
+    index, xp = np.int32 if narrow else np.int64, libraries_of(A)[0]
+    parts = (A.data[used], dtype), (A.indices[used], index), (A.indptr, index)
+    return tuple(xp.ascontiguousarray(part, to) for part, to in parts)
+
+
+def _tidied(A: Any, dtype: np.dtype[Any], name: str) -> Sparse:
+    check_indices(A, name)
+    # A new object: the caller's cached flags may be stale, and must not change either.
+    kind = sp.csr_array if A.format == "csr" else sp.csc_array
+    A = kind(_parts(A, dtype, slice(int(A.indptr[-1]))), A.shape)
+    if not (A.has_canonical_format and A.data.all()):
+        A = A.copy()
+        A.sum_duplicates()
+        A.eliminate_zeros()
+    return A
+
+
+def _tidied_on_gpu(A: Sparse, dtype: np.dtype[Any], name: str) -> Sparse:
+    """Waits for the GPU once, unless there is something to mend."""
+    (rows, width), (values, indices, indptr) = (
+        A.shape if A.format == "csr" else A.shape[::-1],
+        _parts(A, dtype, slice(None)),
+    )
+    found = on_gpu.survey(indptr, indices, values, width) if len(indptr) == rows + 1 else None
+    if found is None or found.indptr_faults or found.indices_out_of_range:
+        check_indices(A, name)  # Names the fault.
+    assert found is not None
+    values, indices = values[: found.entries], indices[: found.entries]
+    if not found.untidy:
+        return runtime.canonical_sparse(A.format, values, indices, indptr, A.shape)
+    tidy = on_gpu.csr_of(values, on_gpu.run_numbers(indptr, found.entries), indices, (rows, width))
+    return tidy if A.format == "csr" else tidy.T
+
+
+def check_indices(A: Any, name: str) -> None:
+    """SciPy's own conversions would read out of bounds."""
+    if A.format == "coo":
+        for indices, size in zip((A.row, A.col), A.shape, strict=True):
+            _check_range(indices, size, name)
+    elif A.format == "bsr":
+        _check_compressed(A, np.floor_divide(A.shape, A.blocksize), name)
+    elif A.format in ("csr", "csc"):
+        _check_compressed(A, A.shape if A.format == "csr" else A.shape[::-1], name)
+
+
+def _check_compressed(A: Sparse, shape: Any, name: str) -> None:
+    indptr, stored = A.indptr, min(len(A.indices), len(A.data))
+    if (
+        indptr.shape != (shape[0] + 1,)
+        or indptr[0] != 0
+        or indptr[-1] > stored
+        or (indptr[1:] < indptr[:-1]).any()
+    ):
+        raise ValueError(
+            f"{name} is a corrupt sparse matrix: indptr must have {shape[0] + 1} entries that "
+            f"rise from 0 to at most {stored}."
+        )
+    _check_range(A.indices[: int(indptr[-1])], shape[1], name)
+
+
+def _check_range(indices: Array, size: int, name: str) -> None:
+    for index in (int(indices.min()), int(indices.max())) if len(indices) else ():
+        if not 0 <= index < size:
+            raise ValueError(
+                f"{name} is a corrupt sparse matrix: index {index} is out of range for an axis "
+                f"of length {size}."
+            )

@@ -1,0 +1,1 @@
+"""Graphs: nearest neighbours, affinities, components, coarsening and partitions."""

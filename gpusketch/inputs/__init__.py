@@ -1,1 +1,0 @@
-"""The one place where input is validated and converted."""

@@ -1,0 +1,355 @@
+"""k-means as a scikit-learn estimator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import check_is_fitted
+
+from ..backends.cuda.runtime import near
+from ..backends.structures import Array
+from ..core.options import check_choice, check_int, check_real, check_share, warn, warn_unconverged
+from ..core.seeds import RandomState
+from ..data.archive import SaveableEstimator
+from ..data.convert import densified, on_client
+from ..data.directions import METRICS, directions, has_direction
+from ..data.features import check_features
+from ..data.jobs import Job, run_job
+from ..data.matrix import Matrix, times_power_of_two, to_one_scale
+from ..data.points import Points
+from ..data.sources import Needs
+from .automatic import AutomaticSearch
+from .batches import History, absorbed
+from .lloyd import Fit, Stop, cluster_means
+from .seeding import random_centres
+
+SKETCHES = ("auto", None, "sparsify", "svd", "projection")
+# The type tells the default from a caller's 1e-4, and unlike identity it survives pickling.
+_MAX_ITER, _TOL = 300, np.float64(1e-4)
+
+
+class KMeans(
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+    ClusterMixin,
+    SaveableEstimator,
+    BaseEstimator,
+):
+    """k-means on dense or sparse data, found on a sketch where that is faster.
+
+    Centres, labels and inertia always refer to the original data.
+
+    Parameters
+    ----------
+    n_clusters, init, n_init, max_iter, tol, verbose, copy_x, algorithm
+        As in scikit-learn. X is never modified, and both algorithms are Lloyd's. A `tol` or
+        `max_iter` that you give holds on all of X; without them, a sketch stops once more steps
+        would gain little.
+    metric : "euclidean" or "cosine"
+        With "cosine", centres have length one, and the inertia sums one less the cosine. A row of
+        zeros has no direction: it counts for nothing, and its label is arbitrary.
+    sketch : "auto", None, "sparsify", "svd" or "projection"
+        None runs Lloyd's iteration on all of X. "auto" aims at an inertia within 1% of that: it
+        searches on a sample that is large enough to show the clusters, and checks the result on
+        all points. "sparsify" is Sinha's Algorithm 1, "svd" clusters in the top singular
+        subspace (Drineas et al.), and "projection" after a Gaussian projection.
+    density : float
+        The share of the entries that "sparsify" keeps.
+    n_components : int, optional
+        The dimension for "svd" (by default n_clusters) or "projection" (4 n_clusters, at least 64).
+    polish : int, optional
+        Lloyd steps on the original data after a sketch; by default until they gain little. With
+        0 the labels are the sketch's own, as in the papers, and may differ from `predict`'s.
+
+    Attributes
+    ----------
+    cluster_centers_, labels_, inertia_, n_iter_
+        As in scikit-learn.
+    sketch_ : str or None
+        What was used; "auto" gives "sample", "svd", "sample+svd" or None.
+    device_ : str
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "k-means++",
+        n_init: int | str = "auto",
+        max_iter: int = _MAX_ITER,
+        tol: float = _TOL,
+        metric: str = "euclidean",
+        sketch: str | None = "auto",
+        density: float = 0.3,
+        n_components: int | None = None,
+        polish: int | None = None,
+        verbose: int = 0,
+        copy_x: bool = True,
+        algorithm: str = "lloyd",
+        random_state: RandomState = None,
+        device: str = "auto",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.metric = metric
+        self.sketch = sketch
+        self.density = density
+        self.n_components = n_components
+        self.polish = polish
+        self.verbose = verbose
+        self.copy_x = copy_x
+        self.algorithm = algorithm
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        check_int("n_clusters", self.n_clusters, 1)
+        check_int("max_iter", self.max_iter, 1)
+        check_real("tol", self.tol, 0)
+        check_share("density", self.density)
+        check_choice("metric", self.metric, METRICS)
+        check_choice("sketch", self.sketch, SKETCHES)
+        check_choice("algorithm", self.algorithm, ["lloyd", "elkan"])
+        for name, least in (("n_components", 1), ("polish", 0)):
+            if getattr(self, name) is not None:
+                check_int(name, getattr(self, name), least)
+        compute = partial(self._fit, X, sample_weight)
+        run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X")
+        return self
+
+    def _fit(self, X: Any, sample_weight: Any, job: Job) -> None:
+        matrix, k = self._input(job), self.n_clusters
+        if k > matrix.shape[0]:
+            raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
+        job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
+        everything = self._points(job, matrix, sample_weight)
+        if self._cosine and not everything.total_weight:
+            raise ValueError("X has only rows of zeros, and metric='cosine' needs directions.")
+        weighed, points = _with_weight(job, matrix, everything)
+        fit, sketch = self._search(job, weighed, points)
+        self._warn_of_shortfalls(points, fit)
+        labels = fit.assignment.labels
+        if points is not everything:
+            matrix.rescale_to(weighed.exponent)
+            with np.errstate(all="ignore"):  # A weightless row may be a huge filler.
+                labels = job.points(matrix).assign(fit.centres).labels
+        check_features(self, X, reset=True)
+        self._keep(job, matrix, fit.centres, labels, fit.inertia)
+        self._remember(job, fit.weights, points.count, points.total_weight)
+        self.n_iter_, self.sketch_ = fit.n_iter, sketch
+        if self.verbose:
+            print(f"Inertia {self.inertia_} after {fit.n_iter} iterations, with sketch {sketch}.")
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Takes in one more batch. The first is fitted, and so needs `n_clusters` rows.
+
+        `labels_` and `inertia_` are then the batch's, as in MiniBatchKMeans. Clusters keep their
+        numbers. When two merge, the heavier keeps its number and a new cluster takes the other.
+        """
+        if not hasattr(self, "cluster_centers_"):
+            return self.fit(X, sample_weight=sample_weight)
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> None:
+            batch, history = self._points(job, matrix, sample_weight), self._history(job, matrix)
+            centres, weights = centres[None], history.weights
+            if batch.total_weight:
+                rng = np.random.default_rng([job.streams.seed, history.rows])
+                centres, weights = absorbed(batch, centres, history, rng)
+            found = batch.assign(centres)
+            self._keep(job, matrix, centres, found.labels, job.backend.to_host(found.inertia)[0])
+            self._remember(job, weights, batch.count, batch.total_weight, adds=True)
+
+        self._measure(X, compute, self.random_state)
+        return self
+
+    @property
+    def _cosine(self) -> bool:
+        return self.metric == "cosine"
+
+    def _input(self, job: Job) -> Matrix:
+        return directions(job.input(), self.n_clusters) if self._cosine else job.input()
+
+    def _points(self, job: Job, matrix: Matrix, sample_weight: Any) -> Points:
+        weights = job.weights(sample_weight, matrix.shape[0])
+        if self._cosine and (mask := has_direction(matrix)) is not None:
+            weights = mask * (1.0 if weights is None else weights)
+        return job.points(matrix, weights, spherical=self._cosine)
+
+    def _inertia(self, matrix: Matrix, squares: float) -> float:
+        """Between unit vectors, a squared distance is twice one less the cosine."""
+        return times_power_of_two(squares, 2 * matrix.exponent - self._cosine)
+
+    def _keep(self, job: Job, matrix: Matrix, centres: Array, labels: Any, squares: float) -> None:
+        self.cluster_centers_ = job.export(matrix.unscale(centres[0], 1.0, "centres"))
+        self.labels_ = on_client(job.export(labels[0]))
+        self.inertia_, self.device_ = self._inertia(matrix, squares), job.backend.name
+
+    def _remember(
+        self, job: Job, weights: Array, rows: int, batch_weight: float, *, adds: bool = False
+    ) -> None:
+        """Of a batch of so many rows, which `adds` to those before or starts afresh."""
+        cost = self.inertia_ / (batch_weight or 1)
+        if adds:
+            _, earlier, mean = self._history_
+            rows, cost = earlier + rows, (earlier * mean + rows * cost) / (earlier + rows)
+        self._history_: list[Any] = [job.backend.to_host(weights), rows, cost]
+
+    def _history(self, job: Job, matrix: Matrix) -> History:
+        if not hasattr(self, "_history_"):  # Saved in version 1.
+            counts = np.bincount(job.backend.to_host(self.labels_), None, self._n_features_out)
+            self._remember(job, counts.astype(np.float64), len(self.labels_), len(self.labels_))
+        weights, rows, cost = self._history_
+        cost = times_power_of_two(cost, self._cosine - 2 * matrix.exponent)
+        return History(job.backend.load(weights), int(rows), cost)
+
+    def _search(self, job: Job, matrix: Matrix, points: Points) -> tuple[Fit, str | None]:
+        """The fit, and the sketch that it came through."""
+        strict = not _is_default(self.tol) or self.max_iter != _MAX_ITER
+        initial, starts = self._initializer(job, matrix, points)
+        stop, sketch = Stop(self.max_iter, self.tol, verbose=bool(self.verbose)), self.sketch
+        search = AutomaticSearch(
+            job.streams, self.n_clusters, initial, starts, stop, self.polish, strict
+        )
+        if sketch is None or (sketch == "auto" and not isinstance(self.init, str)):
+            return search.exact(points), None
+        if sketch == "auto":
+            return search.run(points), "+".join(sorted(search.used)) or None
+        rough = search.sketch(points, sketch, self.density, self.n_components)
+        return search.through(points, rough), sketch
+
+    def _warn_of_shortfalls(self, points: Points, fit: Fit) -> None:
+        if (found := points.occupied(fit.assignment.labels, self.n_clusters)) < self.n_clusters:
+            warn_unconverged(
+                f"Number of distinct clusters ({found}) found smaller than n_clusters "
+                f"({self.n_clusters}): X has too few distinct points."
+            )
+        if self.tol == 0 and not fit.converged and self.max_iter == _MAX_ITER <= fit.n_iter:
+            warn_unconverged(
+                f"With tol=0, points still changed cluster after {_MAX_ITER} steps; raise max_iter."
+            )
+
+    def _initializer(
+        self, job: Job, matrix: Matrix, original: Points
+    ) -> tuple[Callable[[Points], Array] | None, int]:
+        """What makes all starts' initial centres, unless that is seeding, and their number."""
+        xp, k, init, rng = job.backend.xp, self.n_clusters, self.init, job.streams.host_generator()
+        named = isinstance(init, str)
+        if self.n_init == "auto":
+            starts = 10 if callable(init) or (named and init == "random") else 1
+        else:
+            starts = check_int("n_init", self.n_init, 1)
+        if named:
+            seeded = check_choice("init", init, ["k-means++", "random"]) == "k-means++"
+            return None if seeded else partial(random_centres, k=k, starts=starts, rng=rng), starts
+        given = [init]
+        if starts > 1 and not callable(init):
+            cause = "Explicit initial center position passed: performing only one init"
+            warn(f"{cause}, and not n_init={starts}.", RuntimeWarning)
+        if callable(init):
+            X = job.export(matrix.unscale_entries(matrix.rows))
+            state = np.random.RandomState(rng.bit_generator)
+            given = [init(X, k, random_state=state) for _ in range(starts)]
+        centres = xp.stack([_checked_centres(job, one, matrix, k) for one in given])
+
+        def carried_over(points: Points) -> Array:
+            if points is original:
+                return centres
+            sums, masses = points.sums(original.assign(centres).labels, k)
+            return cluster_means(points, sums, masses, xp.zeros(1, points.dtype))
+
+        return carried_over, len(given)
+
+    def _measure(
+        self,
+        X: Any,
+        compute: Callable[[Job, Matrix, Array], Any],
+        random_state: RandomState = 0,
+    ) -> Any:
+        """Calls `compute` with X and the centres, in one dtype and at one scale."""
+        check_is_fitted(self)
+
+        def prepared(job: Job) -> Any:
+            matrix = self._input(job)
+            check_features(self, X, reset=False)
+            centres = job.matrix(self.cluster_centers_, "cluster_centers_")
+            to_one_scale(matrix, centres)
+            return compute(job, matrix, centres.data.astype(matrix.dtype, copy=False))
+
+        return run_job(prepared, X, self.device, random_state, Needs.ENTRIES | Needs.ONE_PASS, "X")
+
+    def predict(self, X: Any) -> Array:
+        """The nearest centre of each row."""
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
+            return job.export(job.points(matrix).assign(centres[None]).labels[0])
+
+        return self._measure(X, compute)
+
+    def transform(self, X: Any) -> Array:
+        """The distance from each row to each centre; with "cosine", one less the cosine."""
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
+            if self._cosine:
+                with near(cosines := job.export(matrix.times(centres.T))):
+                    return (1 - cosines).clip(0, 2)
+            distances = job.points(matrix).distances(centres)
+            return job.export(matrix.unscale(distances, 1.0, "distances"))
+
+        return self._measure(X, compute)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The negative of X's inertia."""
+
+        def compute(job: Job, matrix: Matrix, centres: Array) -> float:
+            found = self._points(job, matrix, sample_weight).assign(centres[None])
+            return -self._inertia(matrix, job.backend.to_host(found.inertia)[0])
+
+        return self._measure(X, compute)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.cluster_centers_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+
+def _is_default(tol: float) -> bool:
+    return type(tol) is type(_TOL) and tol == _TOL
+
+
+def _with_weight(job: Job, matrix: Matrix, points: Points) -> tuple[Matrix, Points]:
+    """Without the rows of weight zero, which must sway no sketch, scale or refill."""
+    if points.weights is None or matrix.backend.to_host(points.weights.all()):
+        return matrix, points
+    matrix.rescale_to(min(matrix.exponent, 0))
+    points = job.points(matrix, points.weights, spherical=points.spherical).kept(points.weights > 0)
+    weighed = Matrix(matrix.backend, points.data, matrix.name, exponent=matrix.exponent)
+    return weighed, job.points(weighed, points.weights, spherical=points.spherical)
+
+
+def _checked_centres(job: Job, init: Any, matrix: Matrix, k: int) -> Array:
+    centres = job.matrix(init, "init")
+    if centres.shape != (k, matrix.shape[1]):
+        wrong = "clusters" if centres.shape[0] != k else "features of the data"
+        raise ValueError(
+            f"The shape of the initial centers {centres.shape} does not match the number of "
+            f"{wrong}: init must have shape (n_clusters, n_features) = {(k, matrix.shape[1])}."
+        )
+    centres.rescale_to(matrix.exponent)
+    return densified(centres.data).astype(matrix.dtype)

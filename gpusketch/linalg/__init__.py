@@ -1,0 +1,1 @@
+"""Linear algebra on tall panels: operators, QR, Rayleigh-Ritz and Lanczos."""

@@ -1,1 +1,0 @@
-"""Orthonormalisation, subspace iteration and the SVDs built on them."""

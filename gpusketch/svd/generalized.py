@@ -1,0 +1,59 @@
+"""Overlapping clusters read from singular vectors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..backends.cuda.runtime import near
+from ..backends.structures import Array
+from ..core.options import check_int
+from ..core.seeds import RandomState
+from ..data.archive import Saveable
+from ..data.convert import libraries_of
+from .randomized import randomized_svd
+from .result import SVDResult
+
+
+@dataclass(frozen=True, eq=False)
+class GeneralizedClusters(Saveable):
+    """Orthonormal clusters of A's rows, heaviest first.
+
+    Attributes
+    ----------
+    intensities : (m, k) array
+        How strongly each row belongs to each cluster. A cluster's strongest member is positive.
+    weights : (k,) array
+        |x'A| for each cluster x: how much its members reinforce each other.
+    """
+
+    intensities: Array
+    weights: Array
+
+    def top_members(self, n: int = 10) -> Array:
+        """For each cluster, the n rows of highest intensity, highest first: shape (k, n)."""
+        with near(self.weights):
+            order = libraries_of(self.weights)[0].argsort(
+                -self.intensities.T, axis=1, kind="stable"
+            )
+            return order[:, : check_int("n", n, 1)]
+
+
+def generalized_clusters(
+    A: Any, k: int, *, random_state: RandomState = None, device: str = "auto"
+) -> GeneralizedClusters:
+    """The k generalized clusters of A's rows (Drineas et al. 2004, section 4).
+
+    A is a matrix, or an `SVDResult` of rank at least k, such as a sampled one. For clusters of
+    the columns, pass the transpose.
+    """
+    svd = (
+        A
+        if isinstance(A, SVDResult)
+        else randomized_svd(A, k, random_state=random_state, device=device)
+    )
+    if svd.U is None or check_int("k", k, 1) > len(svd.s):
+        raise ValueError(f"The SVD must have at least k={k} left singular vectors.")
+    with near(svd.s):
+        u, xp = svd.U[:, :k], libraries_of(svd.s)[0]
+        return GeneralizedClusters(xp.where(u.max(axis=0) + u.min(axis=0) < 0, -u, u), svd.s[:k])

@@ -1,0 +1,292 @@
+"""Principal component analysis as a scikit-learn transformer."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from ..backends.chunked import RowChunks
+from ..backends.cuda.runtime import gpu_of, near, to_device, to_host
+from ..backends.protocol import Backend
+from ..backends.structures import Array, chunks
+from ..core.options import check_choice, check_flag, check_int, check_rank, check_real
+from ..core.seeds import RandomState
+from ..data.convert import densified
+from ..data.features import check_features
+from ..data.jobs import Job, run_job
+from ..data.matrix import Matrix
+from ..data.sources import Needs
+from ..linalg.centring import column_deviations
+from ..linalg.operators import Operator, matrix_operator
+from .dimension import likeliest_rank
+from .projector import Projector
+from .randomized import NORMALIZERS, principal_axes, svd_schedule, warn_if_unconverged
+from .result import SVDResult
+from .variances import (
+    orthonormal_rows,
+    resolved_components,
+    subtraction_is_safe,
+    unexplained_squares,
+)
+
+SOLVERS = ("auto", "full", "covariance_eigh", "arpack", "randomized")
+_FIRST_GUESS = 32
+# scikit-learn's "auto" is exact up to this size, where that costs little.
+_SMALL = 500
+
+
+class PCA(Projector):
+    """Principal components of dense or sparse data, in memory, on disk or on Dask.
+
+    X is never modified, centred or densified.
+
+    Parameters
+    ----------
+    n_components : int, float, "mle" or None
+        A count; the share of the variance to explain; Minka's estimate; or all.
+    whiten : bool
+        Give each score a variance of one.
+    scale : bool
+        Divide each column by its deviation first, as StandardScaler does.
+    svd_solver : str
+        "auto" and "randomized" go on until each component whose variance stands apart has a
+        cosine of at least 0.99 with the true one. "full", "covariance_eigh" and "arpack" ask for
+        an exact answer, which this library's solver takes to `tol`, or else to rounding.
+    iterated_power, n_oversamples
+        With "randomized", `randomized_svd`'s `n_iter` and `oversampling`.
+    copy, power_iteration_normalizer
+        Accepted as in scikit-learn.
+
+    Attributes
+    ----------
+    components_, explained_variance_, explained_variance_ratio_, singular_values_, mean_
+    n_components_, n_samples_, noise_variance_
+        As in scikit-learn, signs included. With `scale`, all but the mean are of the scaled data.
+    scale_ : (n_features,) array, or None without `scale`
+    n_iter_ : int
+    """
+
+    def __init__(
+        self,
+        n_components: float | str | None = None,
+        *,
+        copy: bool = True,
+        whiten: bool = False,
+        scale: bool = False,
+        svd_solver: str = "auto",
+        tol: float = 0.0,
+        iterated_power: int | str = "auto",
+        n_oversamples: int = 10,
+        power_iteration_normalizer: str = "auto",
+        random_state: RandomState = None,
+        device: str = "auto",
+    ) -> None:
+        self.n_components = n_components
+        self.copy = copy
+        self.whiten = whiten
+        self.scale = scale
+        self.svd_solver = svd_solver
+        self.tol = tol
+        self.iterated_power = iterated_power
+        self.n_oversamples = n_oversamples
+        self.power_iteration_normalizer = power_iteration_normalizer
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self._run(X, scores=False)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        return self._run(X, scores=True)
+
+    def transform(self, X: Any) -> Array:
+        return self._transform(X)
+
+    def _run(self, X: Any, *, scores: bool) -> Any:
+        for name in ("copy", "whiten", "scale"):
+            check_flag(name, getattr(self, name))
+        check_choice("svd_solver", self.svd_solver, SOLVERS)
+        check_choice("power_iteration_normalizer", self.power_iteration_normalizer, NORMALIZERS)
+        check_real("tol", self.tol, 0)
+        check_int("n_oversamples", self.n_oversamples, 1)
+        if self.iterated_power != "auto":
+            check_int("iterated_power", self.iterated_power, 0)
+        compute = partial(self._fit, X, scores)
+        return run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X")
+
+    def _fit(self, X: Any, scores: bool, job: Job) -> Any:
+        matrix, host = job.input(measure=False), job.backend.to_host
+        matrix.measure_by_columns()
+        (m, n), dtype = matrix.shape, matrix.dtype
+        if m == 1:
+            raise ValueError("PCA needs at least two rows; X has 1 sample.")
+        deviations = column_deviations(matrix) if self.scale else None
+        operator = matrix_operator(matrix, center=True, deviations=deviations)
+        svd, k = self._factor(job, operator)
+
+        exponent = (0 if self.scale else matrix.exponent) - round(math.log2(operator.scale))
+        total, squares = (operator.norm or 0.0) ** 2, svd.s[:k] ** 2
+        axes = host(svd.Vt)[:k]
+        if k == min(m, n):
+            noise = 0.0
+        elif subtraction_is_safe(total, squares.sum(), dtype):
+            noise = (total - squares.sum()) / (min(m, n) - k)
+        else:
+            unit = operator.scale**2
+            noise = unit * unexplained_squares(matrix, deviations, axes, squares / unit)
+            noise /= min(m, n) - k
+        peaks = axes[np.arange(k), np.abs(axes).argmax(axis=1)]
+
+        def exported(values: Array, shift: int = 0) -> Array:
+            """In X's dtype, unless a square does not fit in it."""
+            with np.errstate(over="ignore", under="ignore"):
+                wide = np.ldexp(values.astype(np.float64), shift)
+                narrow = wide.astype(dtype)
+            fits = np.isfinite(narrow).all() and (narrow.any() or not wide.any())
+            return job.export(narrow if fits else wide)
+
+        check_features(self, X, reset=True)
+        self.components_ = job.export(np.where(peaks[:, None] < 0, -axes, axes))
+        self.singular_values_ = exported(svd.s[:k], exponent)
+        self.explained_variance_ = exported(squares / (m - 1), 2 * exponent)
+        self.explained_variance_ratio_ = exported(squares / (total or 1.0))
+        self.noise_variance_ = float(np.ldexp(noise / (m - 1), 2 * exponent))
+        self.mean_ = exported(host(matrix.column_moments[0]), matrix.exponent)
+        self.scale_ = None
+        if deviations is not None:
+            self.scale_ = exported(
+                np.where(deviations > 0, np.ldexp(deviations, matrix.exponent), 1)
+            )
+        self.n_components_, self.n_samples_, self.n_iter_ = k, m, svd.n_iter
+        return self._scores(job, matrix) if scores else None
+
+    def _factor(self, job: Job, operator: Operator) -> tuple[SVDResult, int]:
+        """At least as many axes as are wanted, and how many those are."""
+        wanted, (m, n) = self.n_components, (operator.rows.rows, operator.columns.rows)
+        most, axes = min(m, n), partial(self._axes, job, operator)
+        if wanted is None:
+            wanted = max(most - (self.svd_solver == "arpack"), 1)
+        if isinstance(wanted, str):
+            check_choice("n_components", wanted, ["mle"])
+            if m < n:
+                raise ValueError("n_components='mle' is only supported if n_samples >= n_features.")
+            svd = axes(n)
+            rounding = max(10 * float(np.finfo(operator.dtype).eps) ** 2 * n, 1e-15)
+            resolved = resolved_components(job.backend.to_host(svd.Vt), svd.s**2, 0.0, rounding)
+            return svd, likeliest_rank(svd.s**2, resolved, m)
+        if isinstance(wanted, Integral) or not isinstance(wanted, Real):
+            k = check_int("n_components", wanted, 0)
+            return axes(check_rank("n_components", k or 1, (m, n))), k
+        if not 0 < (share := float(wanted)) < 1:
+            raise ValueError(f"n_components must be a count, or a share below 1; got {wanted}.")
+        goal, k = share * (operator.norm or 0.0) ** 2, min(_FIRST_GUESS, most)
+        while (
+            (reached := ((svd := axes(k)).s ** 2).cumsum())[-1] <= goal and k < most and svd.s[-1]
+        ):
+            # No further component explains more than the last.
+            k = int(min(max(2 * k, k + 1.5 * (goal - reached[-1]) / svd.s[-1] ** 2), most))
+        return svd, min(int(np.searchsorted(reached, goal, "right")) + 1, k) if goal else 1
+
+    def _axes(self, job: Job, operator: Operator, k: int) -> SVDResult:
+        sides = operator.rows.rows, operator.columns.rows
+        job.check_floats("This PCA", 2 * sides[1] * k, operator.dtype)
+        tol, n_iter, oversampling = self.tol or None, None, None
+        if self.svd_solver == "randomized":
+            n_iter = None if isinstance(self.iterated_power, str) else self.iterated_power
+            oversampling = self.n_oversamples if self.n_oversamples != 10 else None
+        elif self.svd_solver != "auto" or max(sides) <= _SMALL:
+            tol = self.tol
+        schedule = svd_schedule(tol, n_iter, center=True)
+        svd = principal_axes(job.backend, job.streams, operator, k, oversampling, schedule)
+        warn_if_unconverged(svd, tol, n_iter)
+        return svd
+
+    def _factors(self) -> tuple[Array | None, Array | None]:
+        if not self.whiten:
+            return to_host(self.scale_), None
+        rounding = float(np.finfo(self.components_.dtype).eps) ** 2
+        return to_host(self.scale_), np.sqrt(self._variances_above(rounding))
+
+    def _variances_above(self, rounding: float) -> Array:
+        """Return the components' variances in float64, as numbers that are safe to divide by.
+
+        One that is only rounding is raised to `rounding` times the largest.
+        """
+        variances = to_host(self.explained_variance_).astype(np.float64)
+        mean = to_host(self.mean_).astype(np.float64)
+        if self.scale_ is not None:
+            mean /= to_host(self.scale_)
+        resolved = resolved_components(to_host(self.components_), variances, mean, rounding)
+        floor = rounding * variances.max(initial=0) or 1.0
+        return np.where(resolved, variances, floor)
+
+    def get_covariance(self) -> Array:
+        """Of probabilistic PCA: the components, and `noise_variance_` in every other direction."""
+        return self._model_power(1)
+
+    def get_precision(self) -> Array:
+        """The inverse of `get_covariance()`."""
+        return self._model_power(-1)
+
+    def score_samples(self, X: Any) -> Array:
+        """Each row's log-likelihood under probabilistic PCA (Tipping and Bishop 1999)."""
+
+        def compute(job: Job) -> Array:
+            return job.export_rows(self._likelihoods(job.input(), X))
+
+        return self._apply(compute, X)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`."""
+        return self._apply(lambda job: float(self._likelihoods(job.input(), X).mean()), X)
+
+    def _model(self) -> tuple[Array, Array, float, Array]:
+        """Axes, their variances, the variance elsewhere, and the columns' scales, on the host."""
+        check_is_fitted(self)
+        rounding = float(np.finfo(np.float64).eps)
+        axes = orthonormal_rows(to_host(self.components_))
+        variances = self._variances_above(rounding)
+        # Data without noise would have an infinite likelihood.
+        floor = rounding * variances.min() if len(variances) else 0.0
+        noise = max(self.noise_variance_, float(floor)) or 1.0
+        scales = np.ones(axes.shape[1]) if self.scale_ is None else to_host(self.scale_)
+        return axes, np.maximum(variances, noise), noise, scales.astype(np.float64)
+
+    def _model_power(self, power: int) -> Array:
+        axes, variances, noise, scales = self._model()
+        matrix = axes.T * variances**power @ axes
+        if len(axes) < len(scales):
+            # Projecting twice removes the rounding that would swamp a large column's precision.
+            elsewhere = np.eye(len(scales)) - axes.T @ axes
+            elsewhere -= elsewhere @ axes.T @ axes
+            matrix += noise**power * elsewhere
+        matrix = (matrix * np.outer(scales, scales) ** power).astype(self.explained_variance_.dtype)
+        with near(self.components_):
+            return matrix if gpu_of(self.components_) is None else to_device(matrix)
+
+    def _likelihoods(self, matrix: Matrix, X: Any) -> Array:
+        check_features(self, X, reset=False)
+        (axes, variances, noise, scales), mean = self._model(), to_host(self.mean_)
+        (k, n), exponent = axes.shape, matrix.exponent
+        volume = np.log(variances).sum() + (n - k) * math.log(noise) + 2 * np.log(scales).sum()
+
+        def surprises(backend: Backend, _: slice | None, chunk: Any) -> Array:
+            chunk, parts = backend.to_host(chunk), []
+            for rows in chunks(chunk.shape[0], n):
+                x = (np.ldexp(densified(chunk[rows]).astype(np.float64), exponent) - mean) / scales
+                scores = x @ axes.T
+                outside = np.square(x - scores @ axes).sum(axis=1) / noise if k < n else 0
+                parts.append(scores**2 @ (1 / variances) + outside)
+            return np.concatenate(parts)
+
+        rows, backend = matrix.rows, matrix.backend
+        found = (
+            rows.map(surprises) if isinstance(rows, RowChunks) else [surprises(backend, None, rows)]
+        )
+        return -(np.concatenate(list(found)) + volume + n * math.log(2 * math.pi)) / 2

@@ -1,0 +1,135 @@
+"""The truncated SVD as a scikit-learn transformer."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Self
+
+from ..backends.cuda.runtime import to_host
+from ..backends.structures import Array
+from ..core.options import check_choice, check_int, check_rank
+from ..core.seeds import RandomState
+from ..data.features import check_features
+from ..data.jobs import Job, run_job
+from ..data.matrix import Matrix
+from ..data.sources import Needs
+from ..linalg.operators import matrix_operator
+from .projector import Projector, projected, without_cancelling
+from .randomized import NORMALIZERS, svd_schedule, truncated_svd, warn_if_unconverged
+from .result import SVDResult
+from .sampled import sampled_svd_of, sampling_plan
+
+
+class TruncatedSVD(Projector):
+    """Projection onto the leading right singular vectors; with `center=True`, PCA.
+
+    Parameters
+    ----------
+    algorithm : "randomized", "sampled" or "arpack"
+        `randomized_svd`; `sampled_svd` of `n_samples` rows; or, as scikit-learn's name for an
+        exact answer, `randomized_svd` run to `tol` or else to rounding.
+    n_iter, tol, center, n_samples
+        As in those functions, except that with "randomized" a `tol` of 0 means the default.
+    n_oversamples : int, optional
+        `randomized_svd`'s `oversampling`.
+    power_iteration_normalizer : str
+        Accepted as in scikit-learn; iterations are always normalised.
+
+    Attributes
+    ----------
+    components_ : (n_components, n_features) array
+    singular_values_, explained_variance_, explained_variance_ratio_ : (n_components,) arrays
+    mean_ : (n_features,) array, or None without `center`
+    relative_error_ : float
+    n_iter_ : int
+    """
+
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        algorithm: str = "randomized",
+        n_iter: int | None = None,
+        n_oversamples: int | None = None,
+        tol: float | None = None,
+        center: bool = False,
+        n_samples: int | None = None,
+        power_iteration_normalizer: str = "auto",
+        random_state: RandomState = None,
+        device: str = "auto",
+    ) -> None:
+        self.n_components = n_components
+        self.algorithm = algorithm
+        self.n_iter = n_iter
+        self.n_oversamples = n_oversamples
+        self.tol = tol
+        self.center = center
+        self.n_samples = n_samples
+        self.power_iteration_normalizer = power_iteration_normalizer
+        self.random_state = random_state
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Array:
+        check_choice("algorithm", self.algorithm, ["randomized", "sampled", "arpack"])
+        check_choice("power_iteration_normalizer", self.power_iteration_normalizer, NORMALIZERS)
+        if self.n_oversamples is not None:
+            check_int("n_oversamples", self.n_oversamples, 0)
+        return run_job(partial(self._fit, X), X, self.device, self.random_state, Needs.ENTRIES, "X")
+
+    def _fit(self, X: Any, job: Job) -> Array:
+        matrix = job.input()
+        backend, xp, svd = job.backend, job.backend.xp, self._factor(job, matrix)
+        means, squares = matrix.column_moments
+        mean = matrix.unscale(means, 1.0, "means") if self.center else None
+        # Not U s, which equals this only once the iteration has converged.
+        turn, spread = to_host(svd.Vt), float(to_host(svd.s)[-1]) / matrix.shape[0] ** 0.5
+        shifted, rest = without_cancelling(matrix, turn, mean, spread)
+        scores = projected(shifted, turn, rest)
+        explained, total = backend.column_moments(scores)[1], squares.sum()
+        ratios = (explained / xp.where(total > 0, total, 1.0)).astype(matrix.dtype)
+        # Unbiased for PCA, as scikit-learn's. In float64: a large float32's square may not be one.
+        variances = xp.ldexp(explained / max(len(scores) - self.center, 1), 2 * matrix.exponent)
+
+        check_features(self, X, reset=True)
+        self.components_, self.singular_values_ = job.export(svd.Vt), job.export(svd.s)
+        self.mean_ = None if mean is None else job.export(mean)
+        self.explained_variance_ = job.export(variances)
+        self.explained_variance_ratio_ = job.export(ratios)
+        self.relative_error_, self.n_iter_ = svd.relative_error, svd.n_iter
+        return job.export(matrix.unscale(scores, 1.0, "scores"))
+
+    def _factor(self, job: Job, matrix: Matrix) -> SVDResult:
+        k = check_rank("n_components", self.n_components, matrix.shape)
+        job.check_floats("This SVD", 2 * sum(matrix.shape) * k, matrix.dtype)
+        if self.algorithm == "sampled":
+            if self.center:
+                raise ValueError("center=True needs algorithm='randomized'.")
+            passes = 3 + 2 * check_int("n_iter", self.n_iter or 0, 0)
+            return sampled_svd_of(
+                job, matrix, sampling_plan(k, self.n_samples, self.tol, "rows", passes)
+            )
+        # In scikit-learn, tol=0 is a default that only "arpack" reads, as machine precision.
+        tol, n_iter = (
+            (self.tol or 0.0, None)
+            if self.algorithm == "arpack"
+            else (self.tol or None, self.n_iter)
+        )
+        operator = matrix_operator(matrix, center=self.center)
+        svd = truncated_svd(
+            job.backend,
+            job.streams,
+            operator,
+            matrix.unscale,
+            k,
+            self.n_oversamples,
+            svd_schedule(tol, n_iter, center=self.center),
+        )
+        warn_if_unconverged(svd, tol, n_iter)
+        return svd
+
+    def transform(self, X: Any) -> Array:
+        return self._transform(X)
