@@ -17,8 +17,13 @@ class Costs:
     """The time to issue one primitive or array operation, however small."""
     multiply_add: float
     """The time of one multiply-add in a large dense product."""
-    streamed_byte: float = 1e-8
-    """The time to fetch one byte of a matrix that every pass reads from a disk or a network."""
+    byte: float
+    """The time to move one byte from main memory."""
+
+    @property
+    def fetch(self) -> float:
+        """How many multiply-adds could be done in the time it takes to fetch one float32."""
+        return 4 * self.byte / self.multiply_add
 
     def overhead(self, operations: int) -> float:
         """Return how many multiply-adds could be done in the time it takes to issue operations."""
@@ -26,6 +31,6 @@ class Costs:
 
 
 # The NumPy reference shares these, so that it takes the same decisions as the C++ kernels.
-CPU_COSTS = Costs(operation=5e-6, multiply_add=1e-11)
-# CuPy takes about this long to issue an operation. The arithmetic has not been timed on a card.
-GPU_COSTS = Costs(operation=6e-5, multiply_add=4e-13)
+CPU_COSTS = Costs(operation=5e-6, multiply_add=1e-11, byte=3e-11)
+# CuPy takes about this long to issue an operation. The other two have not been timed on a card.
+GPU_COSTS = Costs(operation=6e-5, multiply_add=4e-13, byte=1.2e-12)

@@ -17,12 +17,21 @@ from ..core.seeds import Streams
 from ..linalg.operators import tile_operator
 from ..linalg.orthonormal import orthonormalize
 from ..linalg.small import eigh_by_magnitude, leading, sorted_svd
-from ..linalg.subspace import Schedule, dominant_subspace, sketch_width
+from ..linalg.subspace import dominant_subspace
+from ..svd.plan import sketch_width, wide_iteration
+
+
+class BlockSteps(NamedTuple):
+    """The iterations that factor the tiles. With a `tol`, the Lanczos steps may end early."""
+
+    power: int
+    lanczos: int
+    tol: float | None
 
 
 @dataclass(frozen=True)
 class Basis:
-    """diag(U_1, ..., U_r) as one panel; block i has ranks[i] orthonormal columns, then zeros."""
+    """diag(U_1, ..., U_r) as one panel. Block i has ranks[i] orthonormal columns, then zeros."""
 
     panel: Array
     blocks: Batch
@@ -40,7 +49,7 @@ class _Vectors(NamedTuple):
 
 
 class BlockSolver:
-    """Factors the tiles once; their bases can then be had at any lower ranks."""
+    """The tiles' singular vectors, found once, from which bases of any lower ranks are made."""
 
     def __init__(
         self,
@@ -48,23 +57,27 @@ class BlockSolver:
         streams: Streams,
         tiles: Tiles,
         ranks: HostInts,
-        schedule: Schedule,
+        steps: BlockSteps,
         oversampling: int | None,
         *,
         symmetric: bool,
     ) -> None:
-        self.backend, self.streams, self.tiles, self.symmetric = backend, streams, tiles, symmetric
-        self._schedule, self._oversampling = schedule, oversampling
+        self.backend = backend
+        self.streams = streams
+        self.tiles = tiles
+        self.symmetric = symmetric
+        self._steps = steps
+        self._oversampling = oversampling
         self._energies: list[tuple[HostInts, HostInts, Array]] = []
         if symmetric:
             # Diagonal tiles give eigenvectors; a tile above the diagonal serves its mirror too.
-            self._found = self._factor(np.triu(ranks, 1)) + self._factor(
-                np.diag(np.diag(ranks)), symmetric=True
-            )
+            self._found = self._factor(np.triu(ranks, 1))
+            self._found += self._factor(np.diag(np.diag(ranks)), symmetric=True)
         else:
             self._found = self._factor(ranks)
 
     def bases(self, ranks: HostInts, rows: Partition, columns: Partition) -> tuple[Basis, Basis]:
+        """Return U and V for these ranks of the tiles."""
         found = [self._truncated(vectors, ranks[vectors.i, vectors.j]) for vectors in self._found]
         if self.symmetric:
             both = self._merge(found, rows)
@@ -72,7 +85,7 @@ class BlockSolver:
         return self._merge(found[:1], rows), self._merge(found[1:], columns)
 
     def energies(self) -> Array:
-        """The squared singular values found, on the host: tile (i, j)'s t-th at [i, j, t]."""
+        """Return the squared singular values on the host, with tile (i, j)'s t-th at [i, j, t]."""
         out = np.zeros(
             (*self.tiles.counts.shape, max(values.shape[1] for *_, values in self._energies))
         )
@@ -81,47 +94,49 @@ class BlockSolver:
         return out
 
     def _factor(self, ranks: HostInts, *, symmetric: bool = False) -> list[_Vectors]:
-        """Left and right vectors, or eigenvectors, of every tile with a rank, as one batch."""
+        """Return the left and right vectors, or the eigenvectors, of every tile with a rank."""
         i, j = np.nonzero(ranks)
         if not len(i):
             return []
-        batch, ranks = TileBatch(self.tiles, i, j), ranks[i, j]
+        batch = TileBatch(self.tiles, i, j)
+        ranks = ranks[i, j]
         width = min(
             sketch_width(int(ranks.max()), self._oversampling), int(batch.columns.sizes.max())
         )
-        # A step with a symmetric matrix is one product, not two.
-        schedule = replace(self._schedule, power=self._schedule.power * (1 + symmetric))
-        seed, tops = int(self.streams.host_generator().integers(2**63)), batch.rows.offsets
+        power, lanczos, tol = self._steps
+        if symmetric:  # A step is then one product and not two, so there are twice as many.
+            power *= 2
+        plan = wide_iteration(width, power, 1, lanczos, tol)
+        seed = int(self.streams.host_generator().integers(2**63))
+        first_rows = batch.rows.offsets
 
         def solve(backend: Backend, tiles: TileBatch, part: slice) -> tuple[Any, ...]:
-            A, streams = tile_operator(backend, tiles), Streams(seed, int(tops[part.start]))
-            found = dominant_subspace(
-                backend, streams, A, ranks[part], width, schedule, symmetric=symmetric
-            )
-            left = (
-                None
-                if symmetric
-                else orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks[part]).q
-            )
+            A = tile_operator(backend, tiles)
+            streams = Streams(seed, int(first_rows[part.start]))
+            found = dominant_subspace(backend, streams, A, ranks[part], plan, symmetric=symmetric)
+            left = None
+            if not symmetric:
+                left = orthonormalize(backend, streams, A.rows, A.times(found.basis), ranks[part]).q
             return left, found.basis, found.values, found.converged
 
         lefts, rights, values, converged = zip(*self.backend.solve_tiles(batch, solve), strict=True)
-        if schedule.tol is not None and not all(converged):
+        if tol is not None and not all(converged):
             warn_unconverged(
-                f"The exact block solver had not converged after {schedule.most} iterations. The "
+                f"The exact block solver had not converged after {lanczos} iterations. The "
                 "approximation is valid, but may not be the best; raise oversampling."
             )
         stacked = partial(_stack_panels, self.backend)
-        self._energies.append((i, j, stacked(values) ** (1 + symmetric)))
+        self._energies.append((i, j, stacked(values) ** 2 if symmetric else stacked(values)))
         right = _Vectors(Basis(stacked(rights), batch.columns, ranks), i, j, j)
-        return (
-            [right]
-            if symmetric
-            else [_Vectors(Basis(stacked(lefts), batch.rows, ranks), i, j, i), right]
-        )
+        if symmetric:
+            return [right]
+        return [_Vectors(Basis(stacked(lefts), batch.rows, ranks), i, j, i), right]
 
     def _truncated(self, vectors: _Vectors, ranks: HostInts) -> _Vectors:
-        xp, basis, width = self.backend.xp, vectors.basis, max(int(ranks.max()), 1)
+        """Return the first ranks[b] vectors of each tile b."""
+        xp = self.backend.xp
+        basis = vectors.basis
+        width = max(int(ranks.max()), 1)
         if np.array_equal(ranks, basis.ranks):
             return vectors
         kept = xp.eye(basis.panel.shape[1], width) * leading(xp, ranks, width)[:, None]
@@ -132,8 +147,10 @@ class BlockSolver:
         )
 
     def _merge(self, found: list[_Vectors], partition: Partition) -> Basis:
-        """U_i = orth([U_ij for each dense tile j]): the paper's equations 3.8 and 3.9."""
-        backend, xp, blocks = self.backend, self.backend.xp, partition.blocks
+        """Return U_i = orth([U_ij for each dense tile j]), the paper's equations 3.8 and 3.9."""
+        backend = self.backend
+        xp = backend.xp
+        blocks = partition.blocks
         if not found:
             empty = xp.zeros((blocks.rows, 1), self.tiles.values.dtype)
             return Basis(empty, blocks, np.zeros(len(blocks), np.int64))
@@ -152,7 +169,8 @@ class BlockSolver:
         starts[owners[order], slots] = stacked.blocks.offsets[order]
         counts[owners[order], slots] = stacked.ranks[order]
         # Each row gathers its slots side by side; a 0/1 matrix then closes up the unused columns.
-        labels, local = partition.labels[partition.order], partition.local(xp)[partition.order]
+        labels = partition.labels[partition.order]
+        local = partition.local(xp)[partition.order]
         sources = xp.minimum(xp.asarray(starts)[labels] + local[:, None], stacked.blocks.rows - 1)
         side_by_side = stacked.panel[sources].reshape(blocks.rows, -1)
         used = (np.arange(stacked.panel.shape[1]) < counts[..., None]).reshape(len(blocks), -1)
@@ -171,7 +189,8 @@ def _stack(backend: Backend, bases: list[Basis]) -> Basis:
 def _stack_panels(backend: Backend, panels: Sequence[Array]) -> Array:
     if len(panels) == 1:
         return panels[0]
-    xp, width = backend.xp, max(panel.shape[1] for panel in panels)
+    xp = backend.xp
+    width = max(panel.shape[1] for panel in panels)
     return xp.concatenate(
         [xp.pad(panel, ((0, 0), (0, width - panel.shape[1]))) for panel in panels]
     )
@@ -180,7 +199,7 @@ def _stack_panels(backend: Backend, panels: Sequence[Array]) -> Array:
 def refine_bases(
     backend: Backend, streams: Streams, tiles: Tiles, u: Basis, v: Basis, core: Array, sweeps: int
 ) -> tuple[Basis, Basis, Array]:
-    """U, V and the core S = U'AV after sweeps that fit each U_i and V_j to all of its tiles.
+    """Return U, V and the core S = U'AV after sweeps that fit each basis to all of its tiles.
 
     U_i <- orth(sum_j A_ij V_j S_ij') is a power step towards the leading left vectors of block
     row i of A V, so it cannot raise the error. Symmetric input (u is v) moves both sides at once
@@ -209,8 +228,9 @@ def refine_bases(
 def diagonalize(
     backend: Backend, u: Basis, v: Basis, core: Array, diagonal: Array
 ) -> tuple[Basis, Basis, Array]:
-    """Rotates the bases so that the marked core blocks are diagonal. U S V' does not change."""
-    xp, (i, j) = backend.xp, np.nonzero(diagonal)
+    """Rotate the bases so that the marked core blocks are diagonal. U S V' does not change."""
+    xp = backend.xp
+    i, j = np.nonzero(diagonal)
     if not len(i):
         return u, v, core
     width = min(core.shape[2:])
@@ -224,8 +244,10 @@ def diagonalize(
         return replace(basis, panel=panel), turns
 
     if u is v:
-        u, left = v, right = turned(u, i, eigh_by_magnitude(backend, blocks, live)[1])
+        u, left = turned(u, i, eigh_by_magnitude(backend, blocks, live)[1])
+        v, right = u, left
     else:
         left, _, right = sorted_svd(backend, blocks, live)
-        (u, left), (v, right) = turned(u, i, left), turned(v, j, right)
+        u, left = turned(u, i, left)
+        v, right = turned(v, j, right)
     return u, v, transposed(left)[:, None] @ core @ right[None]

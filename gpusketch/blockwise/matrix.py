@@ -14,12 +14,12 @@ from ..backends.cuda.runtime import gpu_of, to_host
 from ..backends.structures import Array, HostInts, Sparse, chunks
 from ..core.limits import check_fits
 from ..core.options import check_int
+from ..core.selection import smallest
 from ..data.archive import Saveable
 from ..data.convert import densified, rows_of, unwrap
 from ..data.jobs import Job, run_job
 from ..data.matrix import ldexp
 from ..data.sources import Needs
-from ..graph.neighbours.exhaustive import smallest
 from .factors import Factors, Side
 from .unpacked import Unpacked
 
@@ -28,7 +28,9 @@ _OPERAND = "The other operand"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClusteredMatrix(Saveable):
-    """U S V' with block-diagonal U and V, plus a multiple of the identity; never formed.
+    """The matrix U S V' with block-diagonal U and V, plus a multiple of the identity.
+
+    Only the factors are stored.
 
     Attributes
     ----------
@@ -41,7 +43,7 @@ class ClusteredMatrix(Saveable):
     _identity: float
     device: str
 
-    # Makes `array @ approximation` reach __rmatmul__.
+    # This makes `array @ approximation` reach __rmatmul__.
     __array_ufunc__: ClassVar[None] = None
 
     @property
@@ -85,13 +87,16 @@ class ClusteredMatrix(Saveable):
         return replace(self, _transposed=not self._transposed)
 
     def factors(self) -> tuple[Sparse, Array, Sparse]:
-        """U, S and V on the host, the bases as CSR. `expm` and `function` add f(0) I to U S V'."""
+        """Return U, S and V on the host, with the bases as CSR.
+
+        They leave out the term f(0) I that `expm` and `function` add to U S V'.
+        """
         left, right = (side.moved(to_host) for side in self._sides)
         core = self._run(lambda job, factors: job.backend.to_host(factors.flat_core))
         return left.as_sparse(), core[np.ix_(left.live(), right.live())], right.as_sparse()
 
     def __matmul__(self, other: Any) -> Array:
-        """The product with a vector or a dense or sparse matrix, in O((m + n) k) per column."""
+        """Return the product with a vector or a matrix, in O((m + n) k) time per column."""
 
         def compute(job: Job, factors: Unpacked) -> Array:
             x = job.unwrap(other, _OPERAND)
@@ -111,7 +116,7 @@ class ClusteredMatrix(Saveable):
         return (self.T @ unwrap(other, _OPERAND).T).T
 
     def toarray(self) -> Array:
-        """The whole m x n matrix."""
+        """Return the whole m x n matrix."""
 
         def compute(job: Job, factors: Unpacked) -> Array:
             check_fits("The whole matrix", self.shape[0] * self.shape[1] * self.dtype.itemsize)
@@ -130,7 +135,7 @@ class ClusteredMatrix(Saveable):
     def top_links(
         self, n: int = 10, *, rows: Any = None, exclude: Any = None
     ) -> tuple[Array, Array]:
-        """For each row, the columns of its n largest entries and those entries, largest first.
+        """Return the columns of each row's n largest entries, and those entries, largest first.
 
         The non-zeros of `exclude`, usually the known links, are passed over, and so is the
         diagonal of a square matrix. Places left empty have column -1 and score -inf.
@@ -138,7 +143,8 @@ class ClusteredMatrix(Saveable):
         n = min(check_int("n", n, 1), self.shape[1])
 
         def compute(job: Job, factors: Unpacked) -> tuple[Array, Array]:
-            backend, xp = job.backend, job.backend.xp
+            backend = job.backend
+            xp = backend.xp
             chosen = (
                 xp.arange(self.shape[0])
                 if rows is None
@@ -147,10 +153,8 @@ class ClusteredMatrix(Saveable):
             known = None if exclude is None else job.matrix(exclude, "exclude", Needs.TILES).data
             if known is not None and known.shape != self.shape:
                 raise ValueError(f"exclude must have shape {self.shape}; got {known.shape}.")
-            columns, scores = (
-                xp.empty((len(chosen), n), np.int64),
-                xp.empty((len(chosen), n), self.dtype),
-            )
+            columns = xp.empty((len(chosen), n), np.int64)
+            scores = xp.empty((len(chosen), n), self.dtype)
             for part in chunks(len(chosen), max(self.shape[1], factors.core[0].size) // 16):
                 these = chosen[part]
                 costs = -factors.some_rows(these)
@@ -159,13 +163,13 @@ class ClusteredMatrix(Saveable):
                     costs[rows_of(links), links.indices] = np.inf
                 if self.shape[0] == self.shape[1]:
                     costs[xp.arange(len(these)), these] = np.inf
-                columns[part], scores[part] = smallest(costs, n)
+                columns[part], scores[part] = smallest(xp, costs, n)
             return xp.where(scores < np.inf, columns, -1), -scores
 
         return self._run(compute)
 
     def entries(self, rows: Any, cols: Any) -> Array:
-        """The entries at (rows[t], cols[t]), in O(k^2) each. Indices broadcast as NumPy's do."""
+        """Return the entries at (rows[t], cols[t]), in O(k^2) time each. Indices broadcast."""
 
         def compute(job: Job, factors: Unpacked) -> Array:
             i, j = job.backend.xp.broadcast_arrays(
@@ -180,7 +184,7 @@ class ClusteredMatrix(Saveable):
         return self._run(compute)
 
     def aslinearoperator(self) -> Any:
-        """A LinearOperator for SciPy's solvers, or for cupyx's if this lives on a GPU."""
+        """Return a LinearOperator for SciPy's solvers, or for cupyx's if this lives on a GPU."""
         library = "scipy" if gpu_of(self._factors.core_values) is None else "cupyx.scipy"
         LinearOperator = import_module(f"{library}.sparse.linalg").LinearOperator
         times, transposed_times = self.__matmul__, self.T.__matmul__
@@ -206,7 +210,7 @@ class ClusteredMatrix(Saveable):
         return (right, left) if self._transposed else (left, right)
 
     def _run(self, compute: Callable[[Job, Unpacked], Any]) -> Any:
-        """Computes where the factors are stored, and leaves the result there."""
+        """Run `compute` where the factors are stored, and leave its result there."""
         stored = self._factors.core_values
         on_host = "numpy" if self.device == "numpy" else host_backend().name
 
@@ -218,6 +222,7 @@ class ClusteredMatrix(Saveable):
 
 
 def _indices(job: Job, indices: Any, size: int, name: str) -> Array:
+    """Check the caller's indices into an axis of this size, and return them counted from zero."""
     backend = job.backend
     indices = backend.load(job.unwrap(indices, name))
     if indices.size:

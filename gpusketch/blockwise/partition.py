@@ -17,13 +17,14 @@ from ..graph.metis import bipartite_graph_of, graph_of, partition_graph
 from ..sketch.sparsify import sparsified
 from .partitioners import cocluster_labels, spectral_labels
 
+# METIS gets a sparsified graph if there are more edges than this for each row and column.
 _EDGES_PER_NODE = 12
 
 
 class Clustering(NamedTuple):
     rows: Partition
     columns: Partition
-    """The same object as `rows` when both share their labels."""
+    """This is the same object as `rows` when both share their labels."""
     aligned: bool
     """Whether row cluster i belongs with column cluster i."""
 
@@ -34,8 +35,12 @@ PARTITIONERS = ("metis", "spectral", "coclustering")
 def find_clusters(
     job: Job, matrix: Matrix, n_clusters: Any, partitioner: str, *, symmetric: bool
 ) -> Clustering:
-    """One count partitions a square matrix as a graph; otherwise it is a bipartite graph."""
-    backend, (m, n) = job.backend, matrix.shape
+    """Return the partitioner's clusters of rows and columns.
+
+    With one count a square matrix is partitioned as a graph, and otherwise as a bipartite graph.
+    """
+    backend = job.backend
+    m, n = matrix.shape
     pair = isinstance(n_clusters, tuple | list)
     if pair and len(n_clusters) != 2:
         raise ValueError(f"n_clusters must be a count or (rows, columns); got {n_clusters!r}.")
@@ -52,9 +57,8 @@ def find_clusters(
         label = _metis_labels if partitioner == "metis" else spectral_labels
         both = partition_of(backend, label(job, matrix, r, symmetric=symmetric), r)
         return Clustering(both, both, aligned=True)
-    rows, columns = (_metis_colabels if partitioner == "metis" else cocluster_labels)(
-        job, matrix, r, c
-    )
+    label_both = _metis_colabels if partitioner == "metis" else cocluster_labels
+    rows, columns = label_both(job, matrix, r, c)
     return Clustering(
         partition_of(backend, rows, r), partition_of(backend, columns, c), aligned=r == c
     )
@@ -67,14 +71,18 @@ def _metis_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) -> A
 
 
 def _metis_colabels(job: Job, matrix: Matrix, r: int, c: int) -> tuple[Array, Array]:
-    graph, rng = bipartite_graph_of(*_thinned(job, matrix)), job.streams.host_generator()
+    graph = bipartite_graph_of(*_thinned(job, matrix))
+    rng = job.streams.host_generator()
     by_rows = partition_graph(graph, r, rng)
     by_columns = by_rows if r == c else partition_graph(graph, c, rng)
     return by_rows[: matrix.shape[0]], by_columns[matrix.shape[0] :]
 
 
 def _thinned(job: Job, matrix: Matrix) -> tuple[Backend, Sparse]:
-    """In one memory. Partitioning takes several copies of a graph, so a dense one is sketched."""
+    """Return the matrix as CSR in one memory, and the back end of that memory.
+
+    Partitioning takes several copies of a graph, so one with many edges is sparsified.
+    """
     share = max(_EDGES_PER_NODE * sum(matrix.shape), 1_000_000) / max(matrix.entries, 1)
     thinned = matrix.rows if share >= 1 else sparsified(job.streams, matrix, share, "magnitude")
     thinned = job.backend.collected(thinned)
@@ -83,6 +91,7 @@ def _thinned(job: Job, matrix: Matrix) -> tuple[Backend, Sparse]:
 
 
 def given_clusters(backend: Backend, labels: Any, shape: tuple[int, int]) -> Clustering:
+    """Check the caller's labels, or pair of row and column labels, and return their clusters."""
     if isinstance(labels, tuple | list) and len(labels) == 2 and hasattr(labels[0], "__len__"):
         rows, columns = (
             _checked(backend, *side) for side in zip(labels, shape, ("row", "column"), strict=True)

@@ -9,31 +9,36 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, Sparse
 from ..data.jobs import Job
 from ..data.matrix import Matrix, with_values
-from ..graph.affinity import affinity_graph, symmetrized, walk_of
+from ..graph.affinity import affinity_graph, symmetrized
+from ..graph.walk import walk_of
 from ..linalg.operators import Operator
-from ..spectral.chebyshev import largest_eigenpairs
-from ..spectral.embedding import cluster_rows, unit_rows
-from ..svd.randomized import svd_schedule, truncated_svd
+from ..spectral.eigensolver import largest_eigenpairs
+from ..spectral.embedding import unit_rows
+from ..spectral.labels import cluster_rows
+from ..svd.driver import truncated_svd
+from ..svd.plan import SVDOptions
 
-_TOL, _ITERATIONS, _STARTS = 0.1, 12, 3
-# A mesh has many nodes of few links, and none with many times the mean.
-_MESH_NODES, _MESH_LINKS, _MESH_SPREAD = 2000, 50, 3
+# A partition need not be the best, so the vectors are rough and k-means has few starts.
+_TOL = 0.1
+_ITERATIONS = 12
+_STARTS = 3
+# A mesh has more nodes than this.
+_MESH_NODES = 2000
+# Its nodes have at most this many links on average.
+_MESH_LINKS = 50
+# None has more than this many times the average.
+_MESH_SPREAD = 3
 
 
 def spectral_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) -> Array:
-    """Of the graph |A| + |A|'."""
-    backend, links = job.backend, _magnitudes(matrix)
-    degrees = links.indptr[1:] - links.indptr[:-1]
-    mean = links.nnz / len(degrees)
-    if (
-        len(degrees) > max(_MESH_NODES, 20 * count)
-        and count > 1
-        and 0 < mean <= _MESH_LINKS
-        and backend.to_host(degrees.max()) <= _MESH_SPREAD * mean
-    ):
+    """Return the labels of `count` spectral clusters of the graph |A| + |A|'."""
+    backend = job.backend
+    links = _magnitudes(matrix)
+    if _is_mesh(backend, links, count):
         graph = affinity_graph(backend, links if symmetric else symmetrized(links))
         if graph.components.total == 1:
             known = graph.components.eigenvectors(backend, graph.walk, 1)
@@ -51,11 +56,15 @@ def spectral_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) ->
 
 
 def cocluster_labels(job: Job, matrix: Matrix, r: int, c: int) -> tuple[Array, Array]:
-    """Dhillon's co-clustering (2001): k-means on the singular vectors of D_r^-1/2 |A| D_c^-1/2.
+    """Return the labels of r row clusters and c column clusters, by Dhillon's method (2001).
 
-    Rows and columns are clustered together if r == c, and otherwise apart.
+    That is k-means on the singular vectors of D_r^-1/2 |A| D_c^-1/2. Rows and columns are
+    clustered together if r == c, and otherwise apart.
     """
-    backend, xp, (m, n), links = job.backend, job.backend.xp, matrix.shape, _magnitudes(matrix)
+    backend = job.backend
+    xp = backend.xp
+    m, n = matrix.shape
+    links = _magnitudes(matrix)
     mirror = backend.transpose(links)
 
     def scales(side: Sparse) -> Array:
@@ -70,20 +79,22 @@ def cocluster_labels(job: Job, matrix: Matrix, r: int, c: int) -> tuple[Array, A
         lambda panel: left * backend.product(links, right * panel),
         lambda panel: right * backend.product(mirror, left * panel),
     )
-    u, _, vt = truncated_svd(
-        backend,
-        job.streams,
-        normalized,
-        lambda values, *_: values,
-        min(max(r, c), m, n),
-        None,
-        svd_schedule(None, _ITERATIONS),
-    )
+    rank = min(max(r, c), m, n)
+    u, _, vt = truncated_svd(backend, job.streams, normalized, rank, SVDOptions(n_iter=_ITERATIONS))
     rows, columns = unit_rows(xp, u), unit_rows(xp, vt.T)
     if r != c:
         return cluster_rows(job, rows, r, _STARTS), cluster_rows(job, columns, c, _STARTS)
     labels = cluster_rows(job, xp.concatenate([rows, columns]), r, _STARTS).astype(np.int32)
     return labels[:m], labels[m:]
+
+
+def _is_mesh(backend: Backend, links: Sparse, count: int) -> bool:
+    """Return whether the graph has many nodes for its `count` clusters, few links and no hubs."""
+    degrees = links.indptr[1:] - links.indptr[:-1]
+    mean = links.nnz / len(degrees)
+    if count == 1 or len(degrees) <= max(_MESH_NODES, 20 * count) or not 0 < mean <= _MESH_LINKS:
+        return False
+    return bool(backend.to_host(degrees.max()) <= _MESH_SPREAD * mean)
 
 
 def _magnitudes(matrix: Matrix) -> Sparse:

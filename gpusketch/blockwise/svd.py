@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.structures import Array, HostInts, Tiles
+from ..core.log import info, stage
 from ..core.options import check_choice, check_int, check_real
 from ..core.seeds import RandomState, Streams
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, working_scale
 from ..data.sources import Needs
-from ..linalg.subspace import Schedule
 from ..svd.result import relative_error
 from .approximation import ClusteredApproximation
-from .bases import Basis, BlockSolver, diagonalize, refine_bases
+from .bases import Basis, BlockSolver, BlockSteps, diagonalize, refine_bases
 from .budget import Budget, TooLittleMemory
 from .factors import Factors, Side, stored_core_entries
 from .layout import dense_tiles, diagonal_cores, requested_ranks, tile_ranks
 from .partition import PARTITIONERS, Clustering, find_clusters, given_clusters
 
 _DEFAULT_CLUSTERS = 10
-_EXACT = Schedule(power=1, least=1, most=500, tol=0.0)
+_EXACT = BlockSteps(power=1, lanczos=500, tol=0.0)
 
 
 def clustered_svd(
@@ -44,7 +44,7 @@ def clustered_svd(
     random_state: RandomState = None,
     device: str = "auto",
 ) -> ClusteredApproximation:
-    """A ~ diag(U_1, ..., U_r) S diag(V_1, ..., V_c)' over clusters of A's rows and columns.
+    """Return A ~ diag(U_1, ..., U_r) S diag(V_1, ..., V_c)', by clusters of rows and columns.
 
     On a graph with communities this is more accurate than the truncated SVD in the same memory.
 
@@ -99,7 +99,7 @@ def clustered_svd(
         rank,
         None if memory is None else check_int("memory", memory, 1),
         None if threshold is None else check_real("threshold", threshold, 0, 1),
-        _schedule(solver, n_iter),
+        _steps(solver, n_iter),
         None if oversampling is None else check_int("oversampling", oversampling, 0),
         check_int("refine", refine, 0),
         None if drop is None else check_real("drop", drop, 0, 1),
@@ -115,8 +115,9 @@ def clustered_svd(
             )
 
         def attempt(count: Any) -> ClusteredApproximation:
-            job.streams = Streams(job.streams.seed)  # So each count gives what it would alone.
-            clusters = find_clusters(job, matrix, count, partitioner, symmetric=symmetric)
+            job.streams = Streams(job.streams.seed)  # Each count then gives what it would alone.
+            with stage("clustered SVD: %s clusters of %s, by %s", count, matrix.shape, partitioner):
+                clusters = find_clusters(job, matrix, count, partitioner, symmetric=symmetric)
             return _approximate(job, matrix, clusters, options, symmetric)
 
         if isinstance(n_clusters, str):
@@ -131,17 +132,19 @@ class _Options(NamedTuple):
     rank: Any
     memory: int | None
     threshold: float | None
-    schedule: Schedule
+    steps: BlockSteps
     oversampling: int | None
     refine: int
     drop: float | None
 
 
-def _schedule(solver: str, n_iter: int) -> Schedule:
-    lanczos = min(check_int("n_iter", n_iter, 0), 1)
+def _steps(solver: str, n_iter: int) -> BlockSteps:
+    """Return the solver's steps. The last of `n_iter` iterations is a Lanczos step."""
+    iterations = check_int("n_iter", n_iter, 0)
     if check_choice("solver", solver, ["randomized", "exact"]) == "exact":
         return _EXACT
-    return Schedule(n_iter - lanczos, lanczos, lanczos)
+    lanczos = min(iterations, 1)
+    return BlockSteps(iterations - lanczos, lanczos, tol=None)
 
 
 def _with_best_count(
@@ -150,9 +153,12 @@ def _with_best_count(
     options: _Options,
     symmetric: bool,
 ) -> ClusteredApproximation:
-    """Starts where the core is a quarter of the bases. Under a budget, where errors can be
-    compared, the default count is a rival; the better one then doubles or halves for as long as
-    that helps. One cluster, which is the truncated SVD, is the last rival."""
+    """Return the approximation with the number of clusters chosen for the caller.
+
+    The first count makes the core a quarter of the bases. Under a budget, where errors can be
+    compared, the default count is a rival. The better one then doubles or halves for as long as
+    that helps. One cluster, which is the truncated SVD, is the last rival.
+    """
     if options.memory is None:
         rank = float(check_int("rank with n_clusters='auto'", options.rank, 1))
     else:
@@ -160,7 +166,8 @@ def _with_best_count(
     count = int(np.clip(round(math.sqrt(sum(shape) / (4 * rank))), 1, min(shape)))
     if options.memory is None:
         return attempt(count)
-    best, tried = attempt(count), {count}
+    best = attempt(count)
+    tried = {count}
 
     def wins(rival: int) -> bool:
         nonlocal best, count
@@ -171,9 +178,11 @@ def _with_best_count(
             found = attempt(rival)
         except TooLittleMemory:
             return False
-        if better := found.relative_error < best.relative_error:
-            best, count = found, rival
-        return better
+        info("clustered SVD: %d clusters give an error of %.4f", rival, found.relative_error)
+        if found.relative_error >= best.relative_error:
+            return False
+        best, count = found, rival
+        return True
 
     wins(min(_DEFAULT_CLUSTERS, *shape))
     for factor in (2, 0.5):
@@ -186,14 +195,19 @@ def _with_best_count(
 def _approximate(
     job: Job, matrix: Matrix, clusters: Clustering, options: _Options, symmetric: bool
 ) -> ClusteredApproximation:
-    backend, scale, (rows, columns, aligned) = job.backend, working_scale(matrix.norm), clusters
+    """Return the approximation over these clusters."""
+    backend = job.backend
+    scale = working_scale(matrix.norm)
+    rows, columns, aligned = clusters
     job.check_floats("The table of blocks", 8 * len(rows.blocks) * len(columns.blocks), np.int64)
     tiles = backend.tile(matrix.data, rows, columns, scale)
     dense = dense_tiles(tiles.counts, options.threshold, aligned=aligned)
-    if symmetric := symmetric and rows is columns:
+    symmetric = symmetric and rows is columns
+    if symmetric:
         dense = dense | dense.T
-    ranks, u, v, core = _bases(job, tiles, clusters, dense, options, symmetric)
-    u, v, core = refine_bases(backend, job.streams, tiles, u, v, core, options.refine)
+    with stage("clustered SVD: the bases of %d blocks, and the core", dense.sum()):
+        ranks, u, v, core = _bases(job, tiles, clusters, dense, options, symmetric)
+        u, v, core = refine_bases(backend, job.streams, tiles, u, v, core, options.refine)
     diagonal = diagonal_cores(ranks, symmetric=u is v)
     u, v, core = diagonalize(backend, u, v, core, diagonal)
 
@@ -223,8 +237,9 @@ def _approximate(
 def _bases(
     job: Job, tiles: Tiles, clusters: Clustering, dense: Array, options: _Options, symmetric: bool
 ) -> tuple[HostInts, Basis, Basis, Array]:
-    """The tiles' ranks, U, V and the core."""
-    backend, budget = job.backend, Budget(options.memory or 0, tiles, dense, symmetric)
+    """Return the tiles' ranks, U, V and the core."""
+    backend = job.backend
+    budget = Budget(options.memory or 0, tiles, dense, symmetric)
     if options.memory is None:
         ranks = tile_ranks(tiles, dense, requested_ranks(options.rank, tiles.counts.shape))
     else:
@@ -240,7 +255,7 @@ def _bases(
         job.streams,
         tiles,
         ranks,
-        options.schedule,
+        options.steps,
         options.oversampling,
         symmetric=symmetric and np.array_equal(ranks, ranks.T),
     )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -17,6 +19,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..backends.cuda.runtime import near
 from ..backends.structures import Array
+from ..core.log import info, printing_to, stage
 from ..core.options import check_choice, check_int, check_real, check_share, warn, warn_unconverged
 from ..core.seeds import RandomState
 from ..data.archive import SaveableEstimator
@@ -27,14 +30,16 @@ from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, times_power_of_two, to_one_scale
 from ..data.points import Points
 from ..data.sources import Needs
-from .automatic import AutomaticSearch
 from .batches import History, absorbed
-from .lloyd import Fit, Stop, cluster_means
+from .driver import find_clusters
+from .fitting import GivenCentres
+from .lloyd import Fit
+from .means import cluster_means
+from .plan import MAX_ITER, KMeansOptions
 from .seeding import random_centres
+from .tuning import TUNING
 
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
-# The type tells the default from a caller's 1e-4, and unlike identity it survives pickling.
-_MAX_ITER, _TOL = 300, np.float64(1e-4)
 
 
 class KMeans(
@@ -50,10 +55,16 @@ class KMeans(
 
     Parameters
     ----------
-    n_clusters, init, n_init, max_iter, tol, verbose, copy_x, algorithm
-        As in scikit-learn. X is never modified, and both algorithms are Lloyd's. A `tol` or
-        `max_iter` that you give holds on all of X; without them, a sketch stops once more steps
-        would gain little.
+    n_clusters, init, n_init, copy_x, algorithm
+        As in scikit-learn. X is never modified, and both algorithms are Lloyd's.
+    max_iter : int
+        The most steps of any one run of Lloyd's iteration. A fit with a sketch has several runs.
+    tol : float
+        As in scikit-learn, a run ends once its centres move less than this. With a sketch, a run
+        also ends once more steps would gain little. A `tol` below the default switches that off for
+        the last steps, so that it holds on all of X.
+    verbose : int
+        Print what the `gpusketch` logger says at INFO: the plan, and each stage with its time.
     metric : "euclidean" or "cosine"
         With "cosine", centres have length one, and the inertia sums one less the cosine. A row of
         zeros has no direction: it counts for nothing, and its label is arbitrary.
@@ -72,10 +83,12 @@ class KMeans(
 
     Attributes
     ----------
-    cluster_centers_, labels_, inertia_, n_iter_
+    cluster_centers_, labels_, inertia_
         As in scikit-learn.
+    n_iter_ : int
+        The steps of the longest run, so `max_iter=n_iter_` is enough for the same result.
     sketch_ : str or None
-        What was used; "auto" gives "sample", "svd", "sample+svd" or None.
+        The sketch that was used. "auto" gives "sample", "svd", "sample+svd" or None.
     device_ : str
     """
 
@@ -85,8 +98,8 @@ class KMeans(
         *,
         init: Any = "k-means++",
         n_init: int | str = "auto",
-        max_iter: int = _MAX_ITER,
-        tol: float = _TOL,
+        max_iter: int = MAX_ITER,
+        tol: float = TUNING.default_tol,
         metric: str = "euclidean",
         sketch: str | None = "auto",
         density: float = 0.3,
@@ -115,22 +128,39 @@ class KMeans(
         self.device = device
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        check_int("n_clusters", self.n_clusters, 1)
-        check_int("max_iter", self.max_iter, 1)
-        check_real("tol", self.tol, 0)
-        check_share("density", self.density)
-        check_choice("metric", self.metric, METRICS)
-        check_choice("sketch", self.sketch, SKETCHES)
-        check_choice("algorithm", self.algorithm, ["lloyd", "elkan"])
-        for name, least in (("n_components", 1), ("polish", 0)):
-            if getattr(self, name) is not None:
-                check_int(name, getattr(self, name), least)
-        compute = partial(self._fit, X, sample_weight)
-        run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X")
+        compute = partial(self._fit, X, sample_weight, self._checked_options())
+        with printing_to(sys.stdout if self.verbose else None):
+            run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X")
         return self
 
-    def _fit(self, X: Any, sample_weight: Any, job: Job) -> None:
-        matrix, k = self._input(job), self.n_clusters
+    def _checked_options(self) -> KMeansOptions:
+        check_choice("metric", self.metric, METRICS)
+        check_choice("algorithm", self.algorithm, ["lloyd", "elkan"])
+        sketch = check_choice("sketch", self.sketch, SKETCHES)
+        named = isinstance(self.init, str)
+        if named:
+            check_choice("init", self.init, ["k-means++", "random"])
+        elif sketch == "auto":  # The search would not keep to the caller's own centres.
+            sketch = None
+        if self.n_init != "auto":
+            starts = check_int("n_init", self.n_init, 1)
+        else:
+            starts = 10 if callable(self.init) or (named and self.init == "random") else 1
+        dims, polish = self.n_components, self.polish
+        return KMeansOptions(
+            k=check_int("n_clusters", self.n_clusters, 1),
+            starts=starts,
+            max_iter=check_int("max_iter", self.max_iter, 1),
+            tol=check_real("tol", self.tol, 0),
+            sketch=sketch,
+            density=check_share("density", self.density),
+            n_components=None if dims is None else check_int("n_components", dims, 1),
+            polish=None if polish is None else check_int("polish", polish, 0),
+        )
+
+    def _fit(self, X: Any, sample_weight: Any, options: KMeansOptions, job: Job) -> None:
+        matrix = self._input(job)
+        k = options.k
         if k > matrix.shape[0]:
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
         job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
@@ -138,8 +168,10 @@ class KMeans(
         if self._cosine and not everything.total_weight:
             raise ValueError("X has only rows of zeros, and metric='cosine' needs directions.")
         weighed, points = _with_weight(job, matrix, everything)
-        fit, sketch = self._search(job, weighed, points)
-        self._warn_of_shortfalls(points, fit)
+        given, starts = self._given_centres(job, weighed, points, options)
+        options = replace(options, starts=starts)
+        fit, sketch, n_iter = find_clusters(points, options, job.streams, given)
+        _warn_of_shortfalls(points, fit, options)
         labels = fit.assignment.labels
         if points is not everything:
             matrix.rescale_to(weighed.exponent)
@@ -148,12 +180,12 @@ class KMeans(
         check_features(self, X, reset=True)
         self._keep(job, matrix, fit.centres, labels, fit.inertia)
         self._remember(job, fit.weights, points.count, points.total_weight)
-        self.n_iter_, self.sketch_ = fit.n_iter, sketch
-        if self.verbose:
-            print(f"Inertia {self.inertia_} after {fit.n_iter} iterations, with sketch {sketch}.")
+        self.n_iter_ = n_iter
+        self.sketch_ = sketch
+        info("Inertia %s after %d iterations, with sketch %s.", self.inertia_, n_iter, sketch)
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Takes in one more batch. The first is fitted, and so needs `n_clusters` rows.
+        """Take in one more batch. The first is fitted, and so needs `n_clusters` rows.
 
         `labels_` and `inertia_` are then the batch's, as in MiniBatchKMeans. Clusters keep their
         numbers. When two merge, the heavier keeps its number and a new cluster takes the other.
@@ -162,16 +194,20 @@ class KMeans(
             return self.fit(X, sample_weight=sample_weight)
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> None:
-            batch, history = self._points(job, matrix, sample_weight), self._history(job, matrix)
-            centres, weights = centres[None], history.weights
+            batch = self._points(job, matrix, sample_weight)
+            history = self._history(job, matrix)
+            centres = centres[None]
+            weights = history.weights
             if batch.total_weight:
                 rng = np.random.default_rng([job.streams.seed, history.rows])
-                centres, weights = absorbed(batch, centres, history, rng)
+                with stage("k-means: a batch of %d rows", batch.count):
+                    centres, weights = absorbed(batch, centres, history, rng)
             found = batch.assign(centres)
             self._keep(job, matrix, centres, found.labels, job.backend.to_host(found.inertia)[0])
             self._remember(job, weights, batch.count, batch.total_weight, adds=True)
 
-        self._measure(X, compute, self.random_state)
+        with printing_to(sys.stdout if self.verbose else None):
+            self._measure(X, compute, self.random_state)
         return self
 
     @property
@@ -182,77 +218,61 @@ class KMeans(
         return directions(job.input(), self.n_clusters) if self._cosine else job.input()
 
     def _points(self, job: Job, matrix: Matrix, sample_weight: Any) -> Points:
+        """Return the weighted rows. With the cosine, a row of zeros gets no weight."""
         weights = job.weights(sample_weight, matrix.shape[0])
         if self._cosine and (mask := has_direction(matrix)) is not None:
             weights = mask * (1.0 if weights is None else weights)
         return job.points(matrix, weights, spherical=self._cosine)
 
     def _inertia(self, matrix: Matrix, squares: float) -> float:
-        """Between unit vectors, a squared distance is twice one less the cosine."""
-        return times_power_of_two(squares, 2 * matrix.exponent - self._cosine)
+        """Return a sum of squared distances as an inertia in the caller's units."""
+        return times_power_of_two(squares, self._inertia_exponent(matrix))
+
+    def _inertia_exponent(self, matrix: Matrix) -> int:
+        """Return the power of two that turns the matrix's squared distances into inertia."""
+        if self._cosine:  # Between unit vectors, a squared distance is twice one less the cosine.
+            return 2 * matrix.exponent - 1
+        return 2 * matrix.exponent
 
     def _keep(self, job: Job, matrix: Matrix, centres: Array, labels: Any, squares: float) -> None:
+        """Set the fitted attributes, in the caller's units and memory."""
         self.cluster_centers_ = job.export(matrix.unscale(centres[0], 1.0, "centres"))
         self.labels_ = on_client(job.export(labels[0]))
-        self.inertia_, self.device_ = self._inertia(matrix, squares), job.backend.name
+        self.inertia_ = self._inertia(matrix, squares)
+        self.device_ = job.backend.name
 
     def _remember(
         self, job: Job, weights: Array, rows: int, batch_weight: float, *, adds: bool = False
     ) -> None:
-        """Of a batch of so many rows, which `adds` to those before or starts afresh."""
+        """Record a batch of so many rows for `partial_fit`. It `adds` to the last, or replaces."""
         cost = self.inertia_ / (batch_weight or 1)
         if adds:
             _, earlier, mean = self._history_
-            rows, cost = earlier + rows, (earlier * mean + rows * cost) / (earlier + rows)
+            cost = (earlier * mean + rows * cost) / (earlier + rows)
+            rows += earlier
         self._history_: list[Any] = [job.backend.to_host(weights), rows, cost]
 
     def _history(self, job: Job, matrix: Matrix) -> History:
-        if not hasattr(self, "_history_"):  # Saved in version 1.
+        if not hasattr(self, "_history_"):  # The model was saved in version 1.
             counts = np.bincount(job.backend.to_host(self.labels_), None, self._n_features_out)
             self._remember(job, counts.astype(np.float64), len(self.labels_), len(self.labels_))
         weights, rows, cost = self._history_
-        cost = times_power_of_two(cost, self._cosine - 2 * matrix.exponent)
+        cost = times_power_of_two(cost, -self._inertia_exponent(matrix))
         return History(job.backend.load(weights), int(rows), cost)
 
-    def _search(self, job: Job, matrix: Matrix, points: Points) -> tuple[Fit, str | None]:
-        """The fit, and the sketch that it came through."""
-        strict = not _is_default(self.tol) or self.max_iter != _MAX_ITER
-        initial, starts = self._initializer(job, matrix, points)
-        stop, sketch = Stop(self.max_iter, self.tol, verbose=bool(self.verbose)), self.sketch
-        search = AutomaticSearch(
-            job.streams, self.n_clusters, initial, starts, stop, self.polish, strict
-        )
-        if sketch is None or (sketch == "auto" and not isinstance(self.init, str)):
-            return search.exact(points), None
-        if sketch == "auto":
-            return search.run(points), "+".join(sorted(search.used)) or None
-        rough = search.sketch(points, sketch, self.density, self.n_components)
-        return search.through(points, rough), sketch
-
-    def _warn_of_shortfalls(self, points: Points, fit: Fit) -> None:
-        if (found := points.occupied(fit.assignment.labels, self.n_clusters)) < self.n_clusters:
-            warn_unconverged(
-                f"Number of distinct clusters ({found}) found smaller than n_clusters "
-                f"({self.n_clusters}): X has too few distinct points."
-            )
-        if self.tol == 0 and not fit.converged and self.max_iter == _MAX_ITER <= fit.n_iter:
-            warn_unconverged(
-                f"With tol=0, points still changed cluster after {_MAX_ITER} steps; raise max_iter."
-            )
-
-    def _initializer(
-        self, job: Job, matrix: Matrix, original: Points
-    ) -> tuple[Callable[[Points], Array] | None, int]:
-        """What makes all starts' initial centres, unless that is seeding, and their number."""
-        xp, k, init, rng = job.backend.xp, self.n_clusters, self.init, job.streams.host_generator()
-        named = isinstance(init, str)
-        if self.n_init == "auto":
-            starts = 10 if callable(init) or (named and init == "random") else 1
-        else:
-            starts = check_int("n_init", self.n_init, 1)
-        if named:
-            seeded = check_choice("init", init, ["k-means++", "random"]) == "k-means++"
-            return None if seeded else partial(random_centres, k=k, starts=starts, rng=rng), starts
+    def _given_centres(
+        self, job: Job, matrix: Matrix, original: Points, options: KMeansOptions
+    ) -> tuple[GivenCentres | None, int]:
+        """Return the function that gives the initial centres, if any, and the number of starts."""
+        xp = job.backend.xp
+        init = self.init
+        k = options.k
+        starts = options.starts
+        rng = job.streams.host_generator()
+        if isinstance(init, str):
+            if init == "random":
+                return partial(random_centres, k=k, starts=starts, rng=rng), starts
+            return None, starts
         given = [init]
         if starts > 1 and not callable(init):
             cause = "Explicit initial center position passed: performing only one init"
@@ -264,6 +284,7 @@ class KMeans(
         centres = xp.stack([_checked_centres(job, one, matrix, k) for one in given])
 
         def carried_over(points: Points) -> Array:
+            """Return the centres or, on a sketch, the means there of their clusters."""
             if points is original:
                 return centres
             sums, masses = points.sums(original.assign(centres).labels, k)
@@ -277,7 +298,7 @@ class KMeans(
         compute: Callable[[Job, Matrix, Array], Any],
         random_state: RandomState = 0,
     ) -> Any:
-        """Calls `compute` with X and the centres, in one dtype and at one scale."""
+        """Return the result of `compute` on X and the centres, in one dtype and at one scale."""
         check_is_fitted(self)
 
         def prepared(job: Job) -> Any:
@@ -290,7 +311,7 @@ class KMeans(
         return run_job(prepared, X, self.device, random_state, Needs.ENTRIES | Needs.ONE_PASS, "X")
 
     def predict(self, X: Any) -> Array:
-        """The nearest centre of each row."""
+        """Return the nearest centre of each row."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
             return job.export(job.points(matrix).assign(centres[None]).labels[0])
@@ -298,11 +319,12 @@ class KMeans(
         return self._measure(X, compute)
 
     def transform(self, X: Any) -> Array:
-        """The distance from each row to each centre; with "cosine", one less the cosine."""
+        """Return each row's distance to each centre, which with "cosine" is one less the cosine."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> Array:
             if self._cosine:
-                with near(cosines := job.export(matrix.times(centres.T))):
+                cosines = job.export(matrix.times(centres.T))
+                with near(cosines):
                     return (1 - cosines).clip(0, 2)
             distances = job.points(matrix).distances(centres)
             return job.export(matrix.unscale(distances, 1.0, "distances"))
@@ -310,7 +332,7 @@ class KMeans(
         return self._measure(X, compute)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The negative of X's inertia."""
+        """Return the negative of X's inertia."""
 
         def compute(job: Job, matrix: Matrix, centres: Array) -> float:
             found = self._points(job, matrix, sample_weight).assign(centres[None])
@@ -329,12 +351,22 @@ class KMeans(
         return tags
 
 
-def _is_default(tol: float) -> bool:
-    return type(tol) is type(_TOL) and tol == _TOL
+def _warn_of_shortfalls(points: Points, fit: Fit, options: KMeansOptions) -> None:
+    found = points.occupied(fit.assignment.labels, options.k)
+    if found < options.k:
+        warn_unconverged(
+            f"Number of distinct clusters ({found}) found smaller than n_clusters "
+            f"({options.k}): X has too few distinct points."
+        )
+    # A caller who lowers max_iter wants that many steps, and not convergence.
+    if options.tol == 0 and not fit.converged and MAX_ITER <= options.max_iter <= fit.n_iter:
+        warn_unconverged(
+            f"With tol=0, points still changed cluster after {fit.n_iter} steps; raise max_iter."
+        )
 
 
 def _with_weight(job: Job, matrix: Matrix, points: Points) -> tuple[Matrix, Points]:
-    """Without the rows of weight zero, which must sway no sketch, scale or refill."""
+    """Return the input without its rows of weight zero, which must affect nothing in the fit."""
     if points.weights is None or matrix.backend.to_host(points.weights.all()):
         return matrix, points
     matrix.rescale_to(min(matrix.exponent, 0))

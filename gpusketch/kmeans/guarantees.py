@@ -18,17 +18,23 @@ from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, times_power_of_two
 from ..data.points import Points
 from ..linalg.operators import matrix_operator
-from ..svd.randomized import svd_schedule, truncated_svd, warn_if_unconverged
+from ..svd.driver import truncated_svd
+from ..svd.plan import SVDOptions
+from ..svd.randomized import warn_if_unconverged
 from ..svd.result import SVDResult
-from .lloyd import cluster_means
+from .means import cluster_means
 
+# The SVD's tolerance. Its error is taken off the lower bound.
 _TOL = 1e-6
-_MOST_POINTS, _MOST_WORK = 64, 10**8
+# A set of points is a bit mask in one 64-bit word.
+_MOST_POINTS = 64
+# The most partitions that an enumeration may try.
+_MOST_WORK = 10**8
 
 
 @dataclass(frozen=True, eq=False)
 class ExactKMeansResult(Saveable):
-    """`inertia` is at most twice the optimum, which is at least `lower_bound`."""
+    """Clusters whose `inertia` is at most twice the optimum, which is at least `lower_bound`."""
 
     labels: Array
     centers: Array
@@ -39,12 +45,12 @@ class ExactKMeansResult(Saveable):
 def kmeans_lower_bound(
     A: Any, k: int, *, random_state: RandomState = None, device: str = "auto"
 ) -> float:
-    """A number that the inertia of no k clusters of A's rows can go below.
+    """Return a number that the inertia of no k clusters of A's rows can go below.
 
     It is |A - A_k|^2, the residual of the best rank-k approximation, less a margin for the SVD's
     own error. Centring A first tightens it.
     """
-    check_int("k", k, 1)
+    k = check_int("k", k, 1)
 
     def compute(job: Job) -> float:
         matrix = job.input()
@@ -56,18 +62,20 @@ def kmeans_lower_bound(
 def exact_kmeans(
     A: Any, k: int, *, random_state: RandomState = None, device: str = "auto"
 ) -> ExactKMeansResult:
-    """The optimal k clusters of A's rows in their top-k singular subspace, by enumeration.
+    """Return the optimal k clusters of A's rows in their top-k singular subspace, by enumeration.
 
     That is the optimum if A has at most k columns, and within a factor of two of it otherwise
     (Drineas et al. 2004, section 3.2). Only for tiny inputs: with d = min(k, columns), at most 64
     rows for k = 2, 30 for k = 3 and d = 2, 14 for k = d = 3, and 11 for any k. Larger ones are
     refused at once.
     """
-    check_int("k", k, 1)
+    k = check_int("k", k, 1)
 
     def compute(job: Job) -> ExactKMeansResult:
-        matrix, backend = job.input(), job.backend
-        m, dims = matrix.shape[0], min(k, *matrix.shape)
+        backend = job.backend
+        matrix = job.input()
+        m = matrix.shape[0]
+        dims = min(k, *matrix.shape)
         if k > m:
             raise ValueError(f"k={k} is more than the {m} rows of A.")
         if m > _MOST_POINTS or min(_work(m, dims, k)) > _MOST_WORK:
@@ -95,34 +103,40 @@ def exact_kmeans(
 
 
 def _leading(job: Job, matrix: Matrix, k: int) -> SVDResult:
-    operator, rank = matrix_operator(matrix), min(k, *matrix.shape)
-    svd = truncated_svd(
-        job.backend, job.streams, operator, matrix.unscale, rank, None, svd_schedule(_TOL, None)
-    )
-    warn_if_unconverged(svd, _TOL, None)
+    """Return the leading k singular vectors, or all if there are fewer, with their error."""
+    options = SVDOptions(tol=_TOL)
+    rank = min(k, *matrix.shape)
+    svd = truncated_svd(job.backend, job.streams, matrix_operator(matrix), rank, options)
+    warn_if_unconverged(svd, options)
     return svd
 
 
 def _lower_bound(matrix: Matrix, svd: SVDResult) -> float:
     assert svd.relative_error is not None
-    margin = 2 * _TOL * (svd.n_iter > 0) + 16 * float(np.finfo(matrix.dtype).eps)
+    margin = 16 * float(np.finfo(matrix.dtype).eps)
+    if svd.n_iter:  # An SVD that did not iterate is exact.
+        margin += 2 * _TOL
     share = max(svd.relative_error**2 - margin, 0.0)
     return times_power_of_two(share * matrix.norm**2, 2 * matrix.exponent)
 
 
 def _work(m: int, dims: int, k: int) -> tuple[int, int]:
-    """Partitions tried by way of hyperplanes, and by way of all subsets."""
+    """Return the number of partitions to try by way of hyperplanes, and by way of all subsets."""
     halves = sum(math.comb(max(m - 1, 0), d) for d in range(dims + 1))
     return halves ** min(k * (k - 1) // 2, 30), 20 * 4**m
 
 
 def _optimal_labels(points: Array, k: int, rng: np.random.Generator) -> Array:
-    """Optimal clusters are Voronoi cells, so each is cut out by k - 1 hyperplanes. Sets of points
-    are bit masks."""
+    """Return the labels of the k clusters with the least inertia.
+
+    Optimal clusters are Voronoi cells, so each is cut out by k - 1 hyperplanes. Sets of points are
+    bit masks.
+    """
     m, dims = points.shape
     points = points - points.mean(axis=0)
     bits = np.uint64(1) << np.arange(m, dtype=np.uint64)
-    squares, everything = np.square(points).sum(axis=1), int(bits.sum())
+    squares = np.square(points).sum(axis=1)
+    everything = int(bits.sum())
     by_planes, by_subsets = _work(m, dims, k)
     if by_subsets <= by_planes or m <= dims:
         cells = [np.arange(2**m, dtype=np.uint64)] * k
@@ -133,6 +147,7 @@ def _optimal_labels(points: Array, k: int, rng: np.random.Generator) -> Array:
             cells.append(np.unique(cells[-1][:, None] & halves))
 
     def costs(sets: Array) -> Array:
+        """Return each set's inertia about its own mean."""
         members = (sets[:, None] & bits) > 0
         return members @ squares - np.square(members @ points).sum(axis=1) / np.maximum(
             members.sum(axis=1), 1
@@ -140,6 +155,7 @@ def _optimal_labels(points: Array, k: int, rng: np.random.Generator) -> Array:
 
     @cache
     def best(left: int, clusters: int) -> tuple[float, tuple[int, ...]]:
+        """Return the least inertia of the set `left` in so many clusters, and those clusters."""
         if clusters == 1 or not left:
             return costs(np.array([left], np.uint64))[0], (left,)
         firsts = cells[clusters - 1] & np.uint64(left)
@@ -162,7 +178,7 @@ def _optimal_labels(points: Array, k: int, rng: np.random.Generator) -> Array:
 
 
 def _halves(points: Array, bits: Array, rng: np.random.Generator) -> Array:
-    """Every set cut off by a hyperplane through d points, each of them on either side."""
+    """Return every set cut off by a hyperplane through d points, with each on either side."""
     m, dims = points.shape
     # Optimal clusters are separated with room to spare, so jitter costs nothing and breaks ties.
     jittered = points / (np.abs(points).max() or 1) + 1e-9 * rng.standard_normal(points.shape)

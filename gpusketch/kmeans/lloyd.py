@@ -1,4 +1,4 @@
-"""Lloyd's iteration. Starts advance together and share each pass, where passes are full."""
+"""Lloyd's iteration. Several starts advance together, and share each pass over the points."""
 
 from __future__ import annotations
 
@@ -9,16 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.structures import Array
+from ..core.log import info
 from ..core.progress import tracked
 from ..data.points import Assignment, PerPoint, Points
-from .labelling import Labeller, labeller_for
-
-_BETWEEN_WEIGHT = 2
-# A full pass costs as much as many steps among near centres, the more so the more centres.
-_WORTH_ANOTHER_PASS, _WORTH_WIDENING = (5, 10), 3
-# Gains shrink about geometrically, but the quick fall of the first few says little.
-_LEAST_RATE, _MOST_RATE = 0.8, 0.9
-_MOMENTUM = 0.7
+from .labelling import Labeller, cheapest_labeller
+from .means import Update, cluster_weights, on_sphere, updated
+from .tuning import TUNING
 
 
 class Fit(NamedTuple):
@@ -28,218 +24,255 @@ class Fit(NamedTuple):
     assignment: Assignment
     inertia: float
     between: float
-    """The scatter between the clusters; with the inertia, the points' whole scatter."""
+    """The scatter between the clusters. With the inertia, it makes the points' whole scatter."""
     n_iter: int
     converged: bool
-    """False if only the limit on steps ended it."""
+    """This is False if only the limit on steps ended the run."""
     weights: Array
-    """The clusters' pulls."""
+    """The clusters' weights, as `cluster_weights` defines them."""
 
 
 class Stop(NamedTuple):
+    """When a run of Lloyd's iteration ends. The first rule that holds ends it."""
+
     max_iter: int
     tol: float = 0.0
     """Stop after a step whose squared moves add up to at most this share of a column's variance."""
     gain: float = 0.0
-    """Stop once all further steps promise less than this share of what is at stake."""
+    """Stop once all further steps promise less than this share of the `objective_scale`.
+
+    With this rule the steps may be approximate, and may overshoot.
+    """
     first_gain: float = 0.0
     """Stop at once if the first step would gain less than this share of the inertia."""
-    verbose: bool = False
     confirm: bool = True
-    """Whether the last labels must be exact, where the steps were not."""
-
-
-def best_of(fits: Iterable[Fit]) -> Fit:
-    """The first of equals, so that the order of a sum does not decide the clusters' numbers."""
-    return reduce(lambda best, fit: fit if fit.inertia < best.inertia * (1 - 1e-10) else best, fits)
-
-
-def at_stake(inertia: Array | float, between: Array | float) -> Array:
-    """What gains are measured against. In many dimensions the inertia is nearly all noise."""
-    return np.minimum(inertia, _BETWEEN_WEIGHT * np.maximum(between, 0))
-
-
-def cluster_means(points: Points, sums: Array, masses: Array, fallback: Array) -> Array:
-    xp, divisors = points.backend.xp, pulls_of(points, sums, masses)[..., None]
-    occupied = (masses[..., 1:] > 0) & (divisors > 0)
-    return xp.where(
-        occupied, (sums / xp.where(occupied, divisors, 1.0)).astype(points.dtype), fallback
-    )
-
-
-def pulls_of(points: Points, sums: Array, masses: Array) -> Array:
-    """What a cluster's sum is divided by to give its centre, and its squared move multiplied by to
-    give the gain: its weight or, on a sphere, the sum's length."""
-    return (
-        points.backend.xp.sqrt((sums * sums).sum(axis=-1)) if points.spherical else masses[..., 0]
-    )
-
-
-def admissible(points: Points, centres: Array) -> Array:
-    """Of length one, if the points lie on a sphere."""
-    if not points.spherical:
-        return centres
-    lengths = points.backend.xp.sqrt((centres * centres).sum(axis=2, keepdims=True))
-    return centres / points.backend.xp.where(lengths > 0, lengths, 1)
-
-
-def lifted(points: Points, rough: Fit) -> tuple[Array, Array]:
-    """The centres and pulls of the clusters that were found on a sketch of the points."""
-    sums, masses = points.sums(rough.assignment.labels, rough.centres.shape[1])
-    whole = sums.sum(axis=1, keepdims=True), masses.sum(axis=1, keepdims=True)
-    overall = cluster_means(points, *whole, points.backend.xp.zeros(1, points.dtype))
-    return cluster_means(points, sums, masses, overall), pulls_of(points, sums, masses)
+    """Whether the last labels must be exact, if the steps were approximate."""
+    log_steps: bool = False
 
 
 def lloyd(points: Points, centres: Array, stop: Stop, labels: PerPoint = None) -> Fit:
-    """The best result of Lloyd's iteration from centres of shape (starts, k, dims).
+    """Return the best result of Lloyd's iteration from centres of shape (starts, k, dims).
 
-    `labels` are a guess, which may spare the first full pass. A stop by gain lets the steps be
-    approximate, and only the last is confirmed.
+    `labels` are a guess, which may spare approximate steps their first full pass.
     """
-    kind = labeller_for(points, centres.shape[1], exact=not stop.gain, starts=len(centres))
-    centres = admissible(points, centres)
-    if kind is Labeller or (stop.verbose and not stop.gain):
+    starts, k = centres.shape[:2]
+    exact = not stop.gain
+    kind = cheapest_labeller(points.shape, k, points.backend.costs, exact=exact, starts=starts)
+    centres = on_sphere(points, centres)
+    if kind is Labeller:
         return _iterate(Labeller(points), centres, stop)
-    fits = (
-        _iterate(kind(points, labels if stop.gain else None), one[None], stop) for one in centres
-    )
-    return best_of(fits)
+    guess = None if exact else labels
+    return best_of(_iterate(kind(points, guess), one[None], stop) for one in centres)
 
 
-class _Step(NamedTuple):
-    """An assignment and what follows from it. The figures are on the host, one for each start."""
+def best_of(fits: Iterable[Fit]) -> Fit:
+    """Return the fit with the least inertia.
 
-    found: Assignment
-    sums: Array
-    masses: Array
-    means: Array
-    inertia: Array
-    gain: Array
-    shift: Array
-    fewest: Array
+    Of equal ones it is the first, so that the order of a sum does not decide the clusters' numbers.
+    """
+    return reduce(lambda best, fit: fit if fit.inertia < best.inertia * (1 - 1e-10) else best, fits)
 
-    @classmethod
-    def of(cls, points: Points, centres: Array, found: Assignment, last: _Step | None) -> _Step:
-        """Reads again only the points that moved, and brings one small array back from a GPU."""
-        sums, masses = points.sums(found.labels, centres.shape[1], last and last.found.labels)
-        if last:
-            sums, masses = sums + last.sums, masses + last.masses
-        means = cluster_means(points, sums, masses, centres)
-        shifts = ((means - centres) ** 2).sum(axis=2).astype(np.float64)
-        gain = (shifts * pulls_of(points, sums, masses)).sum(axis=1)
-        figures = found.inertia, gain, shifts.sum(axis=1), masses[..., 1].min(axis=1)
-        return cls(
-            found, sums, masses, means, *points.backend.to_host(points.backend.xp.stack(figures))
-        )
 
-    def of_starts(self, xp: Any, starts: Array) -> _Step:
-        there = xp.asarray(starts)
-        arrays = (*(part[there] for part in self[1:4]), *(part[starts] for part in self[4:]))
-        return _Step(self.found.of_starts(there), *arrays)
+def objective_scale(inertia: Array | float, between: Array | float) -> Array:
+    """Return what gains are measured against.
+
+    In many dimensions the inertia is nearly all noise, so it is capped by the scatter between the
+    clusters.
+    """
+    return np.minimum(inertia, TUNING.between_weight * np.maximum(between, 0))
 
 
 def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
-    """Starts drop out as they converge."""
-    points, k, fits, now = labeller.points, centres.shape[1], list[Fit](), None
-    (last_gain, last_shift), last_means = np.full((2, len(centres)), np.inf), None
-    patience = float(np.clip(k / 100, *_WORTH_ANOTHER_PASS))
+    """Step until every start has stopped, and return the best. Starts drop out as they stop."""
+    run = _Run(labeller, centres, stop)
+    fits: list[Fit] = []
     # Steps past max_iter only refill clusters that the last one emptied.
-    for step in tracked(range(stop.max_iter + k + 1), "Lloyd steps", open_ended=True):
-        now = _Step.of(points, centres, labeller.assign(centres), now)
-        if not step:
-            scatter = now.inertia[0] - now.gain[0] + _between(points, now)
-        settled = last_shift <= stop.tol * scatter / (points.total_weight * points.dims)
-        converged = settled | _has_little_left(now, stop, scatter, last_gain, first=not step)
-        if converged[0] and not labeller.exact and (wider := labeller.widened(centres, now.found)):
-            now = _Step.of(points, centres, wider, now)
-            converged = settled | _is_not_worth(_WORTH_WIDENING, now, stop, scatter)
-        ending = stop.confirm and (converged[0] or step >= stop.max_iter)
-        if not labeller.exact and (ending or not now.fewest[0]):
-            now = _Step.of(points, centres, labeller.confirmed(centres, now.found), now)
-            converged = settled | _is_not_worth(patience, now, stop, scatter)
+    last_step = stop.max_iter + centres.shape[1]
+    for step in tracked(range(last_step + 1), "Lloyd steps", open_ended=True):
+        converged = run.assign_points(step)
         done = converged | (step >= stop.max_iter)
-        if stop.verbose:
-            _report(step, now.inertia, now.shift[converged], last_shift[settled])
-        last_gain, last_shift = np.maximum(now.gain, 1e-300), now.shift.copy()
-        for start in np.flatnonzero(now.fewest == 0).tolist() if step < stop.max_iter + k else ():
-            if _refill(points, now.means[start], now.masses[start], now.found.of_starts(start)):
-                done[start], last_shift[start], last_means = False, np.inf, None
-                labeller.forget()
-        for start in np.flatnonzero(done).tolist():
-            one, inertia = slice(start, start + 1), float(now.inertia[start])
-            # As scikit-learn counts: a step that moves nothing is one too.
-            steps = max(min(step + (not now.shift[start]), stop.max_iter), 1)
-            between = float(scatter - inertia + now.gain[start])
-            found = now.found.of_starts(one)
-            weights = pulls_of(points, now.sums[start], now.masses[start])
-            fits.append(
-                Fit(centres[one], found, inertia, between, steps, converged[start], weights)
-            )
+        if step < last_step:
+            done[run.refill_empty_clusters()] = False
+        fits += [run.result(start, step, converged[start]) for start in np.flatnonzero(done)]
         if done.all():
             break
-        # A run that its steps' number ends must end on means.
-        hurried = stop.gain and last_means is not None and step + 1 < stop.max_iter
-        centres = _overshot(points, centres, now.means, last_means) if hurried else now.means
-        if done.any():
-            going = np.flatnonzero(~done)
-            now, centres = (
-                now.of_starts(points.backend.xp, going),
-                centres[points.backend.load(going)],
-            )
-        last_means, last_gain, last_shift = now.means, last_gain[~done], last_shift[~done]
+        # The last step must not overshoot, since the returned centres must be the clusters' means.
+        run.move_centres(done, overshoot=stop.gain > 0 and step + 1 < stop.max_iter)
     return best_of(fits)
 
 
-def _overshot(points: Points, centres: Array, means: Array, last_means: Any) -> Array:
-    """Centres creep for many steps in one direction, so each that still does is carried further.
-    Nesterov's step gives the same inertia in about a third of the steps."""
-    drifts = means - last_means
-    steady = ((means - centres) * drifts).sum(axis=2, keepdims=True) > 0
-    drifts *= (_MOMENTUM * steady).astype(points.dtype)
-    return admissible(points, means + drifts)
+class _Figures(NamedTuple):
+    """What an assignment shows, on the host, with one entry for each start."""
+
+    inertia: Array
+    gain: Array
+    """The fall in inertia from moving the centres to the means."""
+    shift: Array
+    """The sum of the squared lengths of those moves."""
+    fewest: Array
+    """The number of points in the smallest cluster."""
 
 
-def _has_little_left(
-    now: _Step, stop: Stop, scatter: float, last_gain: Any, *, first: bool
-) -> Array:
-    promised = now.gain / (1 - np.clip(now.gain / last_gain, _LEAST_RATE, _MOST_RATE))
-    stake = at_stake(now.inertia, scatter - now.inertia + now.gain)
-    return (promised <= stop.gain * stake) | (now.gain <= stop.first_gain * now.inertia * first)
+class _Run:
+    """The state of the starts that are still going."""
+
+    _now: _Figures
+    _scatter: float
+    """The points' whole scatter about their mean."""
+
+    def __init__(self, labeller: Labeller, centres: Array, stop: Stop) -> None:
+        self._labeller = labeller
+        self._points = labeller.points
+        self._stop = stop
+        self._centres = centres
+        self._update: Any = None
+        self._last_means: Array | None = None
+        self._last_gain = np.full(len(centres), np.inf)
+        self._last_shift = np.full(len(centres), np.inf)
+
+    def assign_points(self, step: int) -> Array:
+        """Label the points and find the means, and return a mask of the starts that converged."""
+        labeller = self._labeller
+        stop = self._stop
+        self._take(labeller.assign(self._centres))
+        if not step:
+            self._scatter = self._now.inertia[0] - self._now.gain[0] + self._scatter_between()
+        variance = self._scatter / (self._points.total_weight * self._points.dims)
+        within_tol = self._last_shift <= stop.tol * variance
+        converged = within_tol | self._promises_less_than(stop.gain, self._last_gain)
+        if not step:
+            converged |= self._now.gain <= stop.first_gain * self._now.inertia
+
+        # Inexact labels belong to a single start. Before it stops, they are improved and tested
+        # again, and it then goes on only for a gain that pays for another such pass.
+        if converged[0] and not labeller.exact:
+            wider = labeller.widened(self._centres, self._update.assignment)
+            if wider:
+                self._take(wider)
+                converged = within_tol | self._promises_less_than(TUNING.widening_steps * stop.gain)
+        ending = stop.confirm and (converged[0] or step >= stop.max_iter)
+        if not labeller.exact and (ending or not self._now.fewest[0]):
+            self._take(labeller.confirmed(self._centres, self._update.assignment))
+            converged = within_tol | self._promises_less_than(self._full_pass_steps * stop.gain)
+
+        if stop.log_steps:
+            self._log(step, converged, within_tol)
+        self._last_gain = np.maximum(self._now.gain, 1e-300)
+        self._last_shift = self._now.shift.copy()
+        return converged
+
+    def refill_empty_clusters(self) -> list[int]:
+        """Move empty clusters' means to the farthest points, and return the starts that changed."""
+        emptied = np.flatnonzero(self._now.fewest == 0).tolist()
+        refilled = [start for start in emptied if _refill(self._points, self._update, start)]
+        if refilled:
+            self._last_shift[refilled] = np.inf
+            self._last_means = None
+            self._labeller.forget()
+        return refilled
+
+    def move_centres(self, done: Array, *, overshoot: bool) -> None:
+        """Move the centres to the means or beyond them, and drop the starts that are done."""
+        if overshoot and self._last_means is not None:
+            self._centres = _overshot(self._points, self._centres, self._update, self._last_means)
+        else:
+            self._centres = self._update.means
+        if done.any():
+            going = self._points.backend.xp.asarray(np.flatnonzero(~done))
+            self._update = self._update.of_starts(going)
+            self._centres = self._centres[going]
+            self._last_gain = self._last_gain[~done]
+            self._last_shift = self._last_shift[~done]
+        self._last_means = self._update.means
+
+    def result(self, start: Any, step: int, converged: bool) -> Fit:
+        start = int(start)
+        one = slice(start, start + 1)
+        update = self._update
+        inertia = float(self._now.inertia[start])
+        # As in scikit-learn, a last step counts if it showed that there was nothing left to do.
+        if self._stop.gain or not self._now.shift[start]:
+            step += 1
+        return Fit(
+            centres=self._centres[one],
+            assignment=update.assignment.of_starts(one),
+            inertia=inertia,
+            between=float(self._scatter - inertia + self._now.gain[start]),
+            n_iter=max(min(step, self._stop.max_iter), 1),
+            converged=bool(converged),
+            weights=cluster_weights(self._points, update.sums[start], update.masses[start]),
+        )
+
+    def _take(self, found: Assignment) -> None:
+        """Find the means of a new assignment, and bring its figures to the host in one array."""
+        points = self._points
+        update = self._update = updated(points, self._centres, found, self._update)
+        shifts = ((update.means - self._centres) ** 2).sum(axis=2).astype(np.float64)
+        gain = (shifts * cluster_weights(points, update.sums, update.masses)).sum(axis=1)
+        figures = found.inertia, gain, shifts.sum(axis=1), update.masses[..., 1].min(axis=1)
+        self._now = _Figures(*points.backend.to_host(points.backend.xp.stack(figures)))
+
+    def _promises_less_than(self, share: float, last_gain: Array | float = np.inf) -> Array:
+        """Return whether all further steps promise less than this share of the objective's scale.
+
+        Their gains are taken to shrink geometrically, at the rate that the last two showed.
+        """
+        now = self._now
+        rate = np.clip(now.gain / last_gain, TUNING.least_rate, TUNING.most_rate)
+        between = self._scatter - now.inertia + now.gain
+        return now.gain / (1 - rate) <= share * objective_scale(now.inertia, between)
+
+    @property
+    def _full_pass_steps(self) -> float:
+        """The number of approximate steps that cost as much as one full pass."""
+        steps = self._centres.shape[1] / TUNING.centres_per_pass_step
+        return min(max(steps, TUNING.least_pass_steps), 2 * TUNING.least_pass_steps)
+
+    def _scatter_between(self) -> float:
+        """Return the scatter of the first start's means about the mean of all points."""
+        points = self._points
+        sums, masses = self._update.sums[0], self._update.masses[0]
+        whole_sum = sums.sum(axis=0)
+        mean = whole_sum / (cluster_weights(points, whole_sum, masses.sum(axis=0)) + 1e-300)
+        squares = ((self._update.means[0] - mean) ** 2).sum(axis=1)
+        return float(
+            points.backend.to_host((squares * cluster_weights(points, sums, masses)).sum())
+        )
+
+    def _log(self, step: int, converged: Array, within_tol: Array) -> None:
+        """Log the step in scikit-learn's words, for the programs that read those."""
+        if not step:
+            info("Initialization complete")
+        bound = "" if self._labeller.exact else "at most "
+        info("Iteration %d, inertia %s%s.", step, bound, self._now.inertia.min())
+        if within_tol.any():
+            shift = self._last_shift[within_tol][0]
+            info("Converged at iteration %d: center shift %s within tolerance.", step, shift)
+        elif converged.any():
+            how = "little left to gain" if self._now.shift[converged][0] else "strict convergence"
+            info("Converged at iteration %d: %s.", step, how)
 
 
-def _is_not_worth(steps: float, now: _Step, stop: Stop, scatter: float) -> Array:
-    """Whether going on promises too little to pay for so many steps."""
-    return _has_little_left(
-        now, stop._replace(gain=steps * stop.gain), scatter, np.inf, first=False
-    )
+def _overshot(points: Points, centres: Array, update: Update, last_means: Array) -> Array:
+    """Return the means, with each one that keeps its direction carried further along it.
+
+    Centres creep one way for many steps. With this step of Nesterov's they reach the same inertia
+    in about a third as many.
+    """
+    moves = update.means - last_means
+    same_way = ((update.means - centres) * moves).sum(axis=2, keepdims=True) > 0
+    moves *= (TUNING.momentum * same_way).astype(points.dtype)
+    return on_sphere(points, update.means + moves)
 
 
-def _report(step: int, inertias: Array, final_shifts: Array, tolerated: Array) -> None:
-    """In scikit-learn's format, for whatever reads that."""
-    if not step:
-        print("Initialization complete")
-    print(f"Iteration {step}, inertia {inertias.min()}.")
-    if len(tolerated):
-        print(f"Converged at iteration {step}: center shift {tolerated[0]} within tolerance.")
-    elif len(final_shifts):
-        how = "little left to gain" if final_shifts[0] else "strict convergence"
-        print(f"Converged at iteration {step}: {how}.")
+def _refill(points: Points, update: Update, start: int) -> bool:
+    """Move one start's empty clusters to the farthest points, and return whether any moved.
 
-
-def _between(points: Points, step: _Step) -> float:
-    means, pulls = step.means[0], pulls_of(points, step.sums[0], step.masses[0])
-    whole = step.sums[0].sum(axis=0), step.masses[0].sum(axis=0)
-    deviations = means - whole[0] / (pulls_of(points, *whole) + 1e-300)
-    return float(points.backend.to_host(((deviations**2).sum(axis=1) * pulls).sum()))
-
-
-def _refill(points: Points, centres: Array, masses: Array, found: Assignment) -> bool:
-    """Moves empty clusters' centres to the farthest points, unless all points lie on centres."""
-    xp = points.backend.xp
-    empty = xp.flatnonzero(masses[:, 1] == 0)
-    places, costs = points.farthest(found.distances, len(empty))
-    # Means of equal float64 points can be off by a rounding.
+    None does if all points lie on centres.
+    """
+    empty = points.backend.xp.flatnonzero(update.masses[start, :, 1] == 0)
+    places, costs = points.farthest(update.assignment.distances[start], len(empty))
+    # The mean of equal float64 points can be off by a rounding.
     apart = int(points.backend.to_host((costs > 1e-24 * (places * places).sum(axis=1)).sum()))
-    centres[empty[:apart]] = places[:apart]
+    update.means[start][empty[:apart]] = places[:apart]
     return apart > 0

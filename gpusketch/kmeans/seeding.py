@@ -1,4 +1,4 @@
-"""Initial centres, for several starts side by side."""
+"""Initial centres, for several starts side by side, and the first runs from them."""
 
 from __future__ import annotations
 
@@ -7,16 +7,46 @@ import math
 import numpy as np
 
 from ..backends.structures import Array
+from ..core.log import stage
 from ..core.progress import tracked
 from ..data.points import Points
+from .fitting import Fitting
+from .lloyd import Fit, best_of
+from .regroup import grown
+from .sampling import importance_sample
+from .tuning import TUNING
 
 
-def seed_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
-    """Greedy k-means++: each centre is the best of 2 + ln k points drawn by squared distance to
-    those before it."""
+def best_start(fitting: Fitting, points: Points) -> Fit:
+    """Return the search's best start on the points. Each is seeded on only a few of them."""
+    plan = fitting.plan
+    starts = _seeded(fitting, points, fitting.sample(points, plan.seed_sample))
+    if isinstance(starts, list):
+        return best_of(starts)
+    return fitting.lloyd(points, starts, plan.search_stop)
+
+
+def seeded_exact_fit(fitting: Fitting, points: Points) -> Fit:
+    """Return the best start after exact steps on all points. Only the seeding uses a sample."""
+    plan = fitting.plan
+    with stage("k-means: seeds for %s", points.shape):
+        sample = points if fitting.given else _sample_with_remote_points(fitting, points)
+        starts = _seeded(fitting, sample, sample)
+    if isinstance(starts, list):
+        starts = points.backend.xp.concatenate([fit.centres for fit in starts])
+    with stage("k-means: exact steps on %s", points.shape):
+        return fitting.lloyd(points, starts, plan.exact_stop)
+
+
+def kmeans_plus_plus(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
+    """Return centres of shape (starts, k, dims), by greedy k-means++.
+
+    Each centre is the best of 2 + ln k points, drawn by their squared distance to those before it.
+    """
     xp = points.backend.xp
     uniforms = xp.asarray(rng.random((k, starts, 2 + int(math.log(k)))))
-    centres, costs = [], None
+    centres = []
+    costs = None
     for step in tracked(range(k), "seeding"):
         draws = uniforms[step] if step else uniforms[0, :, :1]
         centre, costs = points.best_candidates(costs, points.rows(points.draw(costs, draws)))
@@ -25,18 +55,50 @@ def seed_centres(points: Points, k: int, starts: int, rng: np.random.Generator) 
 
 
 def random_centres(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
-    """A point drawn twice leaves a cluster empty, which the first step refills."""
+    """Return random points as centres. One drawn twice leaves a cluster for Lloyd to refill."""
     return points.rows(points.draw(None, points.backend.xp.asarray(rng.random((starts, k)))))
 
 
-def spread_uniforms(points: Points, size: float, rng: np.random.Generator) -> Array:
-    """One uniform number in each of `size` equal parts of [0, 1)."""
-    count = math.ceil(size)
-    return points.backend.xp.asarray((np.arange(count) + rng.random(count) * (1 - 1e-9)) / count)
+def _seeded(fitting: Fitting, points: Points, few: Points) -> Array | list[Fit]:
+    """Return all starts' centres: the caller's, or k-means++ on the `few` points.
+
+    Many centres are instead grown on `points`, which gives a rough fit for each start.
+    """
+    plan = fitting.plan
+    if fitting.given:
+        return fitting.given(points)
+    if plan.k <= TUNING.most_seeds:
+        return kmeans_plus_plus(few, plan.k, plan.starts, fitting.streams.host_generator())
+    return [_grown_start(fitting, points, few, plan.k) for _ in range(plan.starts)]
 
 
-def uniform_sample(points: Points, size: float, rng: np.random.Generator) -> Points:
-    """Or all points, if that would be half of them, or more than should be read from a disk."""
-    if points.count <= 2 * size or size > points.most_to_hold:
+def _grown_start(fitting: Fitting, points: Points, few: Points, k: int) -> Fit:
+    """Return a rough fit of k centres, grown from a few seeds by splitting.
+
+    The first quarter of the centres is grown on a quarter of the points.
+    """
+    stop = fitting.plan.search_stop._replace(confirm=False)
+    if k // 4 > TUNING.most_seeds and points.count >= TUNING.points_per_seed * k:
+        quarter = fitting.sample(points, points.count / 4)
+        centres = _grown_start(fitting, quarter, few, k // 4).centres
+    else:
+        centres = kmeans_plus_plus(few, TUNING.most_seeds // 2, 1, fitting.streams.host_generator())
+    fit = fitting.lloyd(points, centres, stop._replace(max_iter=2))
+    fit = grown(fitting, points, fit, k)
+    stop = stop._replace(gain=TUNING.grown_gain)
+    return fitting.lloyd(points, fit.centres, stop, fit.assignment.labels)
+
+
+def _sample_with_remote_points(fitting: Fitting, points: Points) -> Points:
+    """Return a sample to seed on, which favours the points that are far from trial seeds.
+
+    A uniform sample would miss a small, distant cluster, and exact steps would never find it.
+    """
+    size = 2 * fitting.plan.first_sample
+    sample = fitting.sample(points, size)
+    if sample is points:
         return points
-    return points.subset(points.draw(None, spread_uniforms(points, size, rng)))
+    rng = fitting.streams.host_generator()
+    trial = points.assign(kmeans_plus_plus(sample, min(fitting.plan.k, TUNING.most_seeds), 1, rng))
+    inertia = float(points.backend.to_host(trial.inertia)[0])
+    return importance_sample(points, trial.distances, inertia, size, rng)

@@ -2,74 +2,69 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 from ..backends.structures import Array
-from ..core.seeds import Streams
+from ..core.log import info, stage
 from ..data.points import Points
-from ..linalg.operators import matrix_operator
+from ..linalg.operators import Operator, matrix_operator
 from ..linalg.orthonormal import orthonormalize
 from ..linalg.subspace import power_iteration
-from ..svd.randomized import svd_schedule, truncated_svd
-from .seeding import uniform_sample
+from ..svd.driver import truncated_svd
+from ..svd.plan import SVDOptions
+from .fitting import Fitting
+from .tuning import TUNING
 
-_LEAST_DIMS, _LEAST_HELD, _POINTS_PER_DIM = 32, 0.7, 64
 
-
-class Reduced(NamedTuple):
+class Subspace(NamedTuple):
     points: Points
+    """The points' coordinates in the subspace."""
     basis: Array
     origin: Array
     lost: float
-    """The scatter outside the subspace, per point."""
+    """The scatter outside the subspace, for each point."""
 
-    def projected(self, centres: Array | None) -> Array | None:
-        if centres is None:
-            return None
+    def projected(self, centres: Array) -> Array:
         return ((centres - self.origin) @ self.basis).astype(centres.dtype)
 
 
-def cost_per_point(points: Points) -> int:
-    """In dense dimensions; a sparse entry costs about three."""
-    entries = points.entries
-    return points.dims if entries is None else min(3 * entries // points.count + 1, points.dims)
+def subspace_for(fitting: Fitting, points: Points, earlier: Subspace | None) -> Subspace | None:
+    """Return the points' leading subspace, if the plan has one and it serves.
 
-
-def reduced_for(
-    points: Points, k: int, streams: Streams, earlier: Reduced | None, *, faint: bool
-) -> Reduced | None:
-    """k centres span k dimensions. Fewer serve too, if they hold most of the scatter."""
-    backend, spanned, cheap = (
-        points.backend,
-        16 * math.ceil((k + 6) / 16),
-        cost_per_point(points) // 3,
-    )
-    dims = min(spanned, cheap // 16 * 16)
-    if dims < min(spanned, _LEAST_DIMS) or points.count <= dims < spanned:
+    One that cannot span the centres serves only if it holds most of the scatter.
+    """
+    plan = fitting.plan
+    dims = plan.subspace_dims
+    if dims is None or (points.count <= dims and not plan.spans_centres):
         return None
-    centred = matrix_operator(points.matrix, center=True)
-    if faint and min(points.count, dims) >= k:
-        # Faint clusters barely stand out of the spectrum, and spare dimensions only add noise.
-        schedule, unscale = svd_schedule(0.01, None), points.matrix.unscale
-        svd = truncated_svd(backend, streams, centred, unscale, k, None, schedule)
-        basis = backend.xp.ascontiguousarray(svd.Vt.T)
-    elif earlier and dims == spanned:  # A smaller sample's basis needs only one more step.
-        image = centred.transposed_times(centred.times(earlier.basis))
-        basis = orthonormalize(backend, streams, centred.columns, image).q
-    elif dims == spanned:
-        basis = power_iteration(backend, streams, centred, dims, 2)
-    else:
-        few = uniform_sample(points, _POINTS_PER_DIM * dims, streams.host_generator())
-        basis = power_iteration(backend, streams, matrix_operator(few.matrix, center=True), dims, 1)
-    reduced = points.sketched(centred.times(basis / centred.scale))
-    whole, held = ((centred.norm or 0) / centred.scale) ** 2, reduced.matrix.norm**2
-    if dims < spanned and held < _LEAST_HELD * whole:
+    with stage("k-means: the leading subspace of %s", points.shape):
+        centred = matrix_operator(points.matrix, center=True)
+        basis = _leading_basis(fitting, points, centred, dims, earlier)
+        reduced = points.sketched(centred.times(basis / centred.scale))
+    whole = ((centred.norm or 0) / centred.scale) ** 2
+    held = reduced.matrix.norm**2
+    if not plan.spans_centres and held < TUNING.least_held * whole:
+        info("k-means: it holds only %.0f%% of the scatter, and is not used", 100 * held / whole)
         return None
     origin = points.matrix.column_moments[0]
-    return Reduced(
-        reduced,
-        backend.collected(basis),
-        origin,
-        max(whole - held, 0) / points.count,
-    )
+    lost = max(whole - held, 0) / points.count
+    return Subspace(reduced, points.backend.collected(basis), origin, lost)
+
+
+def _leading_basis(
+    fitting: Fitting, points: Points, centred: Operator, dims: int, earlier: Subspace | None
+) -> Array:
+    """Return orthonormal columns for the subspace, found as roughly as the clusters allow."""
+    backend = points.backend
+    streams = fitting.streams
+    k = fitting.plan.k
+    if fitting.low_signal and min(points.count, dims) >= k:  # Spare dimensions only add noise.
+        svd = truncated_svd(backend, streams, centred, k, SVDOptions(tol=TUNING.low_signal_tol))
+        return backend.xp.ascontiguousarray(svd.Vt.T)
+    if not fitting.plan.spans_centres:  # It serves only on a steep spectrum, which shows at once.
+        few = fitting.sample(points, TUNING.points_per_dim * dims)
+        return power_iteration(backend, streams, matrix_operator(few.matrix, center=True), dims, 1)
+    if earlier:  # A smaller sample's basis needs only one more power step.
+        image = centred.transposed_times(centred.times(earlier.basis))
+        return orthonormalize(backend, streams, centred.columns, image).q
+    return power_iteration(backend, streams, centred, dims, 2)

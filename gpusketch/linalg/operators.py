@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,34 @@ from ..data.jobs import Job
 from ..data.matrix import Matrix, working_scale
 from .centring import without_offsets
 
+Unscale = Callable[[Array, float, str], Array]
+"""A function that undoes an operator's scale in its results, as `Matrix.unscale` does."""
+
+# A stored entry of a sparse matrix takes as long in a product as this many dense ones.
 _SPARSE_COST = 8
+
+
+class OperatorShape(NamedTuple):
+    """All that a plan may know of an operator."""
+
+    rows: int
+    columns: int
+    dtype: np.dtype[Any]
+    dense: bool
+    """Whether one dense pass gives A'A."""
+    work: float | None
+    """As in `Operator`."""
+
+    def __str__(self) -> str:
+        return f"{self.rows} x {self.columns} {self.dtype}"
 
 
 @dataclass(frozen=True)
 class Operator:
-    """`times` and `transposed_times` return panels of their own, which the caller may overwrite."""
+    """A block-diagonal matrix that is known by its products with panels.
+
+    `times` and `transposed_times` return new panels, which the caller may overwrite.
+    """
 
     rows: Batch
     columns: Batch
@@ -37,14 +59,21 @@ class Operator:
     norm: float | None = None
     """Its own Frobenius norm, where that is known."""
     gram: Callable[[], Array] | None = None
-    """Gives A'A, where that takes only one pass."""
+    """A function that returns A'A, where that takes only one pass."""
     normal: Callable[[Array], Array] | None = None
-    """Gives A'(A x) in one pass, where two would each read a disk or cross a network."""
+    """A function that returns A'(A x) in one pass over a streamed matrix."""
     noise: float = 0.0
     """The error in its product with a unit vector, where that is more than its own rounding."""
     work: float | None = None
-    """A product's cost per column, in dense multiplications, if a pass costs nothing beyond that.
-    On a disk, a network or a GPU it does."""
+    """The multiply-adds of a product with one column, for a matrix in memory.
+
+    It is None where a product costs more than its arithmetic, as on a disk or across a network.
+    """
+
+    @property
+    def shape(self) -> OperatorShape:
+        dense = self.gram is not None
+        return OperatorShape(self.rows.rows, self.columns.rows, self.dtype, dense, self.work)
 
     @property
     def T(self) -> Operator:
@@ -60,6 +89,7 @@ class Operator:
 
 
 def tile_operator(backend: Backend, batch: TileBatch) -> Operator:
+    """Return the block-diagonal operator that has these tiles on its diagonal."""
     times = partial(backend.tile_product, batch)
     dtype = batch.tiles.values.dtype
     return Operator(batch.rows, batch.columns, dtype, times, partial(times, transposed=True))
@@ -68,12 +98,16 @@ def tile_operator(backend: Backend, batch: TileBatch) -> Operator:
 def matrix_operator(
     matrix: Matrix, *, center: bool = False, deviations: Array | None = None
 ) -> Operator:
-    """With host `deviations`, each centred column is divided by its own, or zeroed by a zero."""
+    """Return the matrix as an operator, scaled to the working norm and, with `center`, centred.
+
+    With host `deviations`, each centred column is divided by its own, or zeroed if that is zero.
+    """
     if center:
         matrix = without_offsets(matrix, each_alone=deviations is not None)[0]
-    backend, m = matrix.backend, matrix.shape[0]
+    backend = matrix.backend
     scale = working_scale(matrix.norm) if deviations is None else 1.0
-    dense = not (matrix.data.sparse if isinstance(matrix.data, RowChunks) else matrix.sparse)
+    streamed = isinstance(matrix.data, RowChunks)
+    sparse = matrix.data.sparse if streamed else matrix.sparse
     operator = Operator(
         Batch(matrix.shape[:1]),
         Batch(matrix.shape[1:]),
@@ -82,11 +116,10 @@ def matrix_operator(
         lambda panel: backend.product(matrix.form(panel, transposed=True), panel, scale),
         scale,
         matrix.norm * scale,
-        cache(partial(_gram, matrix, center, scale)) if dense else None,
+        gram=None if sparse else cache(partial(_gram, matrix, center, scale)),
+        work=None if streamed else matrix.entries * (_SPARSE_COST if sparse else 1),
     )
-    if backend.gpu is None and not isinstance(matrix.data, RowChunks):
-        operator = replace(operator, work=matrix.entries * (1 if dense else _SPARSE_COST))
-    if isinstance(matrix.data, RowChunks) and deviations is None:
+    if streamed and deviations is None:
         offset = backend.to_host(matrix.column_moments[0] * scale) if center else None
         operator = replace(operator, normal=partial(_normal, matrix, scale, offset))
     if not center:
@@ -94,10 +127,11 @@ def matrix_operator(
     mean, squares = matrix.column_moments
     norm = math.sqrt(float(backend.to_host(squares.sum()))) * scale
     operator = replace(_centered(backend, operator, mean * scale), norm=norm)
-    return operator if deviations is None else _standardized(backend, operator, deviations, m)
+    return operator if deviations is None else _standardized(backend, operator, deviations)
 
 
 def _normal(matrix: Matrix, scale: float, offset: Array | None, panel: Array) -> Array:
+    """Return A'(A panel) in one pass over the chunks. `offset` is the scaled mean, if any."""
     shared = matrix.backend.collected(panel)
 
     def of_chunk(backend: Backend, _: slice, chunk: Any) -> Array:
@@ -111,9 +145,13 @@ def _normal(matrix: Matrix, scale: float, offset: Array | None, panel: Array) ->
 
 
 def _gram(matrix: Matrix, center: bool, scale: float) -> Array:
-    backend, m, rows = matrix.backend, matrix.shape[0], matrix.data
+    """Return the Gram matrix of the scaled and perhaps centred columns, in float64."""
+    backend = matrix.backend
+    rows = matrix.data
+    m = matrix.shape[0]
     if not isinstance(rows, RowChunks) and not rows.flags.c_contiguous:
-        rows, backend = in_chunks(backend, rows), ChunkedBackend(backend)
+        rows = in_chunks(backend, rows)
+        backend = ChunkedBackend(backend)
     gram = backend.gram(Batch([m]), rows, rows)
     if center:
         mean = matrix.column_moments[0]
@@ -121,16 +159,19 @@ def _gram(matrix: Matrix, center: bool, scale: float) -> Array:
     return gram * scale**2
 
 
-def _standardized(backend: Backend, A: Operator, deviations: Array, m: int) -> Operator:
+def _standardized(backend: Backend, A: Operator, deviations: Array) -> Operator:
+    """Return the centred operator with each column divided by its deviation."""
     live = deviations > 0
-    scale = working_scale(norm := math.sqrt(m * live.sum()))
+    norm = math.sqrt(A.rows.rows * live.sum())
+    scale = working_scale(norm)
     factors = backend.load(scale * live / np.where(live, deviations, 1))[:, None]
-    narrow, gram = factors.astype(A.dtype), A.gram
+    rounded = factors.astype(A.dtype)
+    gram = A.gram
     squares_fit = (deviations[live] > np.finfo(A.dtype).tiny ** 0.4).all()
     return replace(
         A,
-        times=lambda panel: A.times(backend.collected(panel) * narrow),
-        transposed_times=lambda panel: A.transposed_times(panel) * narrow,
+        times=lambda panel: A.times(backend.collected(panel) * rounded),
+        transposed_times=lambda panel: A.transposed_times(panel) * rounded,
         scale=scale,
         norm=norm * scale,
         gram=(lambda: gram() * factors * factors.T) if gram and squares_fit else None,
@@ -138,10 +179,12 @@ def _standardized(backend: Backend, A: Operator, deviations: Array, m: int) -> O
 
 
 def user_operator(job: Job, A: Any, *, center: bool = False) -> Operator:
-    """A LinearOperator, whose every answer is checked as a matrix's entries would be."""
+    """Return a caller's LinearOperator as an operator that checks each of its answers."""
     check_shape(A.shape, "A")
-    (m, n), dtype = A.shape, working_dtype(np.dtype(A.dtype), "A")
-    backend, xp = job.backend, job.backend.xp
+    m, n = A.shape
+    dtype = working_dtype(np.dtype(A.dtype), "A")
+    backend = job.backend
+    xp = backend.xp
 
     def call(method: str, rows: int, scale: float, panel: Array) -> Array:
         try:
@@ -176,7 +219,7 @@ def user_operator(job: Job, A: Any, *, center: bool = False) -> Operator:
 
 
 def _centered(backend: Backend, operator: Operator, mean: Array) -> Operator:
-    """A - 1 mean', applied as a rank-one correction so that A stays sparse and uncopied."""
+    """Return A - 1 mean'. It is a rank-one correction, so A stays sparse and is not copied."""
     ones = backend.xp.ones((operator.rows.rows, 1), operator.dtype)
     mean = mean.astype(operator.dtype).reshape(-1, 1)
 
@@ -194,16 +237,16 @@ def _centered(backend: Backend, operator: Operator, mean: Array) -> Operator:
 def deflated(
     backend: Backend, streams: Streams, A: Operator, u: Array, v: Array, gain: float
 ) -> Operator:
-    """gain (I - u u') A (I - v v'), for orthonormal panels u and v."""
+    """Return gain (I - u u') A (I - v v'), for orthonormal panels u and v."""
 
-    def less(batch: Batch, basis: Array, panel: Array) -> Array:
+    def project_out(batch: Batch, basis: Array, panel: Array) -> Array:
         return backend.rotate(batch, [basis], [-backend.gram(batch, basis, panel)], add_to=panel)
 
     def product(A: Operator, left: Array, right: Array, panel: Array) -> Array:
-        panel = less(A.columns, right, panel.copy())
+        panel = project_out(A.columns, right, panel.copy())
         panel *= backend.xp.full(1, gain, A.dtype)
-        # Twice: the first leaves a rounding of the large part, which may still outweigh the rest.
-        return less(A.rows, left, less(A.rows, left, A.times(panel)))
+        # One projection leaves a rounding of the large part, which may still outweigh the rest.
+        return project_out(A.rows, left, project_out(A.rows, left, A.times(panel)))
 
     times, transposed_times = partial(product, A, u, v), partial(product, A.T, v, u)
     return _with_noise(
@@ -212,8 +255,9 @@ def deflated(
 
 
 def _with_noise(backend: Backend, streams: Streams, A: Operator) -> Operator:
-    """Measures how far products are from linear: three times a vector rounds differently."""
-    errors, one = [], backend.xp.ones((1, 1, 1))
+    """Return A with its `noise` measured, by comparing the products with x and with 3 x."""
+    errors = []
+    one = backend.xp.ones((1, 1, 1))
     for side in (A, A.T):
         x = streams.gaussian(backend, side.columns.rows, 1, A.dtype)
         tripled = side.times(backend.rotate(side.columns, [x], [3 * one]))

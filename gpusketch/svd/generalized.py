@@ -9,6 +9,7 @@ from ..backends.cuda.runtime import near
 from ..backends.structures import Array
 from ..core.options import check_int
 from ..core.seeds import RandomState
+from ..core.selection import smallest
 from ..data.archive import Saveable
 from ..data.convert import libraries_of
 from .randomized import randomized_svd
@@ -31,18 +32,16 @@ class GeneralizedClusters(Saveable):
     weights: Array
 
     def top_members(self, n: int = 10) -> Array:
-        """For each cluster, the n rows of highest intensity, highest first: shape (k, n)."""
+        """Return each cluster's n rows of highest intensity, highest first, with shape (k, n)."""
+        count = min(check_int("n", n, 1), len(self.intensities))
         with near(self.weights):
-            order = libraries_of(self.weights)[0].argsort(
-                -self.intensities.T, axis=1, kind="stable"
-            )
-            return order[:, : check_int("n", n, 1)]
+            return smallest(libraries_of(self.weights)[0], -self.intensities.T, count)[0]
 
 
 def generalized_clusters(
     A: Any, k: int, *, random_state: RandomState = None, device: str = "auto"
 ) -> GeneralizedClusters:
-    """The k generalized clusters of A's rows (Drineas et al. 2004, section 4).
+    """Return the k generalized clusters of A's rows (Drineas et al. 2004, section 4).
 
     A is a matrix, or an `SVDResult` of rank at least k, such as a sampled one. For clusters of
     the columns, pass the transpose.
@@ -55,5 +54,6 @@ def generalized_clusters(
     if svd.U is None or check_int("k", k, 1) > len(svd.s):
         raise ValueError(f"The SVD must have at least k={k} left singular vectors.")
     with near(svd.s):
-        u, xp = svd.U[:, :k], libraries_of(svd.s)[0]
+        xp = libraries_of(svd.s)[0]
+        u = svd.U[:, :k]
         return GeneralizedClusters(xp.where(u.max(axis=0) + u.min(axis=0) < 0, -u, u), svd.s[:k])

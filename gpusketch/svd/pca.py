@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any, Self
@@ -14,6 +15,7 @@ from ..backends.chunked import RowChunks
 from ..backends.cuda.runtime import gpu_of, near, to_device, to_host
 from ..backends.protocol import Backend
 from ..backends.structures import Array, chunks
+from ..core.log import info
 from ..core.options import check_choice, check_flag, check_int, check_rank, check_real
 from ..core.seeds import RandomState
 from ..data.convert import densified
@@ -24,8 +26,10 @@ from ..data.sources import Needs
 from ..linalg.centring import column_deviations
 from ..linalg.operators import Operator, matrix_operator
 from .dimension import likeliest_rank
+from .driver import svd_in_subspace, truncated_svd
+from .plan import SVDOptions
 from .projector import Projector
-from .randomized import NORMALIZERS, principal_axes, svd_schedule, warn_if_unconverged
+from .randomized import NORMALIZERS, warn_if_unconverged
 from .result import SVDResult
 from .variances import (
     orthonormal_rows,
@@ -35,6 +39,7 @@ from .variances import (
 )
 
 SOLVERS = ("auto", "full", "covariance_eigh", "arpack", "randomized")
+# The rank that is tried first for a share of the variance.
 _FIRST_GUESS = 32
 # scikit-learn's "auto" is exact up to this size, where that costs little.
 _SMALL = 500
@@ -58,7 +63,8 @@ class PCA(Projector):
         cosine of at least 0.99 with the true one. "full", "covariance_eigh" and "arpack" ask for
         an exact answer, which this library's solver takes to `tol`, or else to rounding.
     iterated_power, n_oversamples
-        With "randomized", `randomized_svd`'s `n_iter` and `oversampling`.
+        With "randomized", `randomized_svd`'s `n_iter` and `oversampling`. Ten oversamples
+        are rounded up to fill whole SIMD vectors.
     copy, power_iteration_normalizer
         Accepted as in scikit-learn.
 
@@ -121,35 +127,25 @@ class PCA(Projector):
         return run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X")
 
     def _fit(self, X: Any, scores: bool, job: Job) -> Any:
-        matrix, host = job.input(measure=False), job.backend.to_host
+        """Set the fitted attributes, and return the scores if they are asked for."""
+        host = job.backend.to_host
+        matrix = job.input(measure=False)
         matrix.measure_by_columns()
-        (m, n), dtype = matrix.shape, matrix.dtype
+        m = matrix.shape[0]
         if m == 1:
             raise ValueError("PCA needs at least two rows; X has 1 sample.")
         deviations = column_deviations(matrix) if self.scale else None
         operator = matrix_operator(matrix, center=True, deviations=deviations)
         svd, k = self._factor(job, operator)
 
-        exponent = (0 if self.scale else matrix.exponent) - round(math.log2(operator.scale))
-        total, squares = (operator.norm or 0.0) ** 2, svd.s[:k] ** 2
         axes = host(svd.Vt)[:k]
-        if k == min(m, n):
-            noise = 0.0
-        elif subtraction_is_safe(total, squares.sum(), dtype):
-            noise = (total - squares.sum()) / (min(m, n) - k)
-        else:
-            unit = operator.scale**2
-            noise = unit * unexplained_squares(matrix, deviations, axes, squares / unit)
-            noise /= min(m, n) - k
+        squares = svd.s[:k] ** 2
+        total = (operator.norm or 0.0) ** 2
+        noise = _mean_unexplained(matrix, operator, deviations, axes, squares)
         peaks = axes[np.arange(k), np.abs(axes).argmax(axis=1)]
-
-        def exported(values: Array, shift: int = 0) -> Array:
-            """In X's dtype, unless a square does not fit in it."""
-            with np.errstate(over="ignore", under="ignore"):
-                wide = np.ldexp(values.astype(np.float64), shift)
-                narrow = wide.astype(dtype)
-            fits = np.isfinite(narrow).all() and (narrow.any() or not wide.any())
-            return job.export(narrow if fits else wide)
+        # The power of two that takes the operator's values to the caller's units.
+        exponent = (0 if self.scale else matrix.exponent) - round(math.log2(operator.scale))
+        exported = partial(_exported, job, matrix.dtype)
 
         check_features(self, X, reset=True)
         self.components_ = job.export(np.where(peaks[:, None] < 0, -axes, axes))
@@ -163,49 +159,72 @@ class PCA(Projector):
             self.scale_ = exported(
                 np.where(deviations > 0, np.ldexp(deviations, matrix.exponent), 1)
             )
-        self.n_components_, self.n_samples_, self.n_iter_ = k, m, svd.n_iter
+        self.n_components_ = k
+        self.n_samples_ = m
+        self.n_iter_ = svd.n_iter
         return self._scores(job, matrix) if scores else None
 
     def _factor(self, job: Job, operator: Operator) -> tuple[SVDResult, int]:
-        """At least as many axes as are wanted, and how many those are."""
-        wanted, (m, n) = self.n_components, (operator.rows.rows, operator.columns.rows)
-        most, axes = min(m, n), partial(self._axes, job, operator)
+        """Return at least as many axes as `n_components` asks for, and how many that is."""
+        m, n = operator.shape[:2]
+        wanted = self.n_components
         if wanted is None:
-            wanted = max(most - (self.svd_solver == "arpack"), 1)
+            wanted = max(min(m, n) - 1, 1) if self.svd_solver == "arpack" else min(m, n)
         if isinstance(wanted, str):
             check_choice("n_components", wanted, ["mle"])
             if m < n:
                 raise ValueError("n_components='mle' is only supported if n_samples >= n_features.")
-            svd = axes(n)
+            svd = self._axes(job, operator, n)
             rounding = max(10 * float(np.finfo(operator.dtype).eps) ** 2 * n, 1e-15)
             resolved = resolved_components(job.backend.to_host(svd.Vt), svd.s**2, 0.0, rounding)
             return svd, likeliest_rank(svd.s**2, resolved, m)
         if isinstance(wanted, Integral) or not isinstance(wanted, Real):
             k = check_int("n_components", wanted, 0)
-            return axes(check_rank("n_components", k or 1, (m, n))), k
-        if not 0 < (share := float(wanted)) < 1:
+            return self._axes(job, operator, check_rank("n_components", k or 1, (m, n))), k
+        if not 0 < float(wanted) < 1:
             raise ValueError(f"n_components must be a count, or a share below 1; got {wanted}.")
-        goal, k = share * (operator.norm or 0.0) ** 2, min(_FIRST_GUESS, most)
-        while (
-            (reached := ((svd := axes(k)).s ** 2).cumsum())[-1] <= goal and k < most and svd.s[-1]
-        ):
+        return self._axes_for_share(job, operator, float(wanted))
+
+    def _axes_for_share(self, job: Job, operator: Operator, share: float) -> tuple[SVDResult, int]:
+        """Return axes that explain this share of the variance, and how many of them it takes."""
+        most = min(operator.shape[:2])
+        goal = share * (operator.norm or 0.0) ** 2
+        k = min(_FIRST_GUESS, most)
+        while True:
+            svd = self._axes(job, operator, k)
+            reached = (svd.s**2).cumsum()
+            if reached[-1] > goal or k == most or not svd.s[-1]:
+                break
+            info("PCA: %d components explain less than %g of the variance", k, share)
             # No further component explains more than the last.
-            k = int(min(max(2 * k, k + 1.5 * (goal - reached[-1]) / svd.s[-1] ** 2), most))
-        return svd, min(int(np.searchsorted(reached, goal, "right")) + 1, k) if goal else 1
+            least_further = (goal - reached[-1]) / svd.s[-1] ** 2
+            k = int(min(max(2 * k, k + 1.5 * least_further), most))
+        if not goal:
+            return svd, 1
+        return svd, min(int(np.searchsorted(reached, goal, "right")) + 1, k)
 
     def _axes(self, job: Job, operator: Operator, k: int) -> SVDResult:
-        sides = operator.rows.rows, operator.columns.rows
-        job.check_floats("This PCA", 2 * sides[1] * k, operator.dtype)
-        tol, n_iter, oversampling = self.tol or None, None, None
+        """Return k axes as Vt, and the lengths of their images at the operator's scale."""
+        backend = job.backend
+        m, n = operator.shape[:2]
+        job.check_floats("This PCA", 2 * n * k, operator.dtype)
+        options = self._svd_options(max(m, n))
+        svd = truncated_svd(backend, job.streams, operator, k, options, needs_u=False)
+        warn_if_unconverged(svd, options)
+        if m >= n:
+            return svd
+        # The iteration ran on the transpose, and one more product makes the scores uncorrelated.
+        axes = svd_in_subspace(backend, job.streams, operator, svd.Vt.T, k, aligned=False)
+        return replace(axes, n_iter=svd.n_iter)
+
+    def _svd_options(self, longer_side: int) -> SVDOptions:
+        """Translate scikit-learn's solver and its arguments into the options of our one solver."""
         if self.svd_solver == "randomized":
             n_iter = None if isinstance(self.iterated_power, str) else self.iterated_power
-            oversampling = self.n_oversamples if self.n_oversamples != 10 else None
-        elif self.svd_solver != "auto" or max(sides) <= _SMALL:
-            tol = self.tol
-        schedule = svd_schedule(tol, n_iter, center=True)
-        svd = principal_axes(job.backend, job.streams, operator, k, oversampling, schedule)
-        warn_if_unconverged(svd, tol, n_iter)
-        return svd
+            oversampling = None if self.n_oversamples == 10 else self.n_oversamples
+            return SVDOptions.checked(self.tol or None, n_iter, oversampling, pca=True)
+        exact = self.svd_solver != "auto" or longer_side <= _SMALL
+        return SVDOptions.checked(self.tol if exact else self.tol or None, None, None, pca=True)
 
     def _factors(self) -> tuple[Array | None, Array | None]:
         if not self.whiten:
@@ -227,15 +246,18 @@ class PCA(Projector):
         return np.where(resolved, variances, floor)
 
     def get_covariance(self) -> Array:
-        """Of probabilistic PCA: the components, and `noise_variance_` in every other direction."""
+        """Return the covariance of probabilistic PCA.
+
+        It has the components' variances, and `noise_variance_` in every other direction.
+        """
         return self._model_power(1)
 
     def get_precision(self) -> Array:
-        """The inverse of `get_covariance()`."""
+        """Return the inverse of `get_covariance()`."""
         return self._model_power(-1)
 
     def score_samples(self, X: Any) -> Array:
-        """Each row's log-likelihood under probabilistic PCA (Tipping and Bishop 1999)."""
+        """Return each row's log-likelihood under probabilistic PCA (Tipping and Bishop 1999)."""
 
         def compute(job: Job) -> Array:
             return job.export_rows(self._likelihoods(job.input(), X))
@@ -243,11 +265,11 @@ class PCA(Projector):
         return self._apply(compute, X)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean of `score_samples`."""
+        """Return the mean of `score_samples`."""
         return self._apply(lambda job: float(self._likelihoods(job.input(), X).mean()), X)
 
     def _model(self) -> tuple[Array, Array, float, Array]:
-        """Axes, their variances, the variance elsewhere, and the columns' scales, on the host."""
+        """Return the axes, their variances, the noise variance and the scales, on the host."""
         check_is_fitted(self)
         rounding = float(np.finfo(np.float64).eps)
         axes = orthonormal_rows(to_host(self.components_))
@@ -259,6 +281,7 @@ class PCA(Projector):
         return axes, np.maximum(variances, noise), noise, scales.astype(np.float64)
 
     def _model_power(self, power: int) -> Array:
+        """Return the model's covariance to the power 1 or -1."""
         axes, variances, noise, scales = self._model()
         matrix = axes.T * variances**power @ axes
         if len(axes) < len(scales):
@@ -272,12 +295,18 @@ class PCA(Projector):
 
     def _likelihoods(self, matrix: Matrix, X: Any) -> Array:
         check_features(self, X, reset=False)
-        (axes, variances, noise, scales), mean = self._model(), to_host(self.mean_)
-        (k, n), exponent = axes.shape, matrix.exponent
-        volume = np.log(variances).sum() + (n - k) * math.log(noise) + 2 * np.log(scales).sum()
+        axes, variances, noise, scales = self._model()
+        mean = to_host(self.mean_)
+        k, n = axes.shape
+        exponent = matrix.exponent
+        log_determinant = (
+            np.log(variances).sum() + (n - k) * math.log(noise) + 2 * np.log(scales).sum()
+        )
 
-        def surprises(backend: Backend, _: slice | None, chunk: Any) -> Array:
-            chunk, parts = backend.to_host(chunk), []
+        def squared_distances(backend: Backend, _: slice | None, chunk: Any) -> Array:
+            """Return each row's squared Mahalanobis distance from the mean."""
+            chunk = backend.to_host(chunk)
+            parts = []
             for rows in chunks(chunk.shape[0], n):
                 x = (np.ldexp(densified(chunk[rows]).astype(np.float64), exponent) - mean) / scales
                 scores = x @ axes.T
@@ -285,8 +314,32 @@ class PCA(Projector):
                 parts.append(scores**2 @ (1 / variances) + outside)
             return np.concatenate(parts)
 
-        rows, backend = matrix.rows, matrix.backend
-        found = (
-            rows.map(surprises) if isinstance(rows, RowChunks) else [surprises(backend, None, rows)]
-        )
-        return -(np.concatenate(list(found)) + volume + n * math.log(2 * math.pi)) / 2
+        if isinstance(matrix.rows, RowChunks):
+            squares = np.concatenate(list(matrix.rows.map(squared_distances)))
+        else:
+            squares = squared_distances(matrix.backend, None, matrix.rows)
+        return -(squares + log_determinant + n * math.log(2 * math.pi)) / 2
+
+
+def _mean_unexplained(
+    matrix: Matrix, operator: Operator, deviations: Array | None, axes: Array, squares: Array
+) -> float:
+    """Return the mean of the squared singular values that the axes leave out."""
+    left_out = min(matrix.shape) - len(axes)
+    if not left_out:
+        return 0.0
+    total = (operator.norm or 0.0) ** 2
+    if subtraction_is_safe(total, squares.sum(), matrix.dtype):
+        return (total - squares.sum()) / left_out
+    info("PCA: the components leave only a sliver of the variance, which takes a further pass")
+    unit = operator.scale**2
+    return unit * unexplained_squares(matrix, deviations, axes, squares / unit) / left_out
+
+
+def _exported(job: Job, dtype: np.dtype[Any], values: Array, exponent: int = 0) -> Array:
+    """Return values * 2**exponent for the caller, in `dtype` if they fit and else in float64."""
+    with np.errstate(over="ignore", under="ignore"):
+        wide = np.ldexp(values.astype(np.float64), exponent)
+        narrow = wide.astype(dtype)
+    fits = np.isfinite(narrow).all() and (narrow.any() or not wide.any())
+    return job.export(narrow if fits else wide)

@@ -12,20 +12,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.structures import Array, Batch, Operand
+from ..core.log import info, stage
 from ..core.options import check_choice, check_int, check_rank, check_real, warn_unconverged
 from ..core.seeds import RandomState
 from ..data.convert import is_operator
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, ldexp
 from ..data.sources import Needs
-from ..linalg.operators import Operator, matrix_operator
+from ..linalg.operators import Operator, Unscale, matrix_operator
 from ..linalg.orthonormal import orthonormalize
 from ..sketch.sampling import Sampler
 from ..sketch.streaming import Stream
-from .randomized import svd_in_subspace, svd_schedule, truncated_svd
+from .driver import svd_in_subspace, truncated_svd
+from .plan import SVDOptions
 from .result import SVDResult, export_svd, flipped
 
-_SAMPLES_PER_RANK, _FIRST_SAMPLES_PER_RANK = 20, 4
+# The default size of the sample, for each singular value.
+_SAMPLES_PER_RANK = 20
+# With a tolerance the sample doubles until it is met, so it starts smaller.
+_FIRST_SAMPLES_PER_RANK = 4
+# Passes beyond the third are power steps, which converge faster with spare vectors.
 _SPARE_VECTORS = 10
 
 
@@ -42,7 +48,7 @@ def sampled_svd(
     random_state: RandomState = None,
     device: str = "auto",
 ) -> SVDResult:
-    """A rank-k SVD from a sample of A's columns or rows, drawn by their squared norms.
+    """Return a rank-k SVD from a sample of A's columns or rows, drawn by their squared norms.
 
     Parameters
     ----------
@@ -83,9 +89,9 @@ def sampled_svd(
                 f"shape must be (rows, columns), and applies only to a source; got {shape}."
             )
         shape = check_int("shape", shape[0], 1), check_int("shape", shape[1], 1)
-    plan = sampling_plan(
-        k, n_samples, tol, axis, 2 if passes is None and streaming and tol is None else passes
-    )
+    if passes is None and streaming and tol is None:
+        passes = 2
+    plan = sampling_plan(k, n_samples, tol, axis, passes)
 
     def compute(job: Job) -> SVDResult:
         if streaming:
@@ -100,7 +106,9 @@ def sampled_svd(
 
 
 @dataclass(frozen=True)
-class Plan:
+class SamplingPlan:
+    """The checked options of a sampled SVD. `axis` is 0 for rows and 1 for columns."""
+
     k: int
     draws: int
     tol: float | None
@@ -110,32 +118,36 @@ class Plan:
 
 def sampling_plan(
     k: int, n_samples: int | None, tol: float | None, axis: str, passes: int | None
-) -> Plan:
-    check_int("k", k, 1)
+) -> SamplingPlan:
+    """Check the options of a sampled SVD, and fill in their defaults."""
+    k = check_int("k", k, 1)
     per_rank = _SAMPLES_PER_RANK if tol is None else _FIRST_SAMPLES_PER_RANK
-    return Plan(
+    return SamplingPlan(
         k,
         per_rank * k if n_samples is None else check_int("n_samples", n_samples, k),
         None if tol is None else check_real("tol", tol, 0, 1),
-        int(check_choice("axis", axis, ["columns", "rows"]) == "columns"),
+        1 if check_choice("axis", axis, ["columns", "rows"]) == "columns" else 0,
         3 if passes is None else check_int("passes", passes, 2 if tol is None else 3),
     )
 
 
-def sampled_svd_of(job: Job, matrix: Matrix, plan: Plan, probabilities: Any = None) -> SVDResult:
-    job.check_floats(
-        "This SVD", sum(matrix.shape) * check_rank("k", plan.k, matrix.shape), matrix.dtype
-    )
-    sampler, operator = Sampler(job, matrix, plan.axis, probabilities), matrix_operator(matrix)
+def sampled_svd_of(
+    job: Job, matrix: Matrix, plan: SamplingPlan, probabilities: Any = None
+) -> SVDResult:
+    """Return the sampled SVD of a matrix, in the caller's units."""
+    check_rank("k", plan.k, matrix.shape)
+    job.check_floats("This SVD", sum(matrix.shape) * plan.k, matrix.dtype)
+    sampler = Sampler(job, matrix, plan.axis, probabilities)
+    operator = matrix_operator(matrix)
 
     def attempt(draws: int) -> SVDResult:
         indices, _, scales = sampler.draw(draws)
         return _from_sample(job, sampler.take(indices, scales), operator, matrix.unscale, plan)
 
-    return _grown(attempt, plan, lambda: matrix.shape)
+    return _doubled_until_accurate(attempt, plan, lambda: matrix.shape)
 
 
-def _of_stream(job: Job, stream: Stream, plan: Plan) -> SVDResult:
+def _of_stream(job: Job, stream: Stream, plan: SamplingPlan) -> SVDResult:
     def attempt(draws: int) -> SVDResult:
         sample = stream.sample(plan.axis, draws, job.streams.host_generator())
         job.check_floats("A sampled SVD", plan.k * stream.shape[1 - plan.axis], stream.dtype)
@@ -144,7 +156,7 @@ def _of_stream(job: Job, stream: Stream, plan: Plan) -> SVDResult:
                 "The source repeats (row, column) pairs, so its norm is unknown and tol cannot "
                 "be used."
             )
-        # Scaled to a norm near one, which no dtype finds extreme.
+        # The entries are scaled to a norm near one, which is safe in every dtype.
         exponent = math.frexp(stream.norm)[1]
         sample.data = np.ldexp(sample.data, -exponent)
 
@@ -153,14 +165,18 @@ def _of_stream(job: Job, stream: Stream, plan: Plan) -> SVDResult:
 
         return _from_sample(job, sample, _stream_operator(job, stream, exponent), unscale, plan)
 
-    return _grown(attempt, plan, lambda: stream.shape)
+    return _doubled_until_accurate(attempt, plan, lambda: stream.shape)
 
 
-def _grown(
-    attempt: Callable[[int], SVDResult], plan: Plan, shape: Callable[[], tuple[int, int]]
+def _doubled_until_accurate(
+    attempt: Callable[[int], SVDResult], plan: SamplingPlan, shape: Callable[[], tuple[int, int]]
 ) -> SVDResult:
-    """Section 5.3, with the error measured exactly rather than estimated."""
-    draws, best = plan.draws, attempt(plan.draws)
+    """Return the best attempt, after doubling the sample until the error is within the tolerance.
+
+    This is the paper's section 5.3, with the error measured and not estimated.
+    """
+    draws = plan.draws
+    best = attempt(draws)
     while plan.tol is not None and (best.relative_error or 0) > plan.tol:
         if draws >= 8 * shape()[plan.axis]:
             warn_unconverged(
@@ -168,6 +184,7 @@ def _grown(
                 f"tol={plan.tol}. Rank {plan.k} may not allow less; raise k or passes."
             )
             return replace(best, converged=False)
+        info("sampled SVD: %d samples leave an error of %.4g", draws, best.relative_error)
         draws *= 2
         best = min(best, attempt(draws), key=lambda svd: svd.relative_error or 0)
     return best
@@ -177,52 +194,56 @@ def _from_sample(
     job: Job,
     sample: Operand,
     A: Operator,
-    unscale: Callable[[Array, float, str], Array],
-    plan: Plan,
+    unscale: Unscale,
+    plan: SamplingPlan,
 ) -> SVDResult:
-    backend, streams, xp, shape = (
-        job.backend,
-        job.streams,
-        job.backend.xp,
-        (A.rows.rows, A.columns.rows),
-    )
-    width = min(check_rank("k", plan.k, shape) + _SPARE_VECTORS * (plan.passes > 3), *shape)
-    small = Matrix(backend, sample, "The sample")
-    found = min(width, *small.shape)
-    svd = truncated_svd(
-        backend,
-        streams,
-        matrix_operator(small),
-        small.unscale,
-        found,
-        None,
-        svd_schedule(None, None),
-    )
-    # From here on, the known vectors are the right ones of `operator`.
-    operator, basis, s = (A.T, svd.U, svd.s) if plan.axis else (A, svd.Vt.T, svd.s)
-    if found < width:
-        basis = backend.rotate(operator.columns, [basis], [xp.eye(found, width)[None]])
-        basis, s = (
-            orthonormalize(backend, streams, operator.columns, basis).q,
-            xp.pad(s, (0, width - found)),
-        )
+    """Return the SVD of A that the sample's singular vectors and the further passes give."""
+    backend = job.backend
+    shape = A.shape[:2]
+    spare = _SPARE_VECTORS if plan.passes > 3 else 0
+    width = min(check_rank("k", plan.k, shape) + spare, *shape)
+    with stage("sampled SVD: vectors of the %d x %d sample", *sample.shape):
+        basis, s = _vectors_of_sample(job, sample, plan.axis, width)
     if plan.passes == 2:
-        result = SVDResult(
-            None, unscale(s, 1.0, "singular values"), basis.T, None, 0, True, backend.name
-        )
+        s = unscale(s, 1.0, "singular values")
+        result = SVDResult(None, s, basis.T, None, 0, True, backend.name)
         return flipped(result) if plan.axis else result
+    # The basis always holds right vectors of `operator`, which is A or its transpose by turns.
     transposed = bool(plan.axis)
-    for _ in range(plan.passes - 3):
-        basis = orthonormalize(backend, streams, operator.rows, operator.times(basis)).q
-        operator, transposed = operator.T, not transposed
-    result = svd_in_subspace(backend, streams, operator, basis, plan.k)
+    operator = A.T if transposed else A
+    with stage("sampled SVD: %d passes over %s", plan.passes - 2, A.shape):
+        for _ in range(plan.passes - 3):
+            basis = orthonormalize(backend, job.streams, operator.rows, operator.times(basis)).q
+            operator = operator.T
+            transposed = not transposed
+        result = svd_in_subspace(backend, job.streams, operator, basis, plan.k)
     s = unscale(backend.load(result.s), operator.scale, "singular values")
     result = replace(result, s=s, n_iter=(plan.passes - 3) // 2)
     return flipped(result) if transposed else result
 
 
+def _vectors_of_sample(job: Job, sample: Operand, axis: int, width: int) -> tuple[Array, Array]:
+    """Return `width` singular vectors of the side that was not sampled, and their values.
+
+    If the sample has too few, the rest are any orthonormal vectors, with values of zero.
+    """
+    backend = job.backend
+    xp = backend.xp
+    matrix = Matrix(backend, sample, "The sample")
+    operator = matrix_operator(matrix)
+    rank = min(width, *matrix.shape)
+    svd = truncated_svd(backend, job.streams, operator, rank, SVDOptions())
+    s = matrix.unscale(backend.load(svd.s), operator.scale, "singular values")
+    basis = svd.U if axis else svd.Vt.T
+    if rank == width:
+        return basis, s
+    side = operator.rows if axis else operator.columns
+    basis = backend.rotate(side, [basis], [xp.eye(rank, width)[None]])
+    return orthonormalize(backend, job.streams, side, basis).q, xp.pad(s, (0, width - rank))
+
+
 def _stream_operator(job: Job, stream: Stream, exponent: int) -> Operator:
-    """Each product is one pass."""
+    """Return the stream, divided by 2**exponent, as an operator. Each product is one pass."""
     backend = job.backend
 
     def times(axis: int, panel: Array) -> Array:

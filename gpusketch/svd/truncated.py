@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -14,8 +15,10 @@ from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix
 from ..data.sources import Needs
 from ..linalg.operators import matrix_operator
+from .driver import truncated_svd
+from .plan import SVDOptions
 from .projector import Projector, projected, without_cancelling
-from .randomized import NORMALIZERS, svd_schedule, truncated_svd, warn_if_unconverged
+from .randomized import NORMALIZERS, warn_if_unconverged
 from .result import SVDResult
 from .sampled import sampled_svd_of, sampling_plan
 
@@ -81,28 +84,39 @@ class TruncatedSVD(Projector):
         return run_job(partial(self._fit, X), X, self.device, self.random_state, Needs.ENTRIES, "X")
 
     def _fit(self, X: Any, job: Job) -> Array:
+        """Set the fitted attributes, and return the scores."""
+        backend = job.backend
+        xp = backend.xp
         matrix = job.input()
-        backend, xp, svd = job.backend, job.backend.xp, self._factor(job, matrix)
+        m = matrix.shape[0]
+        svd = self._factor(job, matrix)
         means, squares = matrix.column_moments
         mean = matrix.unscale(means, 1.0, "means") if self.center else None
-        # Not U s, which equals this only once the iteration has converged.
-        turn, spread = to_host(svd.Vt), float(to_host(svd.s)[-1]) / matrix.shape[0] ** 0.5
-        shifted, rest = without_cancelling(matrix, turn, mean, spread)
-        scores = projected(shifted, turn, rest)
-        explained, total = backend.column_moments(scores)[1], squares.sum()
+        # The scores are X V. They equal U s only once the iteration has converged.
+        axes = to_host(svd.Vt)
+        least_spread = float(to_host(svd.s)[-1]) / m**0.5
+        shifted, remaining_mean = without_cancelling(matrix, axes, mean, least_spread)
+        scores = projected(shifted, axes, remaining_mean)
+        explained = backend.column_moments(scores)[1]
+        total = squares.sum()
         ratios = (explained / xp.where(total > 0, total, 1.0)).astype(matrix.dtype)
-        # Unbiased for PCA, as scikit-learn's. In float64: a large float32's square may not be one.
-        variances = xp.ldexp(explained / max(len(scores) - self.center, 1), 2 * matrix.exponent)
+        # PCA's variances are unbiased, as in scikit-learn. They stay in float64, since the square
+        # of a large float32 may overflow.
+        freedom = max(m - 1, 1) if self.center else m
+        variances = xp.ldexp(explained / freedom, 2 * matrix.exponent)
 
         check_features(self, X, reset=True)
-        self.components_, self.singular_values_ = job.export(svd.Vt), job.export(svd.s)
+        self.components_ = job.export(svd.Vt)
+        self.singular_values_ = job.export(svd.s)
         self.mean_ = None if mean is None else job.export(mean)
         self.explained_variance_ = job.export(variances)
         self.explained_variance_ratio_ = job.export(ratios)
-        self.relative_error_, self.n_iter_ = svd.relative_error, svd.n_iter
+        self.relative_error_ = svd.relative_error
+        self.n_iter_ = svd.n_iter
         return job.export(matrix.unscale(scores, 1.0, "scores"))
 
     def _factor(self, job: Job, matrix: Matrix) -> SVDResult:
+        """Return the SVD by the chosen algorithm, in the caller's units."""
         k = check_rank("n_components", self.n_components, matrix.shape)
         job.check_floats("This SVD", 2 * sum(matrix.shape) * k, matrix.dtype)
         if self.algorithm == "sampled":
@@ -113,23 +127,16 @@ class TruncatedSVD(Projector):
                 job, matrix, sampling_plan(k, self.n_samples, self.tol, "rows", passes)
             )
         # In scikit-learn, tol=0 is a default that only "arpack" reads, as machine precision.
-        tol, n_iter = (
-            (self.tol or 0.0, None)
-            if self.algorithm == "arpack"
-            else (self.tol or None, self.n_iter)
-        )
+        if self.algorithm == "arpack":
+            options = SVDOptions.checked(self.tol or 0.0, None, self.n_oversamples, pca=self.center)
+        else:
+            tol = self.tol or None
+            options = SVDOptions.checked(tol, self.n_iter, self.n_oversamples, pca=self.center)
         operator = matrix_operator(matrix, center=self.center)
-        svd = truncated_svd(
-            job.backend,
-            job.streams,
-            operator,
-            matrix.unscale,
-            k,
-            self.n_oversamples,
-            svd_schedule(tol, n_iter, center=self.center),
-        )
-        warn_if_unconverged(svd, tol, n_iter)
-        return svd
+        svd = truncated_svd(job.backend, job.streams, operator, k, options)
+        warn_if_unconverged(svd, options)
+        values = matrix.unscale(job.backend.load(svd.s), operator.scale, "singular values")
+        return replace(svd, s=values)
 
     def transform(self, X: Any) -> Array:
         return self._transform(X)

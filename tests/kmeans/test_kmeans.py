@@ -11,13 +11,17 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gpusketch as gs
 from gpusketch.backends import choose_backend
+from gpusketch.core.seeds import Streams
 from gpusketch.data.points import Points
-from gpusketch.kmeans import automatic, sketched
+from gpusketch.kmeans.fitting import Fitting
 from gpusketch.kmeans.lloyd import Stop, lloyd
+from gpusketch.kmeans.plan import KMeansOptions, plan_kmeans
 from gpusketch.kmeans.regroup import regrouped
+from gpusketch.kmeans.tuning import TUNING
 
 from ..checks import assert_close, dense, eps
 from ..datasets import tdt2_1000, usps
+from ..tuning import retune
 
 SKETCHES = [None, "auto", "sparsify", "svd", "projection"]
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
@@ -117,9 +121,7 @@ def test_papers_objective_ratios(load, k):
 
 @forms
 def test_auto_on_every_back_end(device, form, monkeypatch):
-    monkeypatch.setattr(automatic, "_LEAST_WORK", 0)
-    monkeypatch.setattr(sketched, "_LEAST_SAMPLE", 0)
-    monkeypatch.setattr(sketched, "_POINTS_TO_SEARCH", 30)
+    retune(monkeypatch, TUNING, sampling_operations=0, least_sample=0, points_per_centre=30)
     X, truth = blobs(400, 50, 3)
     weights = 1.0 + np.arange(400) % 2
     model = gs.KMeans(3, random_state=0, device=device).fit(form(X), sample_weight=weights)
@@ -153,7 +155,8 @@ def test_regrouping_leaves_a_local_optimum(device):
     with backend.running():
         points = Points(backend, backend.load(X))
         stuck = lloyd(points, backend.load(X[None, [0, 6, 12, 1, 2, 3]]), Stop(300))
-        freed = regrouped(points, stuck, Stop(300, gain=1e-3), np.random.default_rng(0))
+        plan = plan_kmeans(points.shape, KMeansOptions(6, 1), backend.costs)
+        freed = regrouped(Fitting(plan, Streams(0)), points, stuck, final=True)
         before, after = (backend.to_host(fit.assignment.labels[0]) for fit in (stuck, freed))
     assert adjusted_rand_score(truth, before) < 0.8 < adjusted_rand_score(truth, after) == 1
 

@@ -13,19 +13,19 @@ import gpusketch as gs
 from gpusketch.backends import choose_backend, sequential
 from gpusketch.backends.cpu import CpuBackend
 from gpusketch.data.points import Points
-from gpusketch.kmeans import labelling, sketched
+from gpusketch.kmeans import labelling
+from gpusketch.kmeans.tuning import TUNING
 
 from ..checks import assert_close
 from ..datasets import ROOT
+from ..tuning import retune
 from .test_kmeans import assert_consistent, blobs, forms
 
 
 @pytest.fixture
 def shortcuts(monkeypatch):
     """They pay at any size, and centres are grown from few."""
-    for name, value in {"_FETCH": -20, "_STEP": -1e9, "_NEIGHBOURS": 6}.items():
-        monkeypatch.setattr(labelling, name, value)
-    monkeypatch.setattr(sketched, "_MOST_SEEDS", 8)
+    retune(monkeypatch, TUNING, sort_work=-1e9, near_centres=6, most_seeds=8)
 
 
 @pytest.fixture(params=["disk", "dask"])

@@ -11,15 +11,16 @@ from sklearn.metrics import adjusted_rand_score
 import gpusketch as gs
 from gpusketch.data.jobs import run_job
 from gpusketch.data.points import Points
-from gpusketch.graph import affinity, linking, neighbours
-from gpusketch.graph.neighbours import cells, exhaustive
+from gpusketch.graph import neighbours, walk
+from gpusketch.graph.tuning import TUNING as GRAPH_TUNING
 from gpusketch.spectral import chebyshev
-from gpusketch.spectral import lobpcg as preconditioned
+from gpusketch.spectral.tuning import TUNING
 
 from ..checks import assert_close
 from ..datasets import ROOT
 from ..kmeans.test_kmeans import blobs, forms
 from ..quality.graphs import ring
+from ..tuning import retune
 
 
 def search(X, queries, device, **options):
@@ -43,10 +44,8 @@ def recall(X, queries, indices, squares):
 
 @pytest.fixture
 def no_brute_force(monkeypatch):
-    monkeypatch.setattr(neighbours, "_TREE_WORK", 0)
-    monkeypatch.setattr(neighbours, "_CELLS_WORK", 0)
+    retune(monkeypatch, GRAPH_TUNING, tree_work=0, cells_operations=0, most_pairs=1)
     monkeypatch.setattr(neighbours, "by_brute_force", None)
-    monkeypatch.setattr(cells, "_MOST_PAIRS", 1)
 
 
 @pytest.mark.parametrize("new", [False, True])
@@ -58,9 +57,11 @@ def test_exact_searches(device, no_brute_force, dims, form, new):
     assert recall(X, queries, *search(form(X), form(queries) if new else None, device)) == 1
 
 
-@pytest.mark.parametrize("aim", [cells._AIMED_RECALL, 0.2], ids=["aimed well", "aimed too low"])
+@pytest.mark.parametrize(
+    "aim", [GRAPH_TUNING.aimed_recall, 0.2], ids=["aimed well", "aimed too low"]
+)
 def test_recall_is_checked(no_brute_force, monkeypatch, aim):
-    monkeypatch.setattr(cells, "_AIMED_RECALL", aim)
+    retune(monkeypatch, GRAPH_TUNING, aimed_recall=aim)
     X = blobs(3000, 30, spread=2)[0]
     assert 0.88 < recall(X, None, *search(X, None, "auto", rng=np.random.default_rng(0))) < 0.999
 
@@ -96,7 +97,7 @@ def test_a_long_line_needs_no_filter(device, filters):
 
 @pytest.mark.parametrize("n", [5000, 300_000])
 def test_steps_do_not_grow_with_a_ring(filters, monkeypatch, n):
-    monkeypatch.setattr(preconditioned, "_MOST_STEPS", 10)
+    retune(monkeypatch, TUNING, lobpcg_steps=10)
     found = gs.spectral_embedding(W := ring(None, n)[0], 5, random_state=0)
     exact = 1 - np.cos(2 * np.pi * np.array([1, 1, 2, 2]) / n)
     np.testing.assert_allclose(laplacian_values(W, found)[1:], exact, rtol=1e-3)
@@ -104,15 +105,14 @@ def test_steps_do_not_grow_with_a_ring(filters, monkeypatch, n):
 
 
 def test_no_filter_follows_where_it_could_not_finish(filters, monkeypatch):
-    monkeypatch.setattr(preconditioned, "_MOST_STEPS", 2)
+    retune(monkeypatch, TUNING, lobpcg_steps=2)
     with pytest.warns(gs.ConvergenceWarning, match="had not reached tol"):
         gs.spectral_embedding(line(150_000), 2, tol=1e-4, random_state=0)
     assert not filters
 
 
 def test_multigrid_beside_components(device, filters, monkeypatch):
-    monkeypatch.setattr(chebyshev, "_LEAST_TO_COARSEN", 0)
-    monkeypatch.setattr(chebyshev, "_MULTIGRID_PRODUCTS", 0)
+    retune(monkeypatch, TUNING, multigrid_nodes=0, multigrid_products=0)
     W = sp.block_diag([mesh(60, 4), line(90), np.zeros((1, 1))], "csr")
     roots = np.sqrt(np.maximum(W.sum(axis=1), 1))
     exact = 1 - np.linalg.eigvalsh(W.toarray() / np.outer(roots, roots))[::-1]
@@ -162,7 +162,7 @@ def test_a_released_model_says_why_it_cannot_predict():
 def test_copies_are_merged_before_the_search(device, form, monkeypatch):
     X = np.repeat(blobs(40, 3, spread=1)[0], 6, axis=0)
     expected = gs.SpectralClustering(4, random_state=0, device=device).fit(form(X))
-    monkeypatch.setattr(linking, "_MOST_TO_SEARCH_TWICE", 0)
+    retune(monkeypatch, GRAPH_TUNING, most_to_search_twice=0)
     searched, search = [], neighbours.by_brute_force
     monkeypatch.setattr(
         neighbours, "by_brute_force", lambda *a: searched.append(a[0].count) or search(*a)
@@ -172,22 +172,14 @@ def test_copies_are_merged_before_the_search(device, form, monkeypatch):
 
 
 def test_shuffled_nodes_are_renumbered_and_put_back(device, monkeypatch):
-    monkeypatch.setattr(chebyshev, "_LEAST_TO_RENUMBER", 0)
-    monkeypatch.setattr(affinity, "_CACHED_NODES", 0)
+    retune(monkeypatch, TUNING, renumber_nodes=0)
+    retune(monkeypatch, GRAPH_TUNING, cached_nodes=0)
     order = np.random.default_rng(0).permutation(240)
     W = mesh(40, 6)[order][:, order]
     roots = np.sqrt(W.sum(axis=1))
     exact = 1 - np.linalg.eigvalsh(W.toarray() / np.outer(roots, roots))[::-1]
-    walks, build = [], affinity._sparse_walk
-    monkeypatch.setattr(affinity, "_sparse_walk", lambda *a: walks.append(a) or build(*a))
+    walks, build = [], walk.sparse_walk
+    monkeypatch.setattr(walk, "sparse_walk", lambda *a: walks.append(a) or build(*a))
     found = gs.spectral_embedding(W, 3, tol=1e-3, random_state=0, device=device)
     assert_close(laplacian_values(W, found), exact[:3], 1e-4)
-    assert len(walks) == 2
-
-
-def test_the_smallest_of_wide_rows():
-    values = np.random.default_rng(0).random((7, 30_011))
-    values[0, -1], values[1, :40] = -1, -np.arange(40)
-    places, found = exhaustive.smallest(values, 9)
-    np.testing.assert_array_equal(places, np.argsort(values)[:, :9])
-    np.testing.assert_array_equal(found, np.sort(values)[:, :9])
+    assert len(walks) == 1  # Only renumbering builds a walk from within that module.

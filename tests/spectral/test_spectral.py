@@ -14,12 +14,13 @@ import gpusketch as gs
 from examples.planted_graph import planted_graph
 from gpusketch import metrics
 from gpusketch.backends import sequential
-from gpusketch.graph import affinity
 from gpusketch.graph.neighbours import exhaustive
-from gpusketch.spectral import chebyshev
+from gpusketch.graph.tuning import TUNING as GRAPH_TUNING
+from gpusketch.spectral.tuning import TUNING
 
 from ..checks import assert_close, assert_orthonormal, dense, eps
 from ..datasets import karate, labelled_points
+from ..tuning import retune
 
 MOONS, SIDES = datasets.make_moons(140, noise=0.04, random_state=0)
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
@@ -67,7 +68,7 @@ def test_the_papers_iteration_finds_the_largest_magnitudes(device):
 
 
 def test_an_unconverged_embedding_warns(monkeypatch):
-    monkeypatch.setattr(chebyshev, "_MOST_PRODUCTS", 5)
+    retune(monkeypatch, TUNING, most_products=5)
     with pytest.warns(gs.ConvergenceWarning, match="had not reached tol"):
         gs.spectral_embedding(sp.eye_array(500, k=1) + sp.eye_array(500, k=-1), 3)
 
@@ -102,7 +103,7 @@ def test_neighbours_are_exact_far_from_the_origin(backend):
 def test_a_kernel_too_large_to_store_is_applied_in_tiles(device, monkeypatch):
     model = gs.SpectralClustering(3, gamma=2.0, n_init=1, random_state=0, device=device)
     expected = model.fit(MOONS).embedding_
-    monkeypatch.setattr(affinity, "STORED_BYTES", 0)
+    retune(monkeypatch, GRAPH_TUNING, stored_bytes=0)
     monkeypatch.setattr(exhaustive, "TILE_ENTRIES", 9000)
     assert_close(model.fit(MOONS).embedding_, expected, 1e-9)
     assert model.affinity_matrix_ is None

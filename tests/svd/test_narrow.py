@@ -1,15 +1,12 @@
 """Narrow panels either agree with LAPACK or hand the work to wide ones."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from sklearn.utils.extmath import randomized_svd as sklearn_svd
 
 import gpusketch as gs
-from gpusketch.linalg.narrow import narrow_subspace
-from gpusketch.svd import randomized
+from gpusketch.svd import driver
 
 from .test_randomized_svd import SPECTRA
 
@@ -18,12 +15,17 @@ from .test_randomized_svd import SPECTRA
 def outcomes(monkeypatch):
     """Makes every matrix seem worth narrow panels, and lists whether they gave the answer."""
     found = []
+    plan_svd, by_narrow_panels = driver.plan_svd, driver._by_narrow_panels
 
-    def recorded(backend, streams, A, k, schedule):
-        found.append(narrow_subspace(backend, streams, replace(A, work=1e8), k, schedule))
+    def planned(shape, *rest):
+        return plan_svd(shape._replace(work=1e8), *rest)
+
+    def recorded(*arguments):
+        found.append(by_narrow_panels(*arguments))
         return found[-1]
 
-    monkeypatch.setattr(randomized, "narrow_subspace", recorded)
+    monkeypatch.setattr(driver, "plan_svd", planned)
+    monkeypatch.setattr(driver, "_by_narrow_panels", recorded)
     return found
 
 

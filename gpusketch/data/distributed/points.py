@@ -14,6 +14,7 @@ from ...backends.cuda.runtime import to_host
 from ...backends.protocol import Backend
 from ...backends.structures import Array
 from ...core.concurrency import cached_property
+from ...core.selection import smallest
 from ..convert import libraries_of
 from ..points import Points
 from .rows import DaskRows, constant, kept, summed, task
@@ -30,16 +31,15 @@ class SpreadArray:
 
 
 def _indexed(part: Array, key: Any) -> Array:
-    place = libraries_of(part)[0].asarray
-    return part[
-        tuple(
-            place(k) if isinstance(k, np.ndarray) else k
-            for k in (key if isinstance(key, tuple) else (key,))
-        )
-    ]
+    """Return part[key], with any index arrays first moved to where the part lives."""
+    moved = libraries_of(part)[0].asarray
+    keys = key if isinstance(key, tuple) else (key,)
+    return part[tuple(moved(one) if isinstance(one, np.ndarray) else one for one in keys)]
 
 
 class SpreadPoints(Points):
+    """Points in chunks on Dask's workers, where their per-point arrays stay too."""
+
     data: DaskRows
 
     @cached_property
@@ -47,7 +47,7 @@ class SpreadPoints(Points):
         return None if self.weights is None else SpreadArray(kept(self.data.split(self.weights)))
 
     def _each(self, function: Callable[..., Any], *per_point: Any) -> list[Delayed]:
-        """Tasks that call function(a chunk's Points, its rows, its part of each array)."""
+        """Return tasks that call function(a chunk's Points, its rows, its part of each array)."""
 
         def run(backend: Backend, rows: slice, chunk: Any, weights: Any, *own: Any) -> Any:
             return function(Points(backend, chunk, weights), rows, *own)
@@ -55,6 +55,7 @@ class SpreadPoints(Points):
         return self.data.tasks(run, self._weights, *per_point)
 
     def _gathered(self, function: Callable[..., Any], *per_point: Any) -> tuple[Any, ...]:
+        """Run the tasks of `_each`, and return their results on the client."""
         return dask.compute(
             *(task(_on_host, part) for part in self._each(function, *per_point)),
             optimize_graph=False,
@@ -97,7 +98,8 @@ class SpreadPoints(Points):
             return Points.draw(Points(self.backend, self.data, self.weights), None, uniforms)
         # A draw first finds its chunk, and then its place within that chunk's share.
         totals = np.stack(self._gathered(lambda points, _, own: points.total(own), costs), axis=1)
-        ends, starts = totals.cumsum(axis=1), np.arange(len(totals))[:, None]
+        ends = totals.cumsum(axis=1)
+        starts = np.arange(len(totals))[:, None]
         targets = uniforms * (1 - 1e-12) * ends[:, -1:]
         chunks = np.minimum((ends[:, None] <= targets[..., None]).sum(axis=2), ends.shape[1] - 1)
         shares = totals[starts, chunks]
@@ -123,14 +125,9 @@ class SpreadPoints(Points):
         )
 
     def farthest(self, costs: Any, count: int) -> tuple[Array, Array]:
-        places, found = map(
-            np.concatenate,
-            zip(
-                *self._gathered(lambda points, _, own: points.farthest(own, count), costs),
-                strict=True,
-            ),
-        )
-        best = np.argsort(-found, kind="stable")[:count]
+        parts = self._gathered(lambda points, _, own: points.farthest(own, count), costs)
+        places, found = map(np.concatenate, zip(*parts, strict=True))
+        best = smallest(np, -found[None], min(count, len(found)))[0][0]
         return places[best], found[best]
 
     def costs_at(self, costs: Any, indices: Array) -> Array:

@@ -8,53 +8,38 @@ from typing import NamedTuple
 import numpy as np
 
 from ...backends.structures import Array
+from ...core.selection import smallest
 from ...data.convert import libraries_of
 from ...data.points import Points
 
+# A tile of distances has about this many entries, which bounds the memory.
 TILE_ENTRIES = 1 << 22
-_GROUP = 32
 
 
 class Neighbours(NamedTuple):
     indices: Array
     squares: Array
-    """Squared distances, nearest first."""
+    """The squared distances, nearest first."""
 
 
 def by_brute_force(points: Points, k: int, queries: Points | None = None) -> Neighbours:
-    backend, count = points.backend, (queries or points).count
+    backend = points.backend
     if k and queries is None and not points.sparse:
         return Neighbours(*backend.nearest_neighbours(points.data, k))
-    found = Neighbours(*(backend.xp.empty((count, k), kind) for kind in (np.int64, points.dtype)))
-    for rows, targets in tiles_of(queries or points, points.count) if k else ():
+    shape = (queries or points).count, k
+    found = Neighbours(backend.xp.empty(shape, np.int64), backend.xp.empty(shape, points.dtype))
+    if not k:
+        return found
+    for rows, targets in tiles_of(queries or points, points.count):
         tile = backend.squared_distances(points.data, targets)
         if queries is None:
             fill_diagonal(tile, rows.start, np.inf)
-        found.indices[rows], found.squares[rows] = smallest(tile, k)
+        found.indices[rows], found.squares[rows] = smallest(backend.xp, tile, k)
     return found
 
 
-def smallest(values: Array, k: int) -> tuple[Array, Array]:
-    """The places and values of each row's k smallest entries, in order."""
-    xp, (rows, width) = libraries_of(values)[0], values.shape
-    if (groups := width // _GROUP) > 4 * k:
-        # They lie in the k groups with the least minima, and a minimum is far cheaper than a sort.
-        minima = values[:, : groups * _GROUP].reshape(rows, _GROUP, groups).min(axis=1)
-        kept = (smallest(minima, k)[0][:, None] + groups * xp.arange(_GROUP)[:, None]).reshape(
-            rows, -1
-        )
-        rest = xp.broadcast_to(xp.arange(groups * _GROUP, width), (rows, width % _GROUP))
-        kept = xp.sort(xp.concatenate([kept, rest], axis=1), axis=1)
-        places, found = smallest(xp.take_along_axis(values, kept, axis=1), k)
-        return xp.take_along_axis(kept, places, axis=1), found
-    places = xp.sort(xp.argpartition(values, k - 1, axis=1)[:, :k], axis=1)
-    found = xp.take_along_axis(values, places, axis=1)
-    order = xp.argsort(found, axis=1, kind="stable")
-    return xp.take_along_axis(places, order, axis=1), xp.take_along_axis(found, order, axis=1)
-
-
 def tiles_of(points: Points, others: int) -> Iterator[tuple[slice, Array]]:
-    """Runs of points, dense, whose distances to so many others fill one tile."""
+    """Yield runs of points, as dense rows, whose distances to so many others fill one tile."""
     step = max(1, TILE_ENTRIES // max(others, points.dims))
     for start in range(0, points.count, step):
         rows = slice(start, min(start + step, points.count))
@@ -62,5 +47,6 @@ def tiles_of(points: Points, others: int) -> Iterator[tuple[slice, Array]]:
 
 
 def fill_diagonal(tile: Array, first_row: int, value: float) -> None:
+    """Set each row's own entry, in a tile whose rows begin at `first_row`."""
     each = libraries_of(tile)[0].arange(len(tile))
     tile[each, each + first_row] = value

@@ -17,7 +17,7 @@ from gpusketch.graph import metis
 
 from ...checks import assert_close, dense, random_sparse
 from ...cli.test_cli import run
-from ...inputs.test_inputs import CLEAN, ROUTINES, corrupt, messy_csr, odd_arrays_csr, with_entry
+from ...data.test_inputs import CLEAN, ROUTINES, corrupt, messy_csr, odd_arrays_csr, with_entry
 
 routines = pytest.mark.parametrize("routine", ROUTINES.values(), ids=ROUTINES)
 objection = first_use.objection.__wrapped__  # The fixture passes every GPU unchecked.

@@ -1,0 +1,71 @@
+"""Every tuning value of the graphs: finding neighbours, linking them, and partitioning."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class GraphTuning:
+    # Choosing the search for neighbours.
+    pair_work: int = 16
+    """Ranking one distance takes as long as this many multiply-adds."""
+    sparse_entry_work: int = 6
+    """A stored entry of a sparse point takes as long as this many dense ones."""
+    tree_dims: int = 6
+    """In more dimensions a k-d tree visits most of its leaves."""
+    tree_work: float = 2e8
+    """Below this many multiply-adds, brute force is done before a tree is built."""
+    cells_operations: int = 120_000
+    """Cells pay once brute force takes as long as issuing this many operations."""
+    queries_per_root: int = 20
+    """Cells are built only for this many times sqrt(points) queries, which then repay them."""
+
+    # The search within k-means cells.
+    cells_per_root: float = 1.5
+    """There are this many times sqrt(points) cells, which balances centres against members."""
+    points_per_cell: int = 16
+    """The cells' centres come from a sample of this many points each, as they need not be good."""
+    recall_sample: int = 256
+    """This many queries set the reach, and as many others check it."""
+    aimed_recall: float = 0.985
+    """At a recall of 0.94, the clusters of image patches had cuts 5 to 10% above the exact ones."""
+    least_recall: float = 0.9
+    """The promised recall. The search widens if the check shows less."""
+    most_pairs: float = 0.25
+    """Past this share of all pairs brute force is cheaper, as it meets each pair once, in order."""
+
+    # Linking points.
+    crowded_list: float = 0.5
+    """Equal rows become one node if they take this share of any list of neighbours."""
+    crowded_lists: float = 0.02
+    """They also do if they take this share of all lists together."""
+    most_to_search_twice: int = 5000
+    """Among more points, equal rows are looked for first, so that one search is enough."""
+    scale_neighbour: int = 7
+    """A point's local scale is the distance to this neighbour (Zelnik-Manor and Perona 2004)."""
+    stored_bytes: int = 1 << 30
+    """A dense affinity matrix larger than this is recomputed, tile by tile, at each use."""
+    flood_steps: int = 6
+    """A dense graph that is not flooded in this many steps has its edges listed instead."""
+    cached_nodes: int = 4096
+    """Linked nodes whose numbers differ by less than this are already together in the cache."""
+
+    # Partitioning.
+    propagation_rounds: int = 2
+    """Label propagation finds most of its moves in the first two rounds."""
+    metis_nodes: int = 2000
+    """A graph of at most this many nodes goes to METIS as it is."""
+    nodes_per_part: int = 20
+    """Coarsening leaves each part at least this many nodes, so that METIS can balance them."""
+    least_merged: float = 0.2
+    """Coarsening ends when a level merges no more than this share of the linked nodes."""
+    imbalance: float = 1.3
+    """Polishing may grow a part to this many times the mean, so that more edges stay inside."""
+    metis_slack: int = 60
+    """METIS may unbalance each bisection by this many thousandths, for the same reason."""
+    mean_weight: int = 16
+    """METIS takes positive integers, so the weights are scaled to this mean and rounded up."""
+
+
+TUNING = GraphTuning()

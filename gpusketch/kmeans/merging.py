@@ -1,0 +1,65 @@
+"""Merging the cheapest pairs of clusters, on the host."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backends import host_backend
+from ..backends.protocol import Backend
+from ..backends.structures import Array
+from ..core.selection import smallest
+from .tuning import TUNING
+
+
+class Merged(NamedTuple):
+    centres: Array
+    weights: Array
+    heaviest: Array
+    """For each merged cluster, the number of the member that had the highest priority."""
+
+
+def merged(centres: Array, weights: Array, k: int, priorities: Array | None = None) -> Merged:
+    """Return k clusters made by merging these. `priorities` default to the weights.
+
+    By Ward's rule, merging a and b costs |a - b|^2 w_a w_b / (w_a + w_b).
+    """
+    backend = host_backend()
+    centres = centres.copy()
+    priorities = weights if priorities is None else priorities
+    weights = np.maximum(weights, 1e-300)
+    heaviest = np.arange(len(centres))
+    while len(centres) > k:
+        firsts, seconds = _cheapest_pairs(backend, centres, weights, len(centres) - k)
+        weights[firsts] += weights[seconds]
+        shares = (weights[seconds] / weights[firsts])[:, None]
+        centres[firsts] += shares * (centres[seconds] - centres[firsts])
+        own, other = heaviest[firsts], heaviest[seconds]
+        heaviest[firsts] = np.where(priorities[other] > priorities[own], other, own)
+        left = np.ones(len(centres), bool)
+        left[seconds] = False
+        centres, weights, heaviest = centres[left], weights[left], heaviest[left]
+    return Merged(centres, weights, heaviest)
+
+
+def _cheapest_pairs(
+    backend: Backend, centres: Array, weights: Array, most: int
+) -> tuple[Array, Array]:
+    """Return both members of the `most` cheapest merges, less those that overlap a cheaper one."""
+    each = np.arange(len(centres))
+    near, squares = backend.nearest_neighbours(centres, min(TUNING.merge_partners, len(each) - 1))
+    costs = squares / (1 / weights[:, None] + 1 / weights[near])
+    best = costs.argmin(axis=1)
+    partners = near[each, best]
+    # Two clusters that choose each other make only one offer.
+    offers = np.flatnonzero((partners[partners] != each) | (each < partners))
+    offers = offers[smallest(np, costs[offers, best[offers]][None], min(most, len(offers)))[0][0]]
+    taken: set[int] = set()
+    accepted = []
+    for pair in zip(offers.tolist(), partners[offers].tolist(), strict=True):
+        if taken.isdisjoint(pair):
+            taken.update(pair)
+            accepted.append(pair[0])
+    firsts = np.array(accepted)
+    return firsts, partners[firsts]

@@ -1,0 +1,112 @@
+"""Choosing how to run k-means, from the shapes, the options and the costs alone.
+
+Each run of Lloyd's iteration also picks its way to label the points, by `cheapest_labeller`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..backends.costs import Costs
+from ..data.points import PointsShape
+from .lloyd import Stop
+from .tuning import TUNING
+
+MAX_ITER = 300
+
+
+@dataclass(frozen=True)
+class KMeansOptions:
+    """The checked options of `KMeans`, which describes each."""
+
+    k: int
+    starts: int
+    max_iter: int = MAX_ITER
+    tol: float = TUNING.default_tol
+    sketch: str | None = "auto"
+    density: float = 0.3
+    n_components: int | None = None
+    polish: int | None = None
+
+
+@dataclass(frozen=True)
+class KMeansPlan:
+    k: int
+    starts: int
+    sketch: str | None
+    """The route: "auto" for the search, None for exact steps, or the name of a paper's sketch."""
+    first_sample: int
+    """The size of the search's first sample. Exact steps are seeded on twice as many points."""
+    seed_sample: int
+    """The number of points, drawn from that sample, on which the search is seeded."""
+    subspace_dims: int | None
+    """The dimension in which samples are searched, if that is cheaper than their own."""
+    spans_centres: bool
+    """Whether that is enough for any k centres. If not, the subspace must prove itself."""
+    regroups: bool
+    """Whether the search splits and merges clusters, which takes a few steps at least."""
+    search_stop: Stop
+    exact_stop: Stop
+    """scikit-learn's rule."""
+    polish_stop: Stop | None
+    """The fixed number of steps on all points after a sample or a sketch, if the caller set one."""
+    ends_exactly: bool
+    """Whether steps on all points by scikit-learn's rule come last."""
+
+    def __str__(self) -> str:
+        if self.sketch is None:
+            return "exact steps on all points"
+        if self.sketch != "auto":
+            text = f"exact steps on the sketch {self.sketch!r}, and then steps on all points"
+        else:
+            dims = f"{self.subspace_dims} dimensions" if self.subspace_dims else "all dimensions"
+            text = f"a search on {self.first_sample} points in {dims}"
+        return f"{text}, ending by tol={self.exact_stop.tol}" if self.ends_exactly else text
+
+
+def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMeansPlan:
+    """Return the plan for clustering points of this shape."""
+    k = options.k
+    # The work of one distance, in dense dimensions.
+    distance = min(int(shape.work_per_point(TUNING.sparse_entry_work)) + 1, shape.dims)
+    first_sample = max(TUNING.points_per_centre * k, TUNING.least_sample)
+    seed_sample = TUNING.points_per_seed * min(k, TUNING.most_seeds)
+    dims, spans_centres = _subspace(k, distance)
+    small = shape.rows * distance * k < costs.overhead(TUNING.sampling_operations)
+    if options.sketch == "auto" and small:
+        first_sample = seed_sample = shape.rows
+        dims = None
+
+    # The comparison allows for rounding, so that the default means the same in any float type.
+    usual_tol = math.isclose(options.tol, TUNING.default_tol, rel_tol=1e-6)
+    strict = options.tol < TUNING.default_tol and not usual_tol
+    search_tol = 0.0 if strict or usual_tol else options.tol
+    if options.sketch == "auto":
+        ends_exactly = small or (strict and options.polish is None)
+    else:
+        ends_exactly = strict and options.sketch is not None and options.polish is None
+    return KMeansPlan(
+        k=k,
+        starts=options.starts,
+        sketch=options.sketch,
+        first_sample=first_sample,
+        seed_sample=seed_sample,
+        subspace_dims=dims,
+        spans_centres=spans_centres,
+        regroups=k > 1 and options.max_iter >= TUNING.split_steps,
+        search_stop=Stop(options.max_iter, search_tol, TUNING.search_gain),
+        exact_stop=Stop(options.max_iter, options.tol, log_steps=True),
+        polish_stop=None if options.polish is None else Stop(options.polish, log_steps=True),
+        ends_exactly=ends_exactly,
+    )
+
+
+def _subspace(k: int, distance: int) -> tuple[int | None, bool]:
+    """Return the dimension of a subspace that would pay, if any, and whether it spans k centres."""
+    unit = TUNING.vector_columns
+    spanning = unit * math.ceil((k + TUNING.spare_dims) / unit)
+    affordable = distance // TUNING.least_saving // unit * unit
+    if affordable >= spanning:
+        return spanning, True
+    return (affordable if affordable >= TUNING.least_dims else None), False

@@ -1,0 +1,120 @@
+"""Every tuning value of k-means."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class KMeansTuning:
+    """A gain is a share of the `objective_scale`.
+
+    A sample's noise is the inertia that its means add by chance: k / size of the whole.
+    """
+
+    # When Lloyd's iteration stops.
+    default_tol: float = 1e-4
+    """scikit-learn's default. A smaller `tol` adds exact steps, and a larger ends any run early."""
+    search_gain: float = 1.5e-3
+    """The search leaves this much to gain, which keeps it well within 1% of the exact inertia."""
+    polish_gain: float = 3e-3
+    """The steps after a paper's sketch leave this much, as they are all full passes."""
+    between_weight: float = 2
+    """The objective's scale is at most this many times the scatter between the clusters."""
+    least_rate: float = 0.8
+    """Gains are assumed to shrink no faster than this, as the quick first fall says little."""
+    most_rate: float = 0.9
+    """They are assumed to shrink at least this fast, or one slow step would prolong the run."""
+    momentum: float = 0.7
+    """A centre that keeps its direction overshoots by this share of its last move."""
+
+    # Labelling the points.
+    near_centres: int = 18
+    """An approximate step compares a point with this many centres around its last one."""
+    steps_per_list: int = 3
+    """Those lists are renewed after this many steps, since centres change neighbours slowly."""
+    longest_list: int = 48
+    """The longest list for an exact search. Making a list costs its length squared."""
+    sort_work: float = 400
+    """Sorting one point by its list takes as long as this many multiply-adds."""
+    step_operations: int = 20
+    """About how many operations an approximate step issues beyond a full pass."""
+    least_pass_steps: float = 5
+    """A full pass costs as much as this many approximate steps, and at most twice as many."""
+    centres_per_pass_step: int = 100
+    """Between those limits, it costs one step for every so many centres."""
+    widening_centres: int = 300
+    """With this many centres, a pass over the costliest points alone is worth trying first."""
+    widening_steps: float = 3
+    """That pass costs as much as this many approximate steps."""
+
+    # Seeding.
+    most_seeds: int = 64
+    """k-means++ takes a pass for each centre, so more than this are grown by splitting."""
+    points_per_seed: int = 24
+    """Seeding looks at this many points for each seed. Regrouping finds what they miss."""
+    growth: float = 1.6
+    """A round of growth multiplies the centres by this, so that only the best splits are kept."""
+    growth_gain: float = 0.05
+    """Between rounds, the centres need only be roughly in place."""
+    grown_gain: float = 5e-3
+    """After the last round they are settled this far. Regrouping, or exact steps, will follow."""
+
+    # Regrouping.
+    split_distance: float = 0.1
+    """A split puts two centres this share of a costly member's distance from the old one."""
+    split_steps: int = 4
+    """The halves get this many steps to move apart, before the cheapest pairs are merged."""
+    centres_per_newcomer: int = 8
+    """For every so many centres, one costly point is also offered a centre of its own."""
+    merge_partners: int = 8
+    """A cluster's cheapest merge is sought among this many of its nearest others."""
+
+    # Samples, and the checks on them.
+    sampling_operations: int = 8
+    """A pass that takes less time than issuing this many operations is not worth a sample."""
+    points_per_centre: int = 64
+    """The first sample has this many points for each centre, so its noise is 1.6%."""
+    least_sample: int = 2500
+    """A smaller sample would be no faster, since issuing the operations then sets the time."""
+    most_noise: float = 0.04
+    """A search can trust a sample whose noise is at most this share of the between scatter."""
+    settled_noise: float = 0.02
+    """The final centres need a sample whose noise is at most this share."""
+    sampling_loss: float = 2e-3
+    """The share of the inertia that may be lost to sampling, or to a cluster that was missed."""
+    noise_margin: float = 1.5
+    """A sample with up to this many times the allowed noise is still not worth replacing."""
+    sample_margin: float = 1.2
+    """A larger sample exceeds its needed size by this factor, since that size is an estimate."""
+    low_signal: float = 3
+    """A sample that is this many times too small shows that the clusters are faint."""
+
+    # Subspaces.
+    sparse_entry_work: int = 3
+    """A stored entry of a sparse point takes as long as this many dense ones."""
+    least_saving: int = 3
+    """A subspace must make a distance this many times cheaper, to repay the projection."""
+    vector_columns: int = 16
+    """Its dimension is a multiple of this, since part of a SIMD vector costs as much as all."""
+    spare_dims: int = 6
+    """k centres span k dimensions, and this many more let two power steps find those."""
+    least_dims: int = 32
+    """A subspace that is too small to span the centres has at least this many dimensions."""
+    least_held: float = 0.7
+    """It is used only if it holds this share of the scatter."""
+    points_per_dim: int = 64
+    """It is found from this many points for each dimension."""
+    centres_per_dim: int = 3
+    """With this many centres for each of its dimensions, the last sample is searched in it too."""
+    low_signal_tol: float = 0.01
+    """Faint clusters barely stand out of the spectrum, so their subspace is found to this."""
+
+    # Batches.
+    surge: float = 1.5
+    """A batch whose points cost this many times the mean so far may hold new clusters."""
+    settled_size: int = 64
+    """Once a cluster has this many points, one batch can no longer pay for merging it."""
+
+
+TUNING = KMeansTuning()

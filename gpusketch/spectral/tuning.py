@@ -1,0 +1,70 @@
+"""Every tuning value of spectral clustering. Those of its graphs are in graph/tuning.py."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SpectralTuning:
+    default_tol: float = 1e-2
+    """The share of a vector that may be wrong. It keeps the cut within 2% of the exact one's."""
+
+    # The Chebyshev filter.
+    spare_vectors: int = 6
+    """The panel has at least this many more columns than k, to open a gap below the wanted ones."""
+    spare_share: float = 0.25
+    """For a large k the spare columns are this share of it, in multigrid too."""
+    vector_columns: int = 16
+    """Widths are multiples of this, since part of a SIMD vector costs as much as all of it."""
+    most_degree: int = 80
+    """A longer filter may overshoot the tolerance. Runs that are slow anyway may exceed it."""
+    most_products: int = 40_000
+    """After this many products the filter stops, and warns."""
+    least_gap: float = 1e-3
+    """Values that differ by less than this share of their distance from one count as equal."""
+    renumber_nodes: int = 40_000
+    """With more nodes a panel outgrows the cache, and the order of the nodes starts to matter."""
+    direct_nodes: int = 1000
+    """Up to this many nodes, a plateau of equal values is resolved in the whole space."""
+
+    # LOBPCG with multigrid.
+    multigrid_nodes: int = 2000
+    """On a smaller graph, the filter is done before the levels are built."""
+    nodes_per_vector: int = 20
+    """The coarse levels can represent the vectors only if there are this many nodes for each."""
+    multigrid_products: int = 600
+    """A solve by multigrid takes about as long as this many of the filter's products."""
+    smooth_value: float = 0.008
+    """Multigrid helps only with smooth vectors, whose values are within this of one."""
+    lobpcg_steps: int = 60
+    """A digit takes about two steps, so a run that needs more than this has failed."""
+    lobpcg_least_gap: float = 0.05
+    """LOBPCG counts Laplacian values as equal if they differ by less than this share."""
+    lobpcg_margin: float = 0.1
+    """It aims at this share of `tol`: along a ring, an error of 1% moves a cut by many links."""
+    coarsest_nodes: int = 200
+    """A level of at most this many nodes is solved directly."""
+    aggregate_nodes: int = 6
+    """An aggregate takes at most this many nodes at a time, so that it stays compact."""
+    least_shrinking: float = 3.5
+    """Each level has at least this many times fewer nodes, so that a cycle's work stays linear."""
+    most_fill: int = 5
+    """A smoothed prolongator may have this many entries a row. On an expander it would fill in."""
+    most_level_work: int = 2
+    """All visits to one level may cost this many times the one visit to the finest."""
+
+    # Labels.
+    sampled_kmeans_rows: int = 30_000
+    """With more rows, k-means searches on a sample and only finishes on all of them."""
+    kmeans_steps: int = 300
+    """The limit on Lloyd's steps, as in scikit-learn."""
+    kmeans_gain: float = 1e-4
+    """k-means goes on until this little is left to gain, since steps in k dimensions are cheap."""
+    cut_steps: int = 4
+    """At most this many steps move nodes along the normalised cut's gradient."""
+    least_cut_gain: float = 0.01
+    """Those steps are undone unless they lower the cut by this share, as less may be noise."""
+
+
+TUNING = SpectralTuning()

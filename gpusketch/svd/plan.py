@@ -1,0 +1,196 @@
+"""Choosing how to compute a truncated SVD, from the shapes, the options and the costs alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..backends.costs import Costs
+from ..core.options import check_int, check_real
+from ..linalg.iteration import Iteration, NarrowRules
+from ..linalg.operators import OperatorShape
+from .tuning import TUNING
+
+
+@dataclass(frozen=True)
+class SVDOptions:
+    """What the caller asks for. `randomized_svd` describes the first three."""
+
+    tol: float | None = None
+    n_iter: int | None = None
+    oversampling: int | None = None
+    pca: bool = False
+    """Whether the caller reads the vectors, and not only the values and the subspace."""
+
+    @classmethod
+    def checked(cls, tol: Any, n_iter: Any, oversampling: Any, *, pca: bool) -> SVDOptions:
+        """Return a caller's options as plain numbers, or raise an error that names the bad one."""
+        return cls(
+            None if tol is None else check_real("tol", tol, 0),
+            None if n_iter is None else check_int("n_iter", n_iter, 0),
+            None if oversampling is None else check_int("oversampling", oversampling, 0),
+            bool(pca),
+        )
+
+
+@dataclass(frozen=True)
+class SVDPlan:
+    """The ways to find the right singular vectors. They are tried in this order."""
+
+    gram: bool
+    """Whether to take the eigenvectors of A'A. That fails if squaring costs a value its digits."""
+    gram_iteration: Iteration | None
+    """The run of Lanczos that finds them, or None for LAPACK."""
+    narrow: Iteration | None
+    """A run on narrow panels. It fails on repeated values, and on too wide a range of them."""
+    wide: Iteration | None
+    """The run that always serves, or None if A has so few columns that it is factored whole."""
+    tol: float
+    resolved_range: float
+    """Values more than this factor below the largest are left to a further round."""
+
+    def __str__(self) -> str:
+        ways = []
+        if self.gram:
+            ways.append(f"the Gram matrix, by {self.gram_iteration or 'LAPACK'}")
+        if self.narrow:
+            ways.append(str(self.narrow))
+        ways.append(str(self.wide or "a QR of the whole matrix"))
+        return "; failing that, ".join(ways)
+
+
+def plan_svd(shape: OperatorShape, k: int, options: SVDOptions, costs: Costs) -> SVDPlan:
+    """Return the plan for the k leading singular triplets of an operator with no more columns
+    than rows."""
+    wide = _wide_run(k, options)
+    assert wide.tol is not None
+    tight = wide.tol < TUNING.tight_tol
+    many_steps = wide.most_steps > TUNING.gram_least_steps
+
+    whole = shape.columns <= _full_basis_widths(wide, many_steps) * wide.width
+    effort = 1 if wide.angle is None else TUNING.pca_effort
+    few_columns = shape.columns <= min(effort * TUNING.gram_widths * wide.width, shape.rows / 4)
+    gram = whole or (shape.dense and many_steps and few_columns)
+    gram_iteration = None
+    if gram and not whole and shape.columns > effort * TUNING.eigh_columns:
+        # A step on A'A is cheap, and one more makes up for starting from A'A G and not A'G.
+        gram_iteration = replace(wide, power_steps=wide.power_steps + 1)
+
+    narrow = None
+    if not whole and options.n_iter is None and options.oversampling is None:
+        narrow = _narrow_run(shape, k, options, wide, costs)
+
+    # A'A loses the values below sqrt(eps) of the largest. Just above that a value has few digits,
+    # so a tight tolerance resolves a narrower range.
+    bits = np.finfo(shape.dtype).nmant
+    resolved_bits = bits // TUNING.most_rounds + 1 if tight else bits // 2
+    return SVDPlan(
+        gram, gram_iteration, narrow, None if whole else wide, wide.tol, 2.0**resolved_bits
+    )
+
+
+def sketch_width(rank: int, oversampling: int | None) -> int:
+    """Return the width of a wide panel for this rank."""
+    if oversampling is not None:
+        return rank + oversampling
+    return TUNING.vector_columns * math.ceil((rank + TUNING.oversampling) / TUNING.vector_columns)
+
+
+def wide_iteration(
+    width: int,
+    power_steps: int,
+    least_steps: int,
+    most_steps: int,
+    tol: float | None = None,
+    angle: float | None = None,
+) -> Iteration:
+    """Return the settings of a run on wide panels with these steps."""
+    most_columns = TUNING.basis_panels * width
+    return Iteration(
+        width=width,
+        power_steps=power_steps,
+        least_steps=least_steps,
+        most_steps=most_steps,
+        watched=width,
+        most_columns=most_columns,
+        kept_columns=most_columns // 2,
+        tol=tol,
+        angle=angle,
+    )
+
+
+def _wide_run(k: int, options: SVDOptions) -> Iteration:
+    """Return the run on wide panels that gives the accuracy, or takes the steps, asked for."""
+    width = sketch_width(k, options.oversampling)
+    iterations = TUNING.most_iterations if options.n_iter is None else options.n_iter
+    power = min(max(iterations - TUNING.lanczos_steps, 0), TUNING.power_steps)
+    most = iterations - power
+    if options.tol is not None:
+        return wide_iteration(width, power, 1, most, options.tol)
+    if options.n_iter is not None:  # The one test, at the end, only reports on the result.
+        return wide_iteration(width, power, most, most, TUNING.default_tol)
+    least = TUNING.lanczos_steps
+    if options.pca:
+        return wide_iteration(width, power, least, most, TUNING.pca_tol, TUNING.pca_angle)
+    return wide_iteration(width, power, least, most, TUNING.default_tol)
+
+
+def _full_basis_widths(wide: Iteration, many_steps: bool) -> int:
+    """Return how many panels the Lanczos basis is sure to reach."""
+    if many_steps:
+        return TUNING.full_basis_widths
+    return min(wide.least_steps + 1, TUNING.full_basis_widths)
+
+
+def _narrow_run(
+    shape: OperatorShape, k: int, options: SVDOptions, wide: Iteration, costs: Costs
+) -> Iteration | None:
+    """Return the run on narrow panels, or None if its further steps would cost too much."""
+    assert wide.tol is not None
+    step_seconds = TUNING.step_operations * costs.operation
+    if shape.work is None or step_seconds > TUNING.narrow_step_seconds:
+        return None
+    watched = k + TUNING.oversampling + 1
+    overhead = costs.overhead(TUNING.step_operations)
+    few_steps = wide.tol >= TUNING.tight_tol and wide.angle is None
+    if few_steps and watched * shape.work < overhead:  # There is next to no arithmetic to save.
+        return None
+    width = _narrow_width(shape, k)
+    most_columns = min(TUNING.basis_per_value * watched + 8 * width, shape.columns - 2 * width)
+    if most_columns < 2 * (watched + width):
+        return None
+    # Without power steps, the projection errs by a rounding of the largest eigenvalue. That must
+    # stay well within the residual that the tolerance allows.
+    residual = math.sqrt(min(wide.tol, TUNING.default_tol))
+    rules = NarrowRules(
+        widest_range=max(3e-3 * residual / float(np.finfo(shape.dtype).eps), 100),
+        power_parity=TUNING.power_parity if options.tol is None else None,
+        product_work=shape.work,
+        step_overhead=overhead,
+        eigh_work=TUNING.eigh_work,
+    )
+    return Iteration(
+        width=width,
+        power_steps=0,
+        least_steps=math.ceil((2 * k + TUNING.oversampling) / width) + 2,
+        most_steps=wide.most_steps * math.ceil(watched / width),
+        watched=watched,
+        most_columns=most_columns,
+        kept_columns=max(2 * most_columns // TUNING.basis_per_value, watched),
+        tol=wide.tol,
+        angle=wide.angle,
+        narrow=rules,
+    )
+
+
+def _narrow_width(shape: OperatorShape, k: int) -> int:
+    if k < TUNING.least_width:
+        return TUNING.least_width
+    line = TUNING.line_bytes // shape.dtype.itemsize
+    lines = max(round(k / (TUNING.values_per_column * line)), 1)
+    if shape.dense and k > 2 * line:  # A dense product needs two lines to fill its registers.
+        lines = max(lines, 2)
+    return lines * line

@@ -1,0 +1,71 @@
+"""Every tuning value of the randomized SVD."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SVDTuning:
+    """The values that `plan_svd` decides by. A width is a panel's number of columns."""
+
+    # The accuracy that is reached when the caller names none.
+    default_tol: float = 0.05
+    """The relative error of each singular value. It matters where the spectrum is flat."""
+    power_parity: int = 7
+    """The default must match this many power steps, which is the most that scikit-learn takes."""
+    pca_tol: float = 0.005
+    """PCA's users read the variances, whose error is twice this."""
+    pca_angle: float = 0.1
+    """The sine of a component's error. It promises a cosine of 0.99 with a margin of two."""
+    tight_tol: float = 1e-4
+    """A tolerance below this takes many steps, and leaves little room for rounding."""
+    most_iterations: int = 300
+    """The limit on iterations when the caller sets none."""
+
+    # Wide panels, which have a column for each wanted value.
+    oversampling: int = 10
+    """The least number of spare columns, as Halko, Martinsson and Tropp advise."""
+    vector_columns: int = 16
+    """Widths are multiples of this, since part of a SIMD vector costs as much as all of it."""
+    power_steps: int = 2
+    """Power steps remove the bulk of the spectrum without storing a basis."""
+    lanczos_steps: int = 2
+    """With the power steps, these filter the spectrum more sharply than `power_parity` asks."""
+    basis_panels: int = 4
+    """The basis grows to this many panels, which bounds the memory, and restarts from half."""
+
+    # Narrow panels, which take more steps and fewer multiplications.
+    step_operations: int = 40
+    """About how many operations one Lanczos step issues."""
+    narrow_step_seconds: float = 1e-3
+    """Narrow panels take several times as many steps, so issuing one must cost less than this."""
+    least_width: int = 4
+    """The width for a smaller rank. It still shows when a value is repeated."""
+    line_bytes: int = 64
+    """Otherwise a row of a panel is whole cache lines, since a sparse product fetches no less."""
+    values_per_column: int = 16
+    """A large rank gets one column for this many values, which bounds the number of steps."""
+    basis_per_value: int = 5
+    """The basis has this many columns for each watched value, and a restart keeps two."""
+    eigh_work: float = 25
+    """A small eigenproblem of order n takes as long as this many times n^3 multiply-adds."""
+
+    # The Gram matrix A'A, for a matrix with few columns.
+    full_basis_widths: int = 3
+    """With at most this many widths of columns, the Lanczos basis would be the whole space."""
+    gram_widths: int = 14
+    """Up to this many widths of columns, forming a dense A'A costs less than iterating on A."""
+    gram_least_steps: int = 10
+    """A caller who allows at most this many Lanczos steps gets those steps, and no Gram matrix."""
+    eigh_columns: int = 100
+    """Up to this order A'A goes to LAPACK. Beyond it, Lanczos on A'A is cheaper."""
+    pca_effort: int = 4
+    """Components take this many times the iterations, which raises both limits on columns."""
+
+    # Singular values that span a wide range.
+    most_rounds: int = 3
+    """Each round resolves at least a third of the digits, so three cover them all."""
+
+
+TUNING = SVDTuning()
