@@ -19,7 +19,8 @@ from ..parser import as_floats, as_names
 from ..table import read_columns
 from ..text import SAMPLE_LINES
 
-PARQUET, FEATHER = b"PAR1", b"ARROW1"
+PARQUET = b"PAR1"
+FEATHER = b"ARROW1"
 _BATCH_ROWS = 1 << 14
 
 
@@ -42,11 +43,13 @@ def _is_numeric(kind: Any) -> bool:
 
 
 def _is_vector(kind: Any) -> bool:
+    """Return whether an Arrow type is a list of numbers."""
     tests = types.is_list, types.is_large_list, types.is_fixed_size_list
     return any(test(kind) for test in tests) and _is_numeric(kind.value_type)
 
 
 def _texts(column: Any) -> Any:
+    """Return the column as strings. Nulls become "" wherever Arrow can do the cast."""
     try:
         return column.cast(pa.string()).fill_null("")
     except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
@@ -54,11 +57,15 @@ def _texts(column: Any) -> Any:
 
 
 class _Frame(Columns):
-    """A column of vectors, such as embeddings, stands for one column for each of their values."""
+    """The columns of a Parquet or Feather file.
+
+    A column of vectors, such as embeddings, is expanded into one column for each component.
+    """
 
     def __init__(self, batches: Iterator[Any], options: ReadOptions) -> None:
         super().__init__(options, "row")
-        if (first := next(batches, None)) is None:
+        first = next(batches, None)
+        if first is None:
             raise ValueError("the file holds no data")
         self._batches = chain([first], batches)
         self._lengths = {
@@ -66,24 +73,26 @@ class _Frame(Columns):
             for name in first.schema.names
             if _is_vector(first[name].type)
         }
-        self.header = [
-            title
-            for name in first.schema.names
-            for title in (
-                [f"{name}_{place}" for place in range(self._lengths[name])]
-                if name in self._lengths
-                else ["id" if name == "__index_level_0__" else name]
-            )
-        ]
+        self.header = []
+        for name in first.schema.names:
+            if name in self._lengths:
+                self.header += [f"{name}_{place}" for place in range(self._lengths[name])]
+            elif name == "__index_level_0__":  # pandas stores an unnamed index under this name.
+                self.header.append("id")
+            else:
+                self.header.append(name)
         columns = self._columns(first.slice(0, SAMPLE_LINES), 0)
-        self.width, self.blank = len(columns), set()
+        self.width = len(columns)
+        self.blank = set()
         self.numeric = {c for c, column in enumerate(columns) if _is_numeric(column.type)}
         self.sample = [list(filter(None, _texts(column).to_pylist())) for column in columns]
 
     def _columns(self, batch: Any, before: int) -> list[Any]:
+        """Return the batch's columns with vectors expanded. `before` counts the earlier rows."""
         columns = []
         for name, column in zip(batch.schema.names, batch.columns, strict=True):
-            if (length := self._lengths.get(name)) is None:
+            length = self._lengths.get(name)
+            if length is None:
                 columns.append(column)
                 continue
             lengths = pc.list_value_length(column).fill_null(length).to_numpy()

@@ -1,4 +1,4 @@
-"""Files that hold several named arrays: which is the matrix, and which its labels."""
+"""Files that hold several named arrays: which array is the matrix, and which holds its labels."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..dataset import Dataset, ReadOptions
 
 @dataclass
 class Stored:
-    """An array that need not have been read yet."""
+    """The description of an array in a file, with a function that loads it."""
 
     shape: tuple[int, ...]
     is_numeric: bool
@@ -30,12 +30,18 @@ class Stored:
 
 
 def chosen(arrays: dict[str, Stored], kind: str, options: ReadOptions) -> Dataset:
+    """Return the matrix that `key` names, or else SuiteSparse's Problem.A, or else the largest.
+
+    If exactly one other array is a numeric vector with a value for each row, it gives the labels.
+    """
     numeric = {name: array for name, array in arrays.items() if array.is_numeric}
     shapes = {name: array.shape for name, array in numeric.items() if len(array.shape) == 2}
     if not shapes or options.key not in (None, *shapes):
         named = f" named {options.key!r}" if options.key else ""
         raise ValueError(f"no matrix{named} among {sorted(arrays)[:30]}")
-    settled = options.key or ("Problem.A" if "Problem.A" in shapes else None)
+    settled = options.key
+    if not settled and "Problem.A" in shapes:
+        settled = "Problem.A"
     key = settled or max(shapes, key=lambda name: math.prod(shapes[name]))
     matrix = arrays[key].load()
     dataset = Dataset(as_checked_csr(matrix) if sp.issparse(matrix) else matrix, kind)
@@ -52,12 +58,15 @@ def chosen(arrays: dict[str, Stored], kind: str, options: ReadOptions) -> Datase
         for name, array in numeric.items()
         if name != key and math.prod(array.shape) == matrix.shape[0] in array.shape
     ]
-    if len(vectors) == 1 and isinstance(labels := vectors[0].load(), np.ndarray):
-        dataset.labels = labels.ravel()
+    if len(vectors) == 1:
+        labels = vectors[0].load()
+        if isinstance(labels, np.ndarray):
+            dataset.labels = labels.ravel()
     return dataset
 
 
 def as_checked_csr(matrix: Any) -> Sparse:
+    """Return the matrix as CSR, after checking its indices and that its rows fit in memory."""
     check_indices(matrix, "The file")
     check_fits(f"A sparse matrix of shape {matrix.shape}", 8 * matrix.shape[0])
     return sp.csr_array(matrix)

@@ -1,4 +1,4 @@
-"""What Matrix Market, DIMACS and bags of words share: declared sizes, then an entry a line."""
+"""The layout of Matrix Market, DIMACS and bags of words: declared sizes, then one entry a line."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ..text import Text
 
 @dataclass
 class Layout:
-    """After `skipped` lines come `count` entries, whose indices start from 1."""
+    """The layout of a file in which `count` entries, indexed from 1, follow `skipped` lines."""
 
     skipped: int
     shape: tuple[int, int]
@@ -27,7 +27,7 @@ class Layout:
     request: Request
 
     def parts(self, text: Text) -> Iterator[Part]:
-        """With indices from 0."""
+        """Yield the entries in parts, with indices from 0, and check their number at the end."""
         ends = self.request.names
         parser = Parser(self.dialect, self.request, text.options, integers=frozenset(ends))
         seen = 0
@@ -42,9 +42,11 @@ class Layout:
             raise ValueError(f"the header declares {self.count:,} entries, but there are {seen:,}")
 
     def admits(self, count: int) -> bool:
+        """Return whether `count` entries agree with the declared number."""
         return count == self.count
 
     def read(self, text: Text, places: Places | None = None) -> Part:
+        """Return all the entries as one part, after checking that they can fit in memory."""
         m, n = self.shape
         check_fits(
             f"The declared {m:,} x {n:,} matrix with {self.count:,} entries", 8 * (self.count + m)
@@ -52,6 +54,7 @@ class Layout:
         return gathered(self.parts(text), self.request, places or Places())
 
     def entries(self, text: Text, places: Places | None = None) -> Entries:
+        """Return all the entries, taking two columns of values for complex numbers."""
         cells = self.read(text, places)
         values = cells.numbers.astype(np.float64, copy=False)
         if len(self.request.numbers) == 2:
@@ -60,6 +63,7 @@ class Layout:
 
 
 def checked_indices(names: Names, part: Part, column: int, low: int, high: int) -> Array:
+    """Return the names as integers, or raise ValueError unless all lie from `low` to `high`."""
     is_integer = isinstance(names, np.ndarray)
     values = names if is_integer else as_floats(names)
     good = (values >= low) & (values <= high)

@@ -1,4 +1,4 @@
-"""UCI's bags of words: three lines of sizes, then a document, a word and a count on each."""
+"""UCI's bags of words: three lines of sizes, then a document, a word and a count on each line."""
 
 from __future__ import annotations
 

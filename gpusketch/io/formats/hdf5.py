@@ -1,4 +1,4 @@
-"""HDF5 files, and MATLAB's version 7.3, which is one with its arrays transposed."""
+"""HDF5 files, including those of MATLAB 7.3, which stores its arrays transposed."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from .containers import Stored, chosen
 from .single_cell import is_h5ad, read_h5ad, read_tenx_h5, tenx_groups
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
-_DEEPEST = 16
+_MAX_DEPTH = 16  # Deeper groups are not searched, because links can form a cycle.
 
 
 def read_hdf5(source: Opened) -> Dataset:
@@ -44,8 +44,9 @@ def read_hdf5(source: Opened) -> Dataset:
 def _arrays(
     group: Any, path: tuple[str, ...], *, transposed: bool
 ) -> Iterator[tuple[tuple[str, ...], Stored]]:
+    """Yield the path and description of each array under a group, without loading any."""
     for name, node in group.items():
-        if name.startswith("#") or node is None:  # MATLAB's own records, and broken links.
+        if name.startswith("#") or node is None:  # Skip MATLAB's own records and broken links.
             continue
         if "MATLAB_sparse" in node.attrs:
             sizes = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
@@ -54,8 +55,8 @@ def _arrays(
             shape = getattr(node, "shape", None) or ()
             is_numeric = node.dtype.kind in "biufc" and node.attrs.get("MATLAB_class") != b"char"
             load = partial(_dense, node, transposed=transposed)
-            yield (*path, name), Stored(shape[:: -1 if transposed else 1], is_numeric, load)
-        elif len(path) < _DEEPEST:
+            yield (*path, name), Stored(shape[::-1] if transposed else shape, is_numeric, load)
+        elif len(path) < _MAX_DEPTH:
             yield from _arrays(node, (*path, name), transposed=transposed)
 
 

@@ -1,4 +1,4 @@
-"""LIBSVM text. scikit-learn parses; this finds the place of what it refuses."""
+"""LIBSVM text. scikit-learn parses it, and this module locates any cell that it refuses."""
 
 from __future__ import annotations
 
@@ -22,28 +22,30 @@ def is_libsvm(text: Text) -> bool:
 
 
 def read_libsvm(text: Text) -> Dataset:
+    """Return the sparse matrix and its labels. Features count from 1 unless an index is 0."""
     from sklearn.datasets import load_svmlight_file
 
-    grown = Growing(), Growing(), Growing(), Growing()
+    arrays = Growing(), Growing(), Growing(), Growing()
     for block in text.blocks():
         try:
             part, labels = load_svmlight_file(io.BytesIO(block.content), zero_based=True)
         except (ValueError, OverflowError) as error:
-            raise ValueError(_fault(block) or str(error)) from error
+            raise ValueError(_locate_error(block) or str(error)) from error
         pieces = part.data, narrowed(part.indices), np.diff(part.indptr), labels
-        for array, more in zip(grown, pieces, strict=True):
+        for array, more in zip(arrays, pieces, strict=True):
             array.extend(more)
-    values, indices, counts, labels = (array.finish() for array in grown)
+    values, indices, counts, labels = (array.finish() for array in arrays)
     if not len(labels):
         raise ValueError("the file holds no data")
-    first = int(len(indices) > 0 and indices.min() > 0)
+    first = 1 if len(indices) > 0 and indices.min() > 0 else 0
     indices -= first
     shape = len(labels), int(indices.max(initial=0)) + 1
     matrix = sp.csr_array((values, indices, narrowed(np.r_[0, np.cumsum(counts)])), shape)
     return Dataset(matrix, "LIBSVM", labels=labels, notes=[f"features count from {first}"])
 
 
-def _fault(block: Block) -> str | None:
+def _locate_error(block: Block) -> str | None:
+    """Return a message with the line and column of the block's first bad cell, or None."""
     for number, line in zip(block.numbers, block.lines(), strict=True):
         last = -1
         for column, cell in enumerate(line.partition("#")[0].split()):
@@ -52,5 +54,6 @@ def _fault(block: Block) -> str | None:
             if not match or (index is not None and index <= last):
                 expected = "index:value with rising indices" if column else "a numeric label"
                 return f"line {number}, column {column + 1}: expected {expected}; got {cell[:40]!r}"
-            last = last if index is None else index
+            if index is not None:
+                last = index
     return None

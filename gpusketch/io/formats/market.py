@@ -1,4 +1,4 @@
-"""Matrix Market. SciPy's reader would stop quietly at the comma of 1,5."""
+"""Matrix Market files. SciPy's reader is not used, because it silently reads 1,5 as 1."""
 
 from __future__ import annotations
 
@@ -49,6 +49,7 @@ def is_market(text: Text) -> bool:
 
 
 def read_header(text: Text) -> Header:
+    """Return the layout, field and symmetry that the banner and the line of sizes declare."""
     lines = ((number, line) for number, line in enumerate(text.head, 1) if line.strip())
     first, banner = next(lines)
     what, form, field, symmetry = [*banner.lower().split()[1:], *[""] * 4][:4]
@@ -59,32 +60,49 @@ def read_header(text: Text) -> Header:
         or (form, field) == ("array", "pattern")
     ):
         raise ValueError(f"line {first}: this is no known kind of Matrix Market: {banner[:80]!r}")
-    indices = 2 * (form == "coordinate")
-    width, n_sizes = indices + _VALUE_CELLS[field], 2 + bool(indices)
-    last, commented = (first + 1, ""), None
+    if form == "coordinate":
+        index_cells = 2
+        n_sizes = 3  # The number of entries follows those of the rows and columns.
+    else:
+        index_cells = 0
+        n_sizes = 2
+    width = index_cells + _VALUE_CELLS[field]
+    last = (first + 1, "")
+    last_comment = None
     for last in lines:
         if last[1].lstrip()[0] != "%":
             break
-        commented = last
+        last_comment = last
     number, line = last
     # Network Repository's files have the sizes in the last comment.
-    if commented and _sizes(hidden := commented[1].lstrip("% \t"), n_sizes):
-        m, n, *_ = _sizes(hidden, n_sizes)
-        given = _sizes(line, n_sizes)
-        if not given or (given[0] <= m and given[1] <= n and given[:2] != [m, n]):
-            number, line = commented[0], hidden
-    if not (sizes := _sizes(line, n_sizes)):
+    if last_comment:
+        comment = last_comment[1].lstrip("% \t")
+        if commented_sizes := _sizes(comment, n_sizes):
+            m, n = commented_sizes[:2]
+            given = _sizes(line, n_sizes)
+            if not given or (given[0] <= m and given[1] <= n and given[:2] != [m, n]):
+                number, line = last_comment[0], comment
+    sizes = _sizes(line, n_sizes)
+    if not sizes:
         raise ValueError(f"line {number}: expected the matrix's sizes; got {line[:60]!r}")
-    (m, n), mirror = sizes[:2], _MIRRORS[symmetry]
+    m, n = sizes[:2]
+    mirror = _MIRRORS[symmetry]
     if mirror and m != n:
         raise ValueError(f"line {number}: a {symmetry} matrix cannot be {m:,} x {n:,}")
-    diagonal = -1 if mirror is np.negative else 1
-    count = sizes[2] if indices else n * (n + diagonal) // 2 if mirror else m * n
-    request = Request(range(indices, width), range(indices), are_nodes=True)
+    if form == "coordinate":
+        count = sizes[2]
+    elif symmetry == "skew-symmetric":  # The diagonal is zero and is not stored.
+        count = n * (n - 1) // 2
+    elif mirror:
+        count = n * (n + 1) // 2
+    else:
+        count = m * n
+    request = Request(range(index_cells, width), range(index_cells), are_nodes=True)
     return Header(Layout(number, (m, n), count, Dialect(" ", width, "%"), request), field, mirror)
 
 
 def _sizes(line: str, n_sizes: int) -> list[int]:
+    """Return the line's sizes, or an empty list unless it holds exactly `n_sizes` of them."""
     cells = line.split(maxsplit=4)
     return list(map(int, cells)) if len(cells) == n_sizes and all(map(_is_size, cells)) else []
 
@@ -113,7 +131,10 @@ def read_market(text: Text, *, transposed: bool = False) -> Dataset:
 
 
 def _integers(values: Array) -> Array:
-    """Fractions are kept, whatever the banner says."""
+    """Return the values as int64 if that loses nothing, and otherwise unchanged.
+
+    Fractions are thus kept even if the banner declares integers.
+    """
     if not len(values) or max(-values.min(), values.max()) >= 2**63:
         return values
     whole = values.astype(np.int64)
@@ -121,15 +142,24 @@ def _integers(values: Array) -> Array:
 
 
 def _dense(header: Header, text: Text) -> Array:
+    """Return the matrix of a file in array layout, which lists its values column by column."""
     values: Array = header.layout.read(text).numbers.astype(np.float64, copy=False)
-    values = (values.view(np.complex128) if header.field == "complex" else values)[:, 0]
-    values = _integers(values) if header.field.endswith("integer") else values
+    if header.field == "complex":
+        values = values.view(np.complex128)
+    values = values[:, 0]
+    if header.field.endswith("integer"):
+        values = _integers(values)
     m, n = header.layout.shape
     if not header.mirror:
         return values.reshape(n, m).T
-    matrix, start, gap = np.zeros((n, n), values.dtype), 0, header.mirror is np.negative
+    matrix = np.zeros((n, n), values.dtype)
+    # Only the lower triangle is stored, and without the diagonal if the matrix is skew-symmetric.
+    gap = 1 if header.mirror is np.negative else 0
+    start = 0
     for j in range(n):
-        column, start = values[start : start + n - j - gap], start + n - j - gap
+        end = start + n - j - gap
+        column = values[start:end]
+        start = end
         matrix[j, j + gap :] = header.mirror(column)
         matrix[j + gap :, j] = column
     return matrix

@@ -22,6 +22,7 @@ def read_matlab(source: Opened) -> Dataset:
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
+    """Yield the arrays in a variable, naming the fields of a struct as in "Problem.A"."""
     if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value[field].item())

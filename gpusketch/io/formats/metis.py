@@ -29,17 +29,19 @@ class _Header:
     nodes: int
     edges: int
     node_cells: int
-    """A node's size and weights, which come before its neighbours."""
+    """The number of cells for a node's size and weights, which come before its neighbours."""
     is_weighted: bool
 
     def parse(self, block: Block) -> tuple[Array, Array, Array]:
-        """Each line's number of neighbours, all the neighbours, and their weights if any."""
+        """Return the degree of each node in the block, all the neighbours, and any weights."""
         lines = pc.ascii_trim_whitespace(lines_of(block))
         is_node = ~pc.starts_with(lines, "%").to_numpy(False)
         listing = is_node & (pc.binary_length(lines).to_numpy() > 0)
         rows = pc.ascii_split_whitespace(lines.filter(listing))
-        offsets, values = rows.offsets.to_numpy(), as_floats(rows.values)
-        lengths, step = np.diff(offsets), 1 + self.is_weighted
+        offsets = rows.offsets.to_numpy()
+        values = as_floats(rows.values)
+        lengths = np.diff(offsets)
+        step = 2 if self.is_weighted else 1
         columns = np.arange(len(values)) - np.repeat(offsets[:-1], lengths)
         listed = columns >= self.node_cells
         is_neighbour = listed & ((columns - self.node_cells) % step == 0)
@@ -53,9 +55,10 @@ class _Header:
         if not good.all():
             cell = int(good.argmin())
             line = block.numbers[np.flatnonzero(listing)[offsets.searchsorted(cell, "right") - 1]]
+            and_weight = " and its weight" if self.is_weighted else ""
             raise ValueError(
                 f"line {line}, column {columns[cell] + 1}: expected a node from 1 to {self.nodes:,}"
-                f"{' and its weight' * self.is_weighted}; got {rows.values[cell].as_py()[:40]!r}"
+                f"{and_weight}; got {rows.values[cell].as_py()[:40]!r}"
             )
         degrees = np.zeros(len(lines), np.int64)
         degrees[listing] = (lengths - self.node_cells) // step
@@ -63,18 +66,27 @@ class _Header:
 
 
 def _header(text: Text) -> _Header | None:
+    """Return the header, or None if the first line that is not a comment holds no METIS sizes."""
     lines = ((n, line) for n, line in enumerate(text.head, 1) if line.strip()[:1] not in "%")
     number, line = next(lines, (0, ""))
-    if not (sizes := _SIZES.fullmatch(line)):
+    sizes = _SIZES.fullmatch(line)
+    if not sizes:
         return None
     sized, node_weights, weighted = (digit == "1" for digit in (sizes[3] or "").zfill(3))
-    node_cells = sized + node_weights * int(sizes[4] or 1)
+    node_cells = 1 if sized else 0
+    if node_weights:
+        node_cells += int(sizes[4] or 1)
     return _Header(number, int(sizes[1]), int(sizes[2]), node_cells, weighted)
 
 
 def is_metis(text: Text) -> bool:
-    """Whether the first nodes list each other, as the lines of an edge list hardly would."""
-    if not (header := _header(text)):
+    """Return whether the text is a METIS graph.
+
+    Unless the file's suffix settles it, the first nodes must list each other as neighbours, which
+    the lines of an edge list would hardly do.
+    """
+    header = _header(text)
+    if not header:
         return False
     lines = list(islice(text.head, header.line, header.line + 10 * SAMPLE_LINES))
     widths = {len(line.split()) for line in lines if line.strip()[:1] not in "%"}
@@ -99,15 +111,17 @@ def is_metis(text: Text) -> bool:
 
 
 def read_metis(text: Text) -> Dataset:
-    if not (header := _header(text)):
+    header = _header(text)
+    if not header:
         raise ValueError("a METIS graph starts with its numbers of nodes and edges")
     n = header.nodes
     check_fits(
         f"The declared graph of {n:,} nodes and {header.edges:,} edges", 8 * (n + header.edges)
     )
-    degrees, neighbours, weights = grown = Growing(), Growing(), Growing()
+    arrays = Growing(), Growing(), Growing()
+    degrees, neighbours, weights = arrays
     for part in in_order(header.parse, text.blocks(header.line)):
-        for array, more in zip(grown, part, strict=True):
+        for array, more in zip(arrays, part, strict=True):
             array.extend(more)
     counts = degrees.finish()
     if counts[n:].any() or counts.sum() != 2 * header.edges:
@@ -122,7 +136,8 @@ def read_metis(text: Text) -> Dataset:
         row, column = (int(side[0]) + 1 for side in sp.csr_array(graph != graph.T).nonzero())
         raise ValueError(f"nodes {row} and {column} disagree about the edge between them")
     names = np.arange(1, n + 1)
-    dataset = Dataset(graph, f"undirected{', weighted' * weighted} METIS edge list", names, names)
+    kind = "undirected, weighted" if weighted else "undirected"
+    dataset = Dataset(graph, f"{kind} METIS edge list", names, names)
     if text.options.format is None:
         dataset.notes.append(
             f"took each line for a node's neighbours; {text.options.spell('format', 'edges')} "

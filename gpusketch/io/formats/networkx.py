@@ -19,17 +19,21 @@ def is_networkx(text: Text) -> bool:
 
 
 def read_networkx(text: Text) -> Dataset:
-    """The dictionary gives way to its weight, which is 1 if it has none, as in networkx."""
+    """Return the graph, reading each line's dictionary of attributes as the edge's weight.
+
+    An edge without a weight weighs 1, as in networkx.
+    """
     options = text.options
     key = "weight" if options.weight_column in (None, 3, "3") else str(options.weight_column)
     entry = re.compile(rb"'%s': (?:np\.\w++\()?'?([^,')}]*+)" % re.escape(key.encode()))
     attributes = re.findall(r"'(\w++)': ", "".join(text.head[:SAMPLE_LINES]))
-    weighed = list[bool]()
+    has_weights = False
 
     def weight(attributes: re.Match[bytes]) -> bytes:
+        nonlocal has_weights
         found = entry.search(attributes[0])
-        if found and not weighed:
-            weighed.append(True)
+        if found:
+            has_weights = True
         return attributes[1] + (found[1] if found else b"1")
 
     text.rewrite(lambda content: _ATTRIBUTES.sub(weight, content))
@@ -38,7 +42,7 @@ def read_networkx(text: Text) -> Dataset:
         options, format="edges", header=bool(options.header), weight_column=column
     )
     dataset = read_columns(Grid(text))
-    if not weighed and key != "none":
+    if not has_weights and key != "none":
         if key != "weight":
             raise ValueError(f"no edge has the attribute {key!r}")
         dataset.kind = dataset.kind.replace(", weighted", "")

@@ -23,6 +23,7 @@ def read_npy(source: Opened) -> Dataset:
 
 
 def _array(file: IO[bytes]) -> Any:
+    """Return the array in a .npy stream, checking before it is allocated that it fits in memory."""
     npy = np.lib.format
     read_header = (
         npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
@@ -34,12 +35,16 @@ def _array(file: IO[bytes]) -> Any:
         f"An array of shape {shape}", math.prod(shape) * dtype.itemsize, "Stream it instead."
     )
     flat = np.empty(math.prod(shape), dtype)
-    room, filled = flat.view(np.uint8).data, 0
-    while filled < len(room) and (count := file.readinto(room[filled : filled + 2**26])):  # type: ignore[attr-defined]
+    buffer = flat.view(np.uint8).data
+    filled = 0
+    while filled < len(buffer):
+        count = file.readinto(buffer[filled : filled + 2**26])  # type: ignore[attr-defined]
+        if not count:
+            break
         filled += count
-    if filled < len(room):
+    if filled < len(buffer):
         raise ValueError(
-            f"the file ends {len(room) - filled:,} bytes short of its array of shape {shape}"
+            f"the file ends {len(buffer) - filled:,} bytes short of its array of shape {shape}"
         )
     return flat.reshape(shape, order="F" if fortran else "C")
 

@@ -23,13 +23,27 @@ def is_pajek(text: Text) -> bool:
 
 
 class _Network:
+    """The vertices and links of a Pajek file, collected line by line.
+
+    In a two-mode (bipartite) network, `first_mode` is the number of vertices in the first mode, and
+    otherwise 0. `mutual` says of each link whether it is an undirected edge.
+    """
+
     def __init__(self) -> None:
-        self.size = self.first_mode = self.matrix_row = 0
-        self.section, self.labels = "", dict[int, str]()
-        self.rows, self.columns, self.lines = array("q"), array("q"), array("q")
-        self.weights, self.mutual = array("d"), array("b")
+        self.size = 0
+        self.first_mode = 0
+        self.matrix_row = 0
+        self.section = ""
+        self.labels: dict[int, str] = {}
+        self.rows = array("q")
+        self.columns = array("q")
+        self.lines = array("q")
+        self.weights = array("d")
+        self.mutual = array("b")
 
     def take(self, cells: list[str], line: int) -> None:
+        """Record one line, which starts a section, names a vertex or lists links."""
+
         def integer(column: int, low: int = 1, high: int = self.size) -> int:
             cell = "".join(cells[column : column + 1])
             if not (cell.isdecimal() and len(cell) < 19 and low <= int(cell) <= high):
@@ -54,7 +68,8 @@ class _Network:
 
         links = []
         if cells[0][:1] == "*":
-            self.section, self.matrix_row = cells[0].lower(), 0
+            self.section = cells[0].lower()
+            self.matrix_row = 0
             if self.section not in _SECTIONS:
                 raise ValueError(f"line {line}: Pajek's section {cells[0][:40]} is not supported")
             if self.section == "*vertices":
@@ -67,9 +82,8 @@ class _Network:
             links = [(integer(0), integer(column), 1.0) for column in range(1, len(cells))]
         elif self.section == "*matrix":
             self.matrix_row += 1
-            if len(cells) != self.size - self.first_mode or self.matrix_row > (
-                self.first_mode or self.size
-            ):
+            n_rows = self.first_mode or self.size
+            if len(cells) != self.size - self.first_mode or self.matrix_row > n_rows:
                 raise ValueError(f"line {line} does not fit the matrix of the declared vertices")
             values = enumerate(map(weight, range(len(cells))), self.first_mode + 1)
             links = [(self.matrix_row, target, value) for target, value in values if value]
@@ -86,34 +100,36 @@ class _Network:
 
 
 def read_pajek(text: Text) -> Dataset:
-    network, plan = _Network(), Plan.of(text.options)
+    network = _Network()
+    plan = Plan.of(text.options)
     for block in text.blocks():
         for number, line in zip(block.numbers, block.lines(), strict=True):
             if line.strip()[:1] not in "%":
                 network.take(split(line, " "), number)
-    size, first_mode = network.size, network.first_mode
+    size = network.size
+    first_mode = network.first_mode
     rows, columns, weights, lines = map(
         np.asarray, (network.rows, network.columns, network.weights, network.lines)
     )
     names = np.arange(1, size + 1)
     if network.labels:
         names = np.array([network.labels.get(node, str(node)) for node in names.tolist()], object)
-    mutual, sides = np.asarray(network.mutual, bool), (names, names)
+    mutual = np.asarray(network.mutual, bool)
+    sides = (names, names)
     if first_mode:
         rows, columns = np.minimum(rows, columns), np.maximum(rows, columns) - first_mode
         for line in lines[(rows >= first_mode) | (columns < 0)]:
             raise ValueError(f"line {line} joins two vertices of one mode")
-        plan.bipartite, plan.undirected, sides = (
-            True,
-            False,
-            (names[:first_mode], names[first_mode:]),
-        )
+        plan.bipartite = True
+        plan.undirected = False
+        sides = (names[:first_mode], names[first_mode:])
     elif mutual.all() and not plan.bipartite:
         plan.undirected = True
     elif not plan.undirected:
         both = mutual & (rows != columns)
         rows, columns = np.r_[rows, columns[both]], np.r_[columns, rows[both]]
-        weights, lines = np.r_[weights, weights[both]], np.r_[lines, lines[both]]
+        weights = np.r_[weights, weights[both]]
+        lines = np.r_[lines, lines[both]]
     weighted = (weights != 1).any() and text.options.weight_column != "none"
     entries = Entries(
         [rows, columns], weights if weighted else None, (len(sides[0]), len(sides[1]))

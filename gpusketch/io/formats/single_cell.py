@@ -18,7 +18,10 @@ from .market import is_market, read_market
 
 
 def read_tenx_folder(folder: Path, options: ReadOptions) -> Dataset:
-    """The three files may share a prefix, as in GEO's downloads."""
+    """Return the counts in a 10x folder, from its files of entries, barcodes and features.
+
+    The three files' names may have a prefix, as in GEO's downloads.
+    """
 
     def find(*endings: str) -> Path:
         found = [
@@ -41,9 +44,11 @@ def read_tenx_folder(folder: Path, options: ReadOptions) -> Dataset:
             return [line.split("\t") for line in lines if line.strip()]
 
     path = find("matrix.mtx")
-    cells, features = rows(find("barcodes.tsv")), rows(find("features.tsv", "genes.tsv"))
+    cells = rows(find("barcodes.tsv"))
+    features = rows(find("features.tsv", "genes.tsv"))
     with opened(path, options) as source:
-        if not is_market(text := Text(source)):
+        text = Text(source)
+        if not is_market(text):
             raise ValueError("this is not Matrix Market")
         matrix = read_market(text, transposed=True).matrix
         barcodes = np.array([row[0] for row in cells], object)
@@ -53,7 +58,10 @@ def read_tenx_folder(folder: Path, options: ReadOptions) -> Dataset:
 
 
 def tenx_groups(file: Any) -> list[str]:
-    """Version 3 has one, and version 2 one for each genome."""
+    """Return the names of the HDF5 groups that hold a 10x matrix.
+
+    Version 3 of the format has one such group, and version 2 has one for each genome.
+    """
     parts = {"barcodes", "data", "indices", "indptr", "shape"}
     return [name for name, node in file.items() if hasattr(node, "keys") and parts <= {*node}]
 
@@ -67,19 +75,22 @@ def read_tenx_h5(file: Any, options: ReadOptions) -> Dataset:
     def strings(name: str) -> Array:
         return np.array([value.decode() for value in group[name][()]], object)
 
-    # Features by cells in CSC are cells by features in CSR.
+    # The file's features-by-cells CSC arrays are also those of a cells-by-features CSR matrix.
     arrays = tuple(group[part][()] for part in ("data", "indices", "indptr"))
     matrix = as_checked_csr(sp.csr_array(arrays, tuple(group["shape"][()][::-1])))
     if "features" in group:
-        features, types = strings("features/name"), strings("features/feature_type")
+        features = strings("features/name")
+        types = strings("features/feature_type")
     else:
-        features, types = strings("gene_names"), None
+        features = strings("gene_names")
+        types = None
     return _tenx(matrix, "10x HDF5 file", strings("barcodes"), features, types, options)
 
 
 def _tenx(
     matrix: Any, kind: str, cells: Array, features: Array, types: Array | None, options: ReadOptions
 ) -> Dataset:
+    """Return the named matrix, keeping only the features of the type that `key` names, if any."""
     if matrix.shape != (len(cells), len(features)):
         raise ValueError(
             f"the matrix has {matrix.shape[0]:,} cells and {matrix.shape[1]:,} features, but "
@@ -90,10 +101,9 @@ def _tenx(
         return dataset
     known = list(dict.fromkeys(types))
     if options.key in known:
-        dataset.matrix, dataset.col_names = (
-            matrix[:, types == options.key],
-            features[types == options.key],
-        )
+        kept = types == options.key
+        dataset.matrix = matrix[:, kept]
+        dataset.col_names = features[kept]
     elif options.key is not None:
         raise ValueError(f"no features of the type {options.key!r} among {known}")
     elif len(known) > 1:
@@ -109,13 +119,18 @@ def is_h5ad(file: Any) -> bool:
 
 
 def read_h5ad(file: Any, source: Opened) -> Dataset:
-    """`key` is a path such as layers/counts or obsm/X_pca, and `label_column` a column of obs."""
-    anndata, options = optional("anndata", ".h5ad files"), source.options
+    """Return a matrix of an AnnData file, by default X.
+
+    `key` is a path such as layers/counts or obsm/X_pca, and `label_column` is a column of obs.
+    """
+    anndata = optional("anndata", ".h5ad files")
+    options = source.options
     others = [
         f"{group}/{name}" for group in ("layers", "obsm", "raw") for name in file.get(group, ())
     ]
     keys = [key for key in ("X", *others) if key in file and not key.startswith("raw/var")]
-    if (key := options.key or "X") not in keys:
+    key = options.key or "X"
+    if key not in keys:
         raise ValueError(
             f"no matrix named {key!r} among {keys}; {options.spell('key', 'NAME')} picks one"
         )
@@ -131,13 +146,15 @@ def read_h5ad(file: Any, source: Opened) -> Dataset:
             return np.asarray(table[table.dtype.names[0]], str).astype(object)
         return np.asarray(table.index, object)
 
-    matrix, cells = element(key), element("obs")
+    matrix = element(key)
+    cells = element("obs")
     matrix = as_checked_csr(matrix) if sp.issparse(matrix) else np.asarray(matrix)
     dataset = Dataset(matrix, "AnnData file", names(cells), notes=[f"took {key}"])
     if not key.startswith("obsm"):
         dataset.col_names = names(element("raw/var" if key.startswith("raw") else "var"))
     if options.label_column not in (None, "none"):
-        if options.label_column not in (known := list(getattr(cells, "columns", ()))):
+        known = list(getattr(cells, "columns", ()))
+        if options.label_column not in known:
             raise ValueError(f"obs has no column {options.label_column!r}, only {known[:30]}")
         dataset.labels = np.asarray(cells[options.label_column])
     return dataset

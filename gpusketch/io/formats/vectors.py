@@ -9,16 +9,19 @@ from ..dataset import Dataset
 from ..opening import Opened
 
 VECTOR_TYPES = {".fvecs": "<f4", ".ivecs": "<i4", ".bvecs": "u1"}
-_BLOCK_BYTES, _LONGEST = 1 << 22, 1 << 24
+_BLOCK_BYTES = 1 << 22  # Whole rows are read in blocks of about this size.
+_MAX_LENGTH = 1 << 24  # A larger declared length means that the file has another format.
 
 
 def read_vectors(source: Opened) -> Dataset:
     length = int.from_bytes(source.start[:4], "little")
-    if not 0 < length <= _LONGEST:
+    if not 0 < length <= _MAX_LENGTH:
         raise ValueError(f"row 1 declares {length:,} values, so this is no {source.suffix} file")
     record = np.dtype([("length", "<i4"), ("values", VECTOR_TYPES[source.suffix], (length,))])
-    matrix, seen = Growing(), 0
-    while content := source.file.read((1 + _BLOCK_BYTES // record.itemsize) * record.itemsize):
+    block_rows = 1 + _BLOCK_BYTES // record.itemsize
+    matrix = Growing()
+    seen = 0
+    while content := source.file.read(block_rows * record.itemsize):
         rows = np.frombuffer(content, record, len(content) // record.itemsize)
         for row in np.flatnonzero(rows["length"] != length):
             raise ValueError(
