@@ -1,1 +1,1 @@
-"""Reading users' files and saved results, and writing tables."""
+"""Readers of data files and saved results, and a writer of tables."""

@@ -1,4 +1,4 @@
-"""The cells that were asked for, gathered from the parts of a file."""
+"""The requested cells of a file, gathered from its parts into whole columns."""
 
 from __future__ import annotations
 
@@ -14,12 +14,15 @@ from ..backends.structures import Array
 from ..core.limits import check_fits
 
 Names = Any
-"""A NumPy array of integers, or Arrow's strings."""
+"""A column of names: a NumPy array of integers, or an Arrow array of strings."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """Columns, counted from 0. Nodes are names that may not be empty."""
+    """The columns to read as numbers and as names, counted from 0.
+
+    If `are_nodes` is set, the names are those of a graph's nodes and may not be empty.
+    """
 
     numbers: Sequence[int] = ()
     names: Sequence[int] = ()
@@ -28,6 +31,11 @@ class Request:
 
 @dataclass
 class Part:
+    """The requested cells of some rows, and the line number of each row.
+
+    `dropped` counts the rows that were left out because of a missing value.
+    """
+
     numbers: Array
     names: list[Names]
     lines: range | Array
@@ -35,14 +43,17 @@ class Part:
 
 
 class Growing:
-    """An array that is extended in place, where joining its parts would double the memory."""
+    """An array that is extended in place, because joining its parts would double the memory."""
 
     def __init__(self) -> None:
-        self._array, self._size = np.empty(0, np.int8), 0
+        self._array = np.empty(0, np.int8)
+        self._size = 0
 
     def extend(self, rows: Array) -> None:
-        wide = np.promote_types(self._array.dtype, rows.dtype)
-        self._array, end = self._array.astype(wide, copy=False), self._size + len(rows)
+        """Append `rows`, widening the array's dtype if they need it."""
+        dtype = np.promote_types(self._array.dtype, rows.dtype)
+        self._array = self._array.astype(dtype, copy=False)
+        end = self._size + len(rows)
         if end > len(self._array) or not self._size:
             check_fits("Reading this file", end * rows[:1].nbytes, "Stream it instead.")
             self._array.resize((end + end // 16, *rows.shape[1:]), refcheck=False)
@@ -50,16 +61,19 @@ class Growing:
         self._size = end
 
     def finish(self) -> Array:
-        array, self._array = self._array, np.empty(0, np.int8)
+        """Return the array, trimmed to its size, and drop this object's reference to it."""
+        array = self._array
+        self._array = np.empty(0, np.int8)
         array.resize((self._size, *array.shape[1:]), refcheck=False)
         return array
 
 
 class _GrowingNames:
-    """Integers until a part has another name."""
+    """A growing column of names, which are kept as integers until a part has strings."""
 
     def __init__(self) -> None:
-        self._integers, self._strings = Growing(), list[Any]()
+        self._integers = Growing()
+        self._strings: list[Any] = []
 
     def extend(self, names: Names) -> None:
         if isinstance(names, np.ndarray) and not self._strings:
@@ -75,34 +89,39 @@ class _GrowingNames:
 
 
 def as_strings(names: Names) -> Any:
+    """Return the names as a chunked Arrow array of strings."""
     if isinstance(names, pa.ChunkedArray):
         return names
     pieces = [names]
-    if isinstance(names, np.ndarray):  # In pieces, as one Arrow array holds only 2 GB of text.
+    if isinstance(names, np.ndarray):
+        # Convert in pieces, because one Arrow array holds only 2 GB of text.
         pieces = [pa.array(piece) for piece in np.array_split(names, 1 + len(names) // 2**24)]
     return pa.chunked_array([piece.cast(pa.string()) for piece in pieces])
 
 
 def as_array(names: Names) -> Array:
+    """Return the names as a NumPy array of int64 or of Python strings."""
     if isinstance(names, np.ndarray):
         return names.astype(np.int64)
     return np.array(names.to_numpy(zero_copy_only=False))
 
 
 def narrowed(integers: Array) -> Array:
+    """Return the integers as int32 if they fit, and otherwise as int64."""
     fits = not len(integers) or (integers.min() > -(2**31) and integers.max() < 2**31)
     return integers.astype(np.int32 if fits else np.int64)
 
 
 @dataclass
 class Places:
-    """The line that each row came from."""
+    """A map from each row to its place in the file, such as "line 12", for messages."""
 
     unit: str = "line"
     _starts: list[int] = field(default_factory=lambda: [0])
     _lines: list[range | Array] = field(default_factory=list)
 
     def extend(self, lines: range | Array) -> None:
+        """Record the line numbers of the next rows, as a range if they are consecutive."""
         if len(lines) and lines[-1] - lines[0] == len(lines) - 1:
             lines = range(lines[0], lines[-1] + 1)
         self._starts.append(self._starts[-1] + len(lines))
@@ -114,8 +133,10 @@ class Places:
 
 
 def gathered(parts: Iterable[Part], request: Request, places: Places) -> Part:
-    """One part of them all. `places` learns their lines."""
-    numbers, names, dropped = Growing(), [_GrowingNames() for _ in request.names], 0
+    """Return the parts joined into one, and record their line numbers in `places`."""
+    numbers = Growing()
+    names = [_GrowingNames() for _ in request.names]
+    dropped = 0
     numbers.extend(np.empty((0, len(request.numbers)), np.float32))
     for part in parts:
         numbers.extend(part.numbers)

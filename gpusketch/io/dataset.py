@@ -1,4 +1,4 @@
-"""What reading a file gives, and the options that settle what a file leaves open."""
+"""The result of reading a file, and the options that control how it is read."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ FORMATS = ("edges", "table", "libsvm", "metis")
 
 @dataclass(eq=False)
 class Dataset:
-    """A matrix with what its file said about it.
+    """A matrix with the names and labels from its file, and notes on how it was read.
 
     Attributes
     ----------
@@ -37,6 +37,8 @@ class Dataset:
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """The options of `read_dataset`, and two more that only the commands set."""
+
     format: str | None = None
     undirected: bool = False
     bipartite: bool = False
@@ -54,14 +56,13 @@ class ReadOptions:
     expects_graph: bool = False
     """Whether two or three integer columns are taken for edges rather than refused."""
     as_flags: bool = False
+    """Whether messages spell options as command-line flags rather than as Python arguments."""
 
     def spell(self, option: str, value: object) -> str:
-        """An option as this caller would write it."""
+        """Return an option and its value as the user would write them, for a message."""
         if not self.as_flags:
             return f"{option}={value!r}"
         flag = option.replace("_", "-")
-        return (
-            {True: f"--{flag}", False: f"--no-{flag}"}[value]
-            if isinstance(value, bool)
-            else f"--{flag} {value}"
-        )
+        if isinstance(value, bool):
+            return f"--{flag}" if value else f"--no-{flag}"
+        return f"--{flag} {value}"

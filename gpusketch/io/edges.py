@@ -1,4 +1,4 @@
-"""Edge lists: telling them from tables, what their columns mean, and their graph."""
+"""Edge lists: how to tell them from tables, what their columns mean, and how to build the graph."""
 
 from __future__ import annotations
 
@@ -19,17 +19,18 @@ from .headings import ID_WORDS, WEIGHT_WORDS, bipartite_ends, edge_ends, names_a
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)\s*")
 _KONECT_SIZES = re.compile(r"%\s*(\d{1,18})\s+(\d{1,18})\s+(\d{1,18})\s*")
 _KONECT_MULTIGRAPHS = {"positive", "multiposweighted", "multisigned", "dynamic"}
+_SAYS_UNDIRECTED = re.compile(r"[#%]\s*undirected\b", re.I)
 
 
 @dataclass
 class Plan:
-    """The options, with what the file declares."""
+    """How to build the graph, according to the options and to what the file declares."""
 
     undirected: bool
     bipartite: bool
     sum_repeats: bool
     sizes: tuple[int, ...] | None = None
-    """Of edges, rows and columns."""
+    """The declared numbers of edges, rows and columns."""
 
     @classmethod
     def of(cls, options: ReadOptions) -> Plan:
@@ -39,14 +40,18 @@ class Plan:
 
 
 def holds_edges(columns: Columns) -> bool:
-    """Raises a question where the file leaves it open."""
-    options, width = columns.options, columns.width - len(columns.blank)
+    """Return whether the columns are an edge list rather than a table.
+
+    If the file is ambiguous, raise a ValueError that names the options that would settle it.
+    """
+    options = columns.options
+    width = columns.width - len(columns.blank)
     asked = options.undirected or options.bipartite or options.sum_repeats
     if options.format or asked:
         return options.format != "table"
     if (options.id_column, options.label_column) != (None, None):
         return False
-    if _named_ends(columns) or _konect(columns):
+    if _named_ends(columns) or _konect_header(columns):
         return True
     if options.columns is not None and options.weight_column is None:
         return False
@@ -54,10 +59,8 @@ def holds_edges(columns: Columns) -> bool:
         return options.weight_column is not None
     if columns.delimiter == "::" and width in (3, 4):
         return True
-    text, timed = (
-        [columns.is_text(c) for c in (0, 1)],
-        width > 2 and columns.is_time_stamp(width - 1),
-    )
+    text = [columns.is_text(c) for c in (0, 1)]
+    timed = width > 2 and columns.is_time_stamp(width - 1)
     two_ids = columns.header and all(map(names_an_id, columns.header[:2]))
     says_graph = any(re.search(r"node|edge|graph", line, re.I) for line in columns.comments)
     if width in (2, 3) and (all(text) or says_graph):
@@ -72,8 +75,7 @@ def holds_edges(columns: Columns) -> bool:
         )
     if options.weight_column is not None:
         return True
-    keyed = columns.header and (columns.word(0) in ID_WORDS or names_an_id(columns.header[0]))
-    if width > 3 or (text[0] and columns.is_distinct(0)) or keyed:
+    if width > 3 or (text[0] and columns.is_distinct(0)) or _is_headed_as_id(columns, 0):
         return False
     if not options.expects_graph and not timed:
         raise ValueError(
@@ -89,7 +91,11 @@ def holds_edges(columns: Columns) -> bool:
 
 
 def _named_ends(columns: Columns) -> list[int] | None:
-    """Measurements are no nodes, whatever their heading; nor are the ids of a wide table."""
+    """Return the two columns that the header names as an edge's ends, or None.
+
+    Fractional numbers are not nodes, whatever their heading. Nor are the user and item ids of a
+    table with many numeric columns.
+    """
     ends = edge_ends(columns.header)
     if not ends and len(columns.numeric) <= 6:
         ends = bipartite_ends(columns.header)
@@ -97,36 +103,42 @@ def _named_ends(columns: Columns) -> list[int] | None:
     return ends if all(map(is_whole, filter(is_number, numbers))) else None
 
 
-def _konect(columns: Columns) -> re.Match[str] | None:
+def _konect_header(columns: Columns) -> re.Match[str] | None:
+    """Return the match of KONECT's first comment, such as "% sym unweighted", or None."""
     return _KONECT.fullmatch(columns.comments[0]) if columns.comments else None
 
 
 def planned(columns: Columns) -> tuple[Plan, Request]:
-    options, plan = columns.options, Plan.of(columns.options)
+    """Return the plan for building the graph, and the request for its ends and weights."""
+    options = columns.options
+    plan = Plan.of(options)
     if columns.width < 2:
         raise ValueError("an edge list needs two columns")
     ends = _named_ends(columns) or [0, 1]
-    if options.columns is not None and len(set(ends := columns.chosen("columns"))) != 2:
-        raise ValueError(
-            f"for an edge list, {options.spell('columns', 'A,B')} names the two ends; "
-            f"{options.spell('weight_column', 'C')} names the weights"
-        )
-    is_open = not (plan.undirected or plan.bipartite)
-    if konect := _konect(columns):
+    if options.columns is not None:
+        ends = columns.chosen("columns")
+        if len(set(ends)) != 2:
+            raise ValueError(
+                f"for an edge list, {options.spell('columns', 'A,B')} names the two ends; "
+                f"{options.spell('weight_column', 'C')} names the weights"
+            )
+    undecided = not (plan.undirected or plan.bipartite)
+    if konect := _konect_header(columns):
         if konect[1] == "bip" and plan.undirected:
             raise ValueError(
                 "the header declares a bipartite graph, which has no direction to drop"
             )
-        if is_open:
-            plan.undirected, plan.bipartite = konect[1] == "sym", konect[1] == "bip"
+        if undecided:
+            plan.undirected = konect[1] == "sym"
+            plan.bipartite = konect[1] == "bip"
         plan.sum_repeats |= konect[2] in _KONECT_MULTIGRAPHS
         sizes = _KONECT_SIZES.fullmatch("".join(columns.comments[1:2]))
         plan.sizes = tuple(map(int, sizes.groups())) if sizes else None
         columns.notes.append(f"followed the header {columns.comments[0].strip()!r}")
-    elif is_open and any(re.match(r"[#%]\s*undirected\b", line, re.I) for line in columns.comments):
+    elif undecided and any(_SAYS_UNDIRECTED.match(line) for line in columns.comments):
         plan.undirected = True
         columns.notes.append("mirrored the edges, as a comment calls the graph undirected")
-    elif is_open and (
+    elif undecided and (
         sorted(ends) == bipartite_ends(columns.header)
         or (columns.delimiter == "::" and options.format is None)
     ):
@@ -138,22 +150,19 @@ def planned(columns: Columns) -> tuple[Plan, Request]:
 
 
 def _weight_column(columns: Columns, ends: list[int]) -> list[int]:
+    """Return a list of the one column that holds the weights, or an empty list if none does."""
     options = columns.options
     extra = [c for c in range(columns.width) if c not in ends and c not in columns.blank]
+    headed_as_weights = [c for c in extra if columns.word(c) in WEIGHT_WORDS]
     if options.weight_column is not None:
         weight = [] if options.weight_column == "none" else columns.chosen("weight_column")
         if weight and weight[0] in ends:
             raise ValueError(f"{columns.title(weight[0])} cannot hold both nodes and weights")
-    elif not (weight := [c for c in extra if columns.word(c) in WEIGHT_WORDS][:1]):
+    elif headed_as_weights:
+        weight = headed_as_weights[:1]
+    else:
         stamps = {c for c in extra[:8] if c in columns.numeric and columns.is_time_stamp(c)}
-        others = [
-            c
-            for c in extra
-            if c not in stamps
-            and not (
-                columns.header and (columns.word(c) in ID_WORDS or names_an_id(columns.header[c]))
-            )
-        ]
+        others = [c for c in extra if c not in stamps and not _is_headed_as_id(columns, c)]
         weight = [c for c in others[:1] if c in columns.numeric]
         if weight and (columns.header or len(others) > 1):
             columns.doubts.append(
@@ -170,11 +179,18 @@ def _weight_column(columns: Columns, ends: list[int]) -> list[int]:
     return weight
 
 
+def _is_headed_as_id(columns: Columns, column: int) -> bool:
+    if not columns.header:
+        return False
+    return columns.word(column) in ID_WORDS or names_an_id(columns.header[column])
+
+
 def read_edges(columns: Columns) -> Dataset:
-    """Nodes are numbered in the order of their names."""
+    """Return the graph of an edge list, with its nodes numbered in the order of their names."""
     plan, request = planned(columns)
     cells = columns.read(request)
-    ends, count = cells.names, len(cells.numbers)
+    ends = cells.names
+    count = len(cells.numbers)
     if plan.sizes and plan.sizes[0] != count + cells.dropped:
         columns.doubts.append(
             f"the header declares {plan.sizes[0]:,} edges, but there are {count:,}"
@@ -183,6 +199,7 @@ def read_edges(columns: Columns) -> Dataset:
         isinstance(end, np.ndarray) and end.min() >= 1 and end.max() <= size <= 16 * count
         for end, size in zip(ends, plan.sizes[1:], strict=True)
     ):
+        # The nodes are numbered from 1 within the declared sizes, so isolated ones are kept.
         sizes = plan.sizes[1:] if plan.bipartite else [max(plan.sizes[1:])] * 2
         names = [np.arange(1, size + 1) for size in sizes]
         ends[:] = [end - 1 for end in ends]
@@ -206,6 +223,7 @@ def read_edges(columns: Columns) -> Dataset:
 
 
 def _doubt_names(columns: Columns, request: Request, ends: list[Array], names: list[Array]) -> None:
+    """Add a doubt if a node's name may really be a malformed number or part of a header."""
     for column, end, these in zip(request.names, ends, names, strict=True):
         if column in columns.numeric and all(map(is_integer, columns.sample[column][-5:])):
             is_word = ~np.fromiter(map(is_integer, these), bool)[end]
@@ -231,8 +249,12 @@ def _doubt_names(columns: Columns, request: Request, ends: list[Array], names: l
 def as_graph(
     entries: Entries, plan: Plan, options: ReadOptions, place: Callable[[int], str], form: str = ""
 ) -> Dataset:
-    """`place` says where an entry stands in the file, and `form` names the file's format."""
-    count, weighted = len(entries.ends[0]), entries.values is not None
+    """Return the entries as a graph, mirrored or summed as the plan says.
+
+    `place` returns an entry's place in the file, and `form` is the name of the file's format.
+    """
+    count = len(entries.ends[0])
+    weighted = entries.values is not None
     try:
         graph = entries.to_csr(
             mirror=np.asarray if plan.undirected else None, sums=plan.sum_repeats
@@ -243,13 +265,17 @@ def as_graph(
             f"{options.spell('sum_repeats', True)} adds them"
         ) from None
     if plan.bipartite:
-        direction = "bipartite"
+        kind = "bipartite"
+    elif plan.undirected or is_symmetric(graph):
+        kind = "undirected"
     else:
-        direction = "undirected" if plan.undirected or is_symmetric(graph) else "directed"
-    dataset = Dataset(graph, f"{direction}{', weighted' * weighted} {form}edge list")
-    distinct = (
-        (graph.nnz + np.count_nonzero(graph.diagonal())) // 2 if plan.undirected else graph.nnz
-    )
+        kind = "directed"
+    if weighted:
+        kind += ", weighted"
+    dataset = Dataset(graph, f"{kind} {form}edge list")
+    distinct = graph.nnz
+    if plan.undirected:
+        distinct = (graph.nnz + int(np.count_nonzero(graph.diagonal()))) // 2
     if distinct < count and not plan.sum_repeats:
         dataset.notes.append(f"counted {count - distinct:,} repeated edges once")
     return dataset

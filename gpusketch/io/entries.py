@@ -1,4 +1,4 @@
-"""From lists of entries to CSR, by one sort of packed keys and in little memory."""
+"""Conversion of lists of entries to CSR, by one sort of packed keys and in little memory."""
 
 from __future__ import annotations
 
@@ -16,30 +16,34 @@ from .cells import Names, as_array, as_strings
 
 _PIECE = 1 << 16
 Mirror = Callable[[Array], Array]
-"""Gives the values of the entries across the diagonal."""
+"""A function from the values of entries to those of their mirror images across the diagonal."""
 
 
 class RepeatError(ValueError):
+    """The error for an entry that repeats another with a different value. `entry` is its index."""
+
     def __init__(self, entry: int) -> None:
         self.entry = entry
 
 
 def _pieces(size: int) -> Iterator[slice]:
-    """So that temporary arrays stay in the cache."""
+    """Return slices that cover `size` items, each small enough for temporaries to stay in cache."""
     return (slice(start, min(start + _PIECE, size)) for start in range(0, size, _PIECE))
 
 
 def numbered(sides: list[Names]) -> Array:
-    """The names in order. Each of `sides` is replaced by its names' places in that order."""
+    """Return the sorted distinct names, and replace each of `sides` by its indices into them."""
     if all(isinstance(side, np.ndarray) for side in sides):
-        low, high = min(int(side.min()) for side in sides), max(int(side.max()) for side in sides)
+        low = min(int(side.min()) for side in sides)
+        high = max(int(side.max()) for side in sides)
         if high - low < min(sum(map(len, sides)), 2**30):
             sides[:] = [side.astype(np.result_type(*sides), copy=False) for side in sides]
             return _numbered_by_table(sides, low, high)
         chunks = [pa.array(side[at], pa.int64()) for side in sides for at in _pieces(len(side))]
     else:
         chunks = [chunk for side in sides for chunk in as_strings(side).chunks]
-    size, count = len(sides[0]), len(sides)
+    size = len(sides[0])
+    count = len(sides)
     sides.clear()
     encoded = pa.chunked_array(chunks).dictionary_encode()
     del chunks
@@ -48,7 +52,8 @@ def numbered(sides: list[Names]) -> Array:
     order = pc.array_sort_indices(names).to_numpy()
     places = np.empty(len(order), np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
-    numbers, start = np.empty(count * size, np.int32), 0
+    numbers = np.empty(count * size, np.int32)
+    start = 0
     for chunk in encoded.chunks:
         numbers[start : start + len(chunk)] = places[chunk.indices.to_numpy()]
         start += len(chunk)
@@ -59,6 +64,7 @@ def numbered(sides: list[Names]) -> Array:
 
 
 def _numbered_by_table(sides: list[Array], low: int, high: int) -> Array:
+    """Do the work of `numbered` for integers from `low` to `high`, with a lookup table."""
     seen = np.zeros(high - low + 1, bool)
     for side in sides:
         side -= low
@@ -74,7 +80,10 @@ def _numbered_by_table(sides: list[Array], low: int, high: int) -> Array:
 
 @dataclass
 class Entries:
-    """`ends` holds the rows and the columns. `to_csr` empties it, so that they can be freed."""
+    """The entries of a sparse matrix. `ends` holds their row indices and their column indices.
+
+    `to_csr` empties `ends`, so that those arrays can be freed.
+    """
 
     ends: list[Array]
     values: Array | None
@@ -83,22 +92,31 @@ class Entries:
     def to_csr(
         self, *, mirror: Mirror | None = None, sums: bool = True, ones: type = np.float32
     ) -> Sparse:
-        """Without `sums` a repeated entry counts once, and raises RepeatError if it differs."""
+        """Return the entries as a canonical CSR matrix.
+
+        If `sums` is set, repeated entries add up. Otherwise they count once, and raise RepeatError
+        if their values differ. `ones` is the dtype of the matrix if the entries have no values.
+        """
         m, n = self.shape
         check_fits(f"A sparse matrix of shape {self.shape}", 8 * m)
         shift = (n - 1).bit_length()
-        if (spare := 64 - m.bit_length() - shift) < 0:
+        spare_bits = 64 - m.bit_length() - shift
+        if spare_bits < 0:
             raise ValueError(f"a matrix of shape {self.shape} has too many cells to index")
-        keys, values = self._in_order(shift, spare, mirror, checks=not sums)
-        if len(again := np.flatnonzero(keys[1:] == keys[:-1]) + 1):
-            extra = ones(1) if values is None or not sums else values[again]
-            keys = _without(keys, again)
-            values = None if values is None else _without(values, again)
+        keys, values = self._sorted(shift, spare_bits, mirror, checks=not sums)
+        repeats = np.flatnonzero(keys[1:] == keys[:-1]) + 1
+        if len(repeats):
+            extra = ones(1) if values is None or not sums else values[repeats]
+            keys = _without(keys, repeats)
+            if values is not None:
+                values = _without(values, repeats)
             if sums:
-                values = np.ones(len(keys), ones) if values is None else values
-                np.add.at(values, again - np.arange(1, len(again) + 1), extra)
+                if values is None:
+                    values = np.ones(len(keys), ones)
+                np.add.at(values, repeats - np.arange(1, len(repeats) + 1), extra)
         index = np.int32 if max(m, n, len(keys)) < 2**31 else np.int64
-        indptr, indices = np.empty(m + 1, index), np.empty(len(keys), index)
+        indptr = np.empty(m + 1, index)
+        indices = np.empty(len(keys), index)
         for at in _pieces(m + 1):
             indptr[at] = keys.searchsorted(np.arange(at.start, at.stop, dtype=np.uint64) << shift)
         for at in _pieces(len(keys)):
@@ -110,49 +128,64 @@ class Entries:
         return matrix
 
     def _keys(self, shift: int, *, mirrored: bool) -> tuple[Array, Array]:
-        """Row and column in one word, and which entries' mirror images follow the others."""
+        """Return each entry's row and column packed into 64 bits, and a mask of mirrored entries.
+
+        If `mirrored` is set, the keys of the mirror images of the off-diagonal entries follow the
+        others. Otherwise the mask is empty.
+        """
         rows, columns = self.ends
         self.ends.clear()
-        apart = rows != columns if mirrored else np.zeros(0, bool)
-        keys, end = np.empty(len(rows) + np.count_nonzero(apart), np.uint64), len(rows)
+        off_diagonal = rows != columns if mirrored else np.zeros(0, bool)
+        keys = np.empty(len(rows) + np.count_nonzero(off_diagonal), np.uint64)
+        end = len(rows)
         for at in _pieces(len(rows)):
             row, column = rows[at].astype(np.uint64), columns[at].astype(np.uint64)
             keys[at] = row << shift | column
             if mirrored:
-                images = (column << shift | row)[apart[at]]
-                keys[end : end + len(images)], end = images, end + len(images)
-        return keys, apart
+                images = (column << shift | row)[off_diagonal[at]]
+                keys[end : end + len(images)] = images
+                end += len(images)
+        return keys, off_diagonal
 
-    def _in_order(
-        self, shift: int, spare: int, mirror: Mirror | None, *, checks: bool
+    def _sorted(
+        self, shift: int, spare_bits: int, mirror: Mirror | None, *, checks: bool
     ) -> tuple[Array, Array | None]:
-        (keys, apart), values, self.values = (
-            self._keys(shift, mirrored=bool(mirror)),
-            self.values,
-            None,
-        )
+        """Return the sorted keys, and the values in the same order.
+
+        If `checks` is set, raise RepeatError if two equal keys have different values.
+        """
+        keys, off_diagonal = self._keys(shift, mirrored=bool(mirror))
+        values = self.values
+        self.values = None
         if values is None:
             keys.sort()
             return keys, None
         count = len(values)
         if mirror:
-            values = np.concatenate([values, mirror(values[apart])])
-        order = _sort_and_trace(keys, spare)
+            values = np.concatenate([values, mirror(values[off_diagonal])])
+        order = _sort_with_order(keys, spare_bits)
         ordered = np.empty_like(values)
         for at in _pieces(len(keys)):
             ordered[at] = values.take(order[at])
-        clashes = (keys[1:] == keys[:-1]) & (ordered[1:] != ordered[:-1]) if checks else apart[:0]
+        if not checks:
+            return keys, ordered
+        clashes = (keys[1:] == keys[:-1]) & (ordered[1:] != ordered[:-1])
         if clashes.any():
             pairs = np.stack([order[:-1][clashes], order[1:][clashes]])
-            pairs[pairs >= count] = np.flatnonzero(apart)[pairs[pairs >= count] - count]
+            # Report a mirror image as the entry that it came from.
+            pairs[pairs >= count] = np.flatnonzero(off_diagonal)[pairs[pairs >= count] - count]
             raise RepeatError(int(pairs.max(axis=0).min()))
         return keys, ordered
 
 
-def _sort_and_trace(keys: Array, spare: int) -> Array:
-    """Sorts in place and says where each key was. In spare bits, that costs a third of argsort."""
+def _sort_with_order(keys: Array, spare_bits: int) -> Array:
+    """Sort the keys in place, and return the original index of each.
+
+    If the indices fit into the keys' spare bits, they are sorted along with the keys, which costs a
+    third as much as argsort.
+    """
     bits = len(keys).bit_length()
-    if bits > min(spare, 31):
+    if bits > min(spare_bits, 31):
         order = keys.argsort()
         keys.sort()
         return order
@@ -167,17 +200,22 @@ def _sort_and_trace(keys: Array, spare: int) -> Array:
 
 
 def _without(array: Array, places: Array) -> Array:
-    """Deletes in place."""
-    kept, end = np.ones(len(array), bool), 0
+    """Delete the items at `places` in place, and return a view of those that remain."""
+    kept = np.ones(len(array), bool)
     kept[places] = False
+    end = 0
     for at in _pieces(len(array)):
         piece = array[at][kept[at]]
-        array[end : end + len(piece)], end = piece, end + len(piece)
+        array[end : end + len(piece)] = piece
+        end += len(piece)
     return array[:end]
 
 
 def is_symmetric(matrix: Sparse) -> bool:
-    """Of a square matrix. A few entries settle it for most that are not."""
+    """Return whether a square CSR matrix in canonical format equals its transpose.
+
+    A few entries are compared first, which is enough to reject most asymmetric matrices.
+    """
     probes = np.linspace(0, matrix.nnz - 1, min(matrix.nnz, 64)).astype(matrix.indptr.dtype)
     rows = matrix.indptr.searchsorted(probes, "right") - 1
     if len(probes) and (matrix[matrix.indices[probes], rows] != matrix.data[probes]).any():

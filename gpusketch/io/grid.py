@@ -1,4 +1,4 @@
-"""Delimited text as people save it: its dialect, titles and header, from the first lines."""
+"""Delimited text, whose dialect, titles and header are inferred from its first lines."""
 
 from __future__ import annotations
 
@@ -33,21 +33,31 @@ _DELIMITER_WORDS = {"\\t": "\t", "tab": "\t", "space": " "}
 
 
 class Grid(Columns):
+    """The columns of a delimited text file."""
+
     def __init__(self, text: Text) -> None:
         super().__init__(text.options, "line")
-        self._text, head = text, text.head.copy()
+        self._text = text
+        head = text.head.copy()
         if any('"' in line for line in head[: 10 * SAMPLE_LINES]):
             join_quoted_breaks(head)
         filled = ((number, line) for number, line in enumerate(head, 1) if line.strip(FILLER))
         lines = list(islice(filled, 10 * SAMPLE_LINES))
         declared = re.fullmatch(r'"?sep=(.)"?', lines[0][1]) if lines else None
-        lines = lines[bool(declared) :]
+        if declared:
+            lines = lines[1:]
         self.comments = [line for _, line in lines[:SAMPLE_LINES] if is_marked(line)]
         unmarked = (line for _, line in lines if not is_marked(line))
-        if not (plain := list(islice(unmarked, SAMPLE_LINES))):
+        plain = list(islice(unmarked, SAMPLE_LINES))
+        if not plain:
             raise ValueError("the file holds no data")
         given = _DELIMITER_WORDS.get(self.options.delimiter or "", self.options.delimiter)
-        self.delimiter = given or (declared[1] if declared else likeliest_delimiter(plain))
+        if given:
+            self.delimiter = given
+        elif declared:
+            self.delimiter = declared[1]
+        else:
+            self.delimiter = likeliest_delimiter(plain)
         self.width = usual_width(plain, self.delimiter)[0]
         self._dialect = Dialect(self.delimiter, self.width, marks_may_be_names=True)
         self._dialect.has_word_rows = self.delimiter == " " and self._are_word_rows(plain)
@@ -55,12 +65,17 @@ class Grid(Columns):
         self._find_header(self._without_comments(lines)[:SAMPLE_LINES])
 
     def _are_word_rows(self, lines: list[str]) -> bool:
+        """Return whether most of the last lines are a word followed by its vector."""
         rows = [self._dialect.cells(line) for line in lines[-20:]]
-        worded = sum(not is_number(row[0]) and all(map(is_number, row[1:])) for row in rows)
-        return self.width > 2 and 2 * worded > len(rows)
+        word_rows = sum(not is_number(row[0]) and all(map(is_number, row[1:])) for row in rows)
+        return self.width > 2 and 2 * word_rows > len(rows)
 
     def _without_comments(self, lines: list[tuple[int, str]]) -> list[tuple[int, str]]:
-        """Marked lines above the data are comments, unless others like them are amid it."""
+        """Return the numbered lines that are not comments.
+
+        Marked lines above the data are comments, unless the file holds word vectors or similar
+        marked lines occur among the data.
+        """
         kept = [(number, line) for number, line in lines if not self._dialect.is_comment(line)]
         first = next(place for place, (_, line) in enumerate(kept) if not is_marked(line))
         if self._dialect.has_word_rows or any(is_marked(line) for _, line in kept[first:]):
@@ -68,10 +83,13 @@ class Grid(Columns):
         return kept[first:]
 
     def _find_header(self, lines: list[tuple[int, str]]) -> None:
+        """Classify the columns, and set the header and the number of lines before the data."""
         rows = [self._dialect.cells(line) for _, line in lines]
         for (number, line), row in zip(lines, rows, strict=True):
-            if len(line) > CELL_CHARACTERS and len(longest := max(row, key=len)) > CELL_CHARACTERS:
-                raise overlong(number, row.index(longest))
+            if len(line) > CELL_CHARACTERS:
+                longest = max(row, key=len)
+                if len(longest) > CELL_CHARACTERS:
+                    raise overlong(number, row.index(longest))
         self._classify(rows)
         titles = 0
         while titles + 1 < len(rows) and self._is_title(rows[titles], rows[titles + 1]):
@@ -87,16 +105,20 @@ class Grid(Columns):
         has_header = self.options.header
         if has_header is None:
             has_header = self._is_header(first, rows[titles + 1 :])
-        if titles + has_header == len(rows):
+        first_data_row = titles + has_header
+        if first_data_row == len(rows):
             raise ValueError("the file holds a header but no data")
         if has_header and len(first) != self.width:
             raise ValueError(f"the header has {len(first)} cells, but the data {self.width}")
         self.header = first if has_header else None
-        self._skipped = lines[titles + has_header][0] - 1
+        self._skipped = lines[first_data_row][0] - 1
 
     def _classify(self, rows: list[list[str]]) -> None:
-        """By the later rows, which are past any title and header."""
-        later = rows[len(rows) // 3 + (len(rows) == 2) :]
+        """Sample the columns, and find those that are numeric or blank.
+
+        Only the later rows are used, because they are past any title and header.
+        """
+        later = rows[1:] if len(rows) == 2 else rows[len(rows) // 3 :]
         body = [row for row in later if len(row) == self.width] or [[""] * self.width]
         if not any(body[0]):
             body[0] = (rows[-1] + body[0])[: self.width]
@@ -112,70 +134,67 @@ class Grid(Columns):
             self._dialect.optional_cells += 1
 
     def _take_sizes(self, row: list[str]) -> bool:
-        """Rows and columns, as word2vec writes them, or nodes and edges."""
+        """Return whether the row declares the file's sizes, and if so record the number of rows.
+
+        The sizes are the numbers of rows and columns, as word2vec writes them, or of nodes and
+        edges.
+        """
         if self.delimiter != " " or not len(row) == 2 < self.width or not all(map(is_integer, row)):
             return False
         first, second = map(int, row)
-        if second == self.width - self._dialect.has_word_rows:
+        values_per_row = self.width - 1 if self._dialect.has_word_rows else self.width
+        if second == values_per_row:
             self._declared_rows.add(first)
         if self.width == 3 and not self._dialect.has_word_rows:
             self._declared_rows.add(second)
         return bool(self._declared_rows)
 
-    def _worded(self, row: list[str]) -> list[bool]:
+    def _text_flags(self, row: list[str]) -> list[bool]:
+        """Return, for each of the row's cells in a numeric column, whether it holds text."""
         cells = (row[c] for c in self.numeric if c < len(row))
         return [not is_number(cell) and cell.lower() not in MISSING for cell in cells]
 
     def _is_title(self, row: list[str], following: list[str]) -> bool:
+        """Return whether the row is a title above the table, rather than a header or data."""
         filled = [cell for cell in row if cell]
         if all(map(is_number, filled)):
             return False
         if len(filled) == self.width > 1 and self.delimiter != " ":
             return False
-        if self.numeric and len(following) == self.width and all(self._worded(following)):
+        if self.numeric and len(following) == self.width and all(self._text_flags(following)):
             return True
         if len(row) == self.width:
             return len(filled) == 1 < self.width and bool(row[0])
-        # A header as R writes it, with no cell above the row names.
+        # R writes a header with no cell above the row names.
         if len(row) == self.width - 1 > 1 and not any(map(is_number, row)):
             names = self.sample[0]
-            numbered = all(map(is_integer, names)) and not self._all_whole()
+            numbered = all(map(is_integer, names)) and not self._all_integers()
             if self.delimiter != " " or (
                 self.is_distinct(0) and (self.is_text(0) or numbered or _counts_up(names))
             ):
                 return False
         if self.numeric:
-            return len(filled) == 1 or all(self._worded(row))
+            return len(filled) == 1 or all(self._text_flags(row))
         return len(filled) == 1 or len(row) > self.width
 
-    def _all_whole(self) -> bool:
+    def _all_integers(self) -> bool:
+        """Return whether every sampled number in the numeric columns is written as an integer."""
         cells = (cell for c in self.numeric for cell in self.sample[c])
         return all(map(is_integer, filter(is_number, cells)))
 
     def _is_header(self, row: list[str], below: list[list[str]]) -> bool:
-        worded = self._worded(row)
+        is_text = self._text_flags(row)
         if edge_ends(row) or bipartite_ends(row):
             return True
-        if 2 * sum(worded) > len(worded):
+        if 2 * sum(is_text) > len(is_text):
             # A line whose names recur below is data with a bad number.
             return not self._recurs(row, below)
         if not self.numeric and len(row) > 1 and all(map(names_an_id, row[:2])):
             return True
-        if (
-            row[0].lower() in ID_WORDS
-            and len(row) > 1
-            and (row[0] or self.sample[0])
-            and all(row[1:])
-            and not (self._dialect.has_word_rows and not all(map(is_integer, row[1:])))
-            and (
-                0 not in self.numeric
-                or row[0]
-                or (_counts_up(row[1:]) and (row[1] == "0" or len(row) > 3))
-            )
-        ):
+        if self._starts_with_id_heading(row):
             return True
         values = [row[c] for c in sorted(self.numeric) if c < len(row)]
-        if len(values) > 1 and _counts_up(values) and not self._all_whole():
+        if len(values) > 1 and _counts_up(values) and not self._all_integers():
             self.doubts.append(
                 f"took the first line, {values[0]} to {values[-1]}, for a header; "
                 f"{self.options.spell('header', False)} keeps it"
@@ -183,7 +202,21 @@ class Grid(Columns):
             return True
         return False
 
+    def _starts_with_id_heading(self, row: list[str]) -> bool:
+        """Return whether the row is a header whose first cell, perhaps empty, heads the ids."""
+        if row[0].lower() not in ID_WORDS or len(row) < 2 or not all(row[1:]):
+            return False
+        if not row[0] and not self.sample[0]:
+            return False
+        if self._dialect.has_word_rows and not all(map(is_integer, row[1:])):
+            return False
+        if row[0] or 0 not in self.numeric:
+            return True
+        # An empty cell above numbers may be a missing value, so the others must number the columns.
+        return _counts_up(row[1:]) and (row[1] == "0" or len(row) > 3)
+
     def _recurs(self, row: list[str], below: list[list[str]]) -> bool:
+        """Return whether a name in the row's text columns occurs again in the rows below."""
         text = [c for c in range(len(row)) if c not in self.numeric]
         names = {other[c] for other in below for c in text if c < len(other)}
         return any(row[c] and row[c] in names for c in text)
@@ -199,8 +232,11 @@ class Grid(Columns):
             frozenset(c for c, cells in named.items() if all(map(is_integer, cells))),
             frozenset(c for c in named if all(is_whole(v) and "." in v for v in named[c])),
         )
-        blocks, rows = self._text.blocks(self._skipped), 0
-        for part in parser.parts(blocks if request.are_nodes else self._without_total(blocks)):
+        blocks = self._text.blocks(self._skipped)
+        if not request.are_nodes:
+            blocks = self._without_total(blocks)
+        rows = 0
+        for part in parser.parts(blocks):
             rows += len(part.lines) + part.dropped
             yield part
         if self._declared_rows and rows not in self._declared_rows:
@@ -209,6 +245,7 @@ class Grid(Columns):
             )
 
     def _decimal_marks(self, request: Request) -> str:
+        """Return the decimal marks to accept in the requested numbers: ".", "," or both."""
         sample = [cell for c in request.numbers for cell in self.sample[c]]
         commas, points = (
             [cell for cell in sample if mark in cell and is_number(cell)] for mark in ",."
@@ -232,6 +269,7 @@ class Grid(Columns):
         return ".," if self.delimiter == ";" and not points else "."
 
     def _without_total(self, blocks: Iterator[Block]) -> Iterator[Block]:
+        """Yield the blocks, leaving out the last row if it is a summary such as "Total"."""
         held = deque[Block]()
         for block in blocks:
             held.append(block)
@@ -243,7 +281,8 @@ class Grid(Columns):
                 lines.pop()
             if not lines:
                 continue
-            number, first_cells = block.numbers[len(lines) - 1], self._dialect.cells(lines[-1])[:2]
+            number = block.numbers[len(lines) - 1]
+            first_cells = self._dialect.cells(lines[-1])[:2]
             is_total = _TOTAL_WORDS & {cell.lower() for cell in first_cells}
             if is_total and number > self._skipped + 1 and not self._declared_rows:
                 self.doubts.append(f"left out line {number}, a summary: {lines[-1][:30]!r}")
@@ -254,4 +293,5 @@ class Grid(Columns):
 
 
 def _counts_up(cells: list[str]) -> bool:
+    """Return whether the cells are consecutive increasing integers."""
     return all(map(is_integer, cells)) and all(b - a == 1 for a, b in pairwise(map(int, cells)))

@@ -27,22 +27,24 @@ _ID = re.compile(
 
 
 def names_an_id(heading: str) -> bool:
+    """Return whether a heading names an identifier, as "id", "order_no" and "CustomerID" do."""
     return bool(_ID.fullmatch(heading))
 
 
 def edge_ends(header: list[str] | None) -> list[int] | None:
-    """The columns of an edge's source and target, if the header names them."""
+    """Return the columns of an edge's source and target, or None if the header names none."""
     words = [cell.lower() for cell in header or ()]
     ends = [c for c, word in enumerate(words) if _END.fullmatch(word)][:2]
     ends.sort(key=lambda c: words[c].startswith(("target", "to", "dst", "dest")))
-    # Animals have heads and tails too; the edges of a knowledge graph come as triples.
+    # "head" and "tail" name ends only in a knowledge graph's triples. In a wider table they may
+    # be an animal's measurements.
     if len(ends) < 2 or (len(words) > 3 and {"head", "tail"} & {words[c] for c in ends}):
         return None
     return ends
 
 
 def bipartite_ends(header: list[str] | None) -> list[int] | None:
-    """The columns of a user and an item, or the like, if the header names them."""
+    """Return the columns headed like a user and an item, in the file's order, or None."""
     words = [cell.lower() for cell in header or ()]
     sides = [
         [c for c, word in enumerate(words) if side.fullmatch(word)] for side in (_ROW, _COLUMN)

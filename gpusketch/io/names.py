@@ -12,8 +12,8 @@ from typing import Any
 from ..data.archive import atomic_file
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-# Formulas, and whatever would turn into another number, a date or a truth value.
-_FRAGILE = re.compile(
+# A spreadsheet would run these as formulas, or turn them into another number, a date or a boolean.
+_NEEDS_GUARD = re.compile(
     rf"'*(\s*(?!-[1-9]\d{{0,14}}$)[=+\-@].*|[\t\r].*|0\d+|\d{{16,}}|\d*[.,]\d+|\d+(\.\d+)?e[-+]?\d+|\d+%"
     rf"|\d+[-/:.]\d+([-/:.]\d+)?|{_MONTH}[- ]?\d+|\d+[- ]?{_MONTH}|true|false)",
     re.IGNORECASE | re.DOTALL,
@@ -21,18 +21,23 @@ _FRAGILE = re.compile(
 
 
 def guarded(name: object) -> str:
-    return f"'{name}" if _FRAGILE.fullmatch(str(name)) else str(name)
+    """Return the name as text, with a leading apostrophe if a spreadsheet would alter it."""
+    return f"'{name}" if _NEEDS_GUARD.fullmatch(str(name)) else str(name)
 
 
 def unguarded(name: str) -> str:
-    return name[1:] if name[:1] == "'" and _FRAGILE.fullmatch(name) else name
+    """Return the name without the apostrophe that `guarded` may have added."""
+    return name[1:] if name[:1] == "'" and _NEEDS_GUARD.fullmatch(name) else name
 
 
 def write_table(
     path: Path, header: Iterable[object], rows: Iterable[Iterable[Any]], names: int = 1
 ) -> None:
-    """CSV, or TSV by the extension. The first `names` cells of each row are names."""
-    # Excel needs the byte-order mark to see UTF-8.
+    """Write a CSV file, or a TSV file if the path ends in .tsv.
+
+    The header and the first `names` cells of each row are names, and pass through `guarded`.
+    """
+    # Excel needs the byte-order mark to recognise UTF-8.
     with atomic_file(path) as file:
         text = io.TextIOWrapper(file, "utf-8-sig", newline="")
         writer = csv.writer(text, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")

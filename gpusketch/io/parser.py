@@ -1,7 +1,7 @@
-"""Blocks of delimited text to numbers and names, through pyarrow.
+"""Parsing of blocks of delimited text into numbers and names, with pyarrow.
 
-Its CSV reader takes every block of regular lines. Any other block is split by its string
-functions, which costs more but knows each cell's line and column.
+pyarrow's CSV reader parses every block of regular lines. Any other block is split by pyarrow's
+string functions, which is slower but gives each cell's line and column.
 """
 
 from __future__ import annotations
@@ -29,14 +29,15 @@ from .names import unguarded
 from .text import Block, join_quoted_breaks
 
 T = TypeVar("T")
-# Past this, the CSV reader's cost for each column of each block outweighs its speed.
-_WIDEST = 512
+# With more columns, the CSV reader's overhead for each column of each block outweighs its speed.
+_MAX_CSV_COLUMNS = 512
 _FLOAT = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 
 
 def in_order(parse: Callable[[Block], T], blocks: Iterable[Block]) -> Iterator[T]:
-    """`map` on all cores, reading only a few blocks ahead."""
-    threads, waiting = min(thread_count(), 8), deque[Future[T]]()
+    """Yield `parse` of each block in order, on up to 8 threads and reading a few blocks ahead."""
+    threads = min(thread_count(), 8)
+    waiting = deque[Future[T]]()
     with ThreadPoolExecutor(threads) as pool:
         for block in blocks:
             waiting.append(pool.submit(parse, block))
@@ -47,11 +48,12 @@ def in_order(parse: Callable[[Block], T], blocks: Iterable[Block]) -> Iterator[T
 
 
 def lines_of(block: Block) -> Any:
+    """Return the block's lines as an Arrow array of strings."""
     return pc.split_pattern(pa.array([block.content[:-1]], pa.string()), "\n").values
 
 
 def as_floats(cells: Any, decimal_marks: str = ".") -> Array:
-    """NaN for what is not a number."""
+    """Return the cells as float64, with NaN for each cell that is not a number."""
     if "." not in decimal_marks:
         cells = pc.replace_substring(cells, ".", "?")
     if "," in decimal_marks:
@@ -63,14 +65,18 @@ def as_floats(cells: Any, decimal_marks: str = ".") -> Array:
 
 
 def as_names(cells: Any, *, were_floats: bool = False) -> Names:
-    """Integers if every cell is one as Python would print it: 007 is a name."""
+    """Return the cells as integers if all are written as Python prints them, or else as strings.
+
+    For example, 007 stays a string. If `were_floats` is set, a cell such as 3.0 counts as 3.
+    """
     if were_floats:
         values = as_floats(cells)
         if (np.abs(values) < 2**53).all() and (values == np.rint(values)).all():
             return narrowed(values)
         cells = pa.array([f"{float(c):.0f}" if is_whole(c) else c for c in cells.to_pylist()])
     with suppress(pa.ArrowInvalid):
-        cells[:1].cast(pa.int64())  # A failing cast would go on through all the cells.
+        # Try one cell first, because a cast that fails still goes through all the cells.
+        cells[:1].cast(pa.int64())
         integers = cells.cast(pa.int64())
         if integers.cast(pa.string()).equals(cells):
             return narrowed(integers.to_numpy())
@@ -81,6 +87,8 @@ def as_names(cells: Any, *, were_floats: bool = False) -> Names:
 
 @dataclass
 class Parser:
+    """A parser of the requested columns of text in a known dialect."""
+
     dialect: Dialect
     request: Request
     options: ReadOptions
@@ -94,15 +102,25 @@ class Parser:
         return in_order(lambda block: self._regular(block) or self._irregular(block), blocks)
 
     def _regular(self, block: Block) -> Part | None:
-        dialect, request, content = self.dialect, self.request, block.content
+        """Parse a block with the CSV reader, or return None if it needs `_irregular`."""
+        dialect = self.dialect
+        request = self.request
+        content = block.content
         delimiter = dialect.delimiter
-        if dialect.width > _WIDEST or self._has_comments(content) or _has_long_line(content):
+        if (
+            dialect.width > _MAX_CSV_COLUMNS
+            or self._has_comments(content)
+            or _has_long_line(content)
+        ):
             return None
         if len(delimiter.encode()) > 1:
-            content, delimiter = content.replace(delimiter.encode(), STAND_IN.encode()), STAND_IN
+            content = content.replace(delimiter.encode(), STAND_IN.encode())
+            delimiter = STAND_IN
         elif delimiter == " ":
-            content = content.replace(b"\t", b" ") if b"\t" in content else content
-            content = content.replace(b" \n", b"\n") if content.endswith(b" \n") else content
+            if b"\t" in content:
+                content = content.replace(b"\t", b" ")
+            if content.endswith(b" \n"):
+                content = content.replace(b" \n", b"\n")
             if len(request.numbers) + len(request.names) < dialect.width and b"  " in content:
                 return None  # An empty cell would shift the others unnoticed.
         integers = self.integers
@@ -139,10 +157,10 @@ class Parser:
                 names.append(narrowed(cells.to_numpy()))
                 continue
             cells = self._trimmed(cells)
-            if (b'"' in content and pc.any(pc.starts_with(cells, '"')).as_py()) or (
-                (request.are_nodes or delimiter == " ")
-                and not pc.min(pc.binary_length(cells)).as_py()
-            ):
+            if b'"' in content and pc.any(pc.starts_with(cells, '"')).as_py():
+                return None
+            needs_name = request.are_nodes or delimiter == " "
+            if needs_name and not pc.min(pc.binary_length(cells)).as_py():
                 return None
             names.append(as_names(cells, were_floats=column in self.whole_floats))
         return Part(numbers.T, names, block.numbers)
@@ -161,24 +179,26 @@ class Parser:
         return cells if self.dialect.delimiter == " " else pc.utf8_trim_whitespace(cells)
 
     def _irregular(self, block: Block) -> Part:
+        """Parse any block, and raise a ValueError with the line and column of a bad cell."""
         request = self.request
         cells, starts, lines = self._split(block)
 
         def take(columns: Any) -> Any:
             return self._trimmed(cells.take(np.add.outer(starts, np.array(columns, int)).ravel()))
 
-        texts, names = take(request.numbers), [take([column]) for column in request.names]
+        texts = take(request.numbers)
+        names = [take([column]) for column in request.names]
         numbers = as_floats(texts, self.dialect.decimal_marks)
-        bad, kept = np.flatnonzero(~np.isfinite(numbers)), np.ones(len(lines), bool)
+        bad = np.flatnonzero(~np.isfinite(numbers))
+        kept = np.ones(len(lines), bool)
         missing = pc.is_in(pc.ascii_lower(texts.take(bad)), pa.array(MISSING)).to_numpy(False)
         for place, is_missing in zip(bad, missing, strict=True):
             row, column = divmod(int(place), len(request.numbers))
             if not (is_missing and self.options.drop_missing):
+                remedy = self._remedy if is_missing else ""
                 raise ValueError(
                     f"line {lines[row]}, {self.title(request.numbers[column])}: expected a plain "
-                    f"finite number; got {texts[place].as_py()[:40]!r}"
-                    + self._remedy
-                    * bool(is_missing)
+                    f"finite number; got {texts[place].as_py()[:40]!r}{remedy}"
                 )
             kept[row] = False
         for column, nodes in zip(request.names, names if request.are_nodes else (), strict=False):
@@ -204,10 +224,12 @@ class Parser:
         return f"; {self.options.spell('drop_missing', True)} leaves out such rows"
 
     def _split(self, block: Block) -> tuple[Any, Array, Array]:
-        """All cells, where each row's start among them, and each row's line."""
-        dialect, lines = self.dialect, lines_of(block)
+        """Return all the cells, the index of each row's first cell, and each row's line number."""
+        dialect = self.dialect
+        lines = lines_of(block)
         if b'"' in block.content:
-            join_quoted_breaks(joined := block.lines())
+            joined = block.lines()
+            join_quoted_breaks(joined)
             lines = pa.array(joined, pa.string())
         filled = pc.binary_length(pc.utf8_ltrim(lines, FILLER)).to_numpy() > 0
         if dialect.delimiter == " ":
@@ -219,11 +241,14 @@ class Parser:
             for cell in np.flatnonzero(pc.utf8_length(rows.values).to_numpy() > CELL_CHARACTERS):
                 line = int(np.searchsorted(offsets, cell, "right")) - 1
                 raise overlong(block.numbers[line], cell - offsets[line])
-        starts, unusual = offsets[:-1].astype(np.int64), np.diff(offsets) != dialect.width
+        starts = offsets[:-1].astype(np.int64)
+        unusual = np.diff(offsets) != dialect.width
         if b'"' in block.content or self._has_comments(block.content):
             pattern = rf'"|^[ \t]*[{dialect.marks}]'
             unusual |= pc.match_substring_regex(lines, pattern).to_numpy(False)
-        others, extra = np.flatnonzero(unusual & filled), list[str]()
+        # Unusual lines are split again in Python, and their cells follow all the others.
+        others = np.flatnonzero(unusual & filled)
+        extra: list[str] = []
         for place, line in zip(others.tolist(), lines.take(others).to_pylist(), strict=True):
             if dialect.is_comment(line):
                 filled[place] = False
@@ -235,16 +260,16 @@ class Parser:
 
 
 def _has_long_line(content: bytes) -> bool:
-    """True whenever a line could hold an overlong cell."""
+    """Return whether a line may be long enough to hold a cell that exceeds the limit."""
     step = CELL_CHARACTERS // 2
     return any(content.find(b"\n", at, at + step) < 0 for at in range(0, len(content), step))
 
 
 def _has_padded_integer(content: bytes, delimiter: str) -> bool:
-    """Whether a cell may be like 007 or 0x7, both of which pyarrow would read as 7."""
+    """Return whether a cell may be like 007 or 0x7, both of which pyarrow would read as 7."""
     text = np.frombuffer(b"\n" + content, np.uint8)
-    apart = text <= ord("-")
+    is_separator = text <= ord("-")
     if delimiter > "-":
-        apart |= text == ord(delimiter)
-    follows = (text[2:] >= ord("0")) & ~apart[2:]
-    return bool((apart[:-2] & (text[1:-1] == ord("0")) & follows).any())
+        is_separator |= text == ord(delimiter)
+    continues = (text[2:] >= ord("0")) & ~is_separator[2:]
+    return bool((is_separator[:-2] & (text[1:-1] == ord("0")) & continues).any())

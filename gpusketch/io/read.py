@@ -17,7 +17,7 @@ from .dataset import FORMATS, Dataset, ReadOptions
 
 
 def read_matrix(path: PathLike, **options: Any) -> Operand:
-    """The matrix in a file, as an array or CSR. Takes the options of `read_dataset`."""
+    """Return the matrix in a file, as an array or CSR. The options are those of `read_dataset`."""
     return read_dataset(path, **options).matrix
 
 
@@ -39,29 +39,37 @@ def read_dataset(
     transpose: bool = False,
     drop_missing: bool = False,
 ) -> Dataset:
-    """The matrix in a file, with its row and column names and any labels.
+    """Return the matrix in a file, with its row and column names and any labels.
 
-    Reads tables, edge lists, graph formats, sparse text formats, binary arrays and single-cell
-    counts, compressed or not, telling them apart by content; docs/formats.md lists them. A guess
-    that could be wrong gives a warning.
+    The file may hold a table, an edge list, a graph, a sparse matrix as text, a binary array or
+    single-cell counts, and may be compressed. Its format is recognised by its content;
+    docs/formats.md lists the formats. A guess that could be wrong gives a warning.
 
     Parameters
     ----------
     format : "edges", "table", "libsvm" or "metis", optional
-    undirected, bipartite, sum_repeats : bool
-        For edge lists: mirror each edge; give the two columns separate nodes; add up repeated
-        edges, which otherwise count once.
-    header, delimiter, encoding : optional
+        The format of a text file whose content is ambiguous.
+    undirected : bool
+        Mirror each edge of an edge list.
+    bipartite : bool
+        Give the two ends of an edge list separate sets of nodes.
+    sum_repeats : bool
+        Add up repeated edges, which otherwise count once.
+    header : bool, optional
+        Whether the first line names the columns.
+    delimiter, encoding : str, optional
+        The text between cells, and the text's encoding. Both are inferred by default.
     id_column, label_column : str or int, optional
-        A table's column, by header or by number from 1; "none" for no such column.
+        The columns of a table that hold its row names and its labels. Give a heading, a number
+        counted from 1, or "none" if there is no such column.
     key : str, optional
-        Which array, sheet or member of a file that holds several.
+        The array, sheet or member to read from a file that holds several.
     weight_column : str or int, optional
-        An edge list's weights; "none" gives each edge a weight of 1.
+        The column of an edge list that holds its weights; "none" gives each edge a weight of 1.
     columns : list or str, optional
-        The columns to keep, as ["age", 3] or "age,3,5-9"; of an edge list, its two ends.
+        The columns to keep, as ["age", 3] or "age,3,5-9". For an edge list, they are its two ends.
     transpose : bool
-        Swap rows and columns, after all else.
+        Swap rows and columns, after all other options have been applied.
     drop_missing : bool
         Leave out rows with a missing value, which are otherwise refused.
     """
@@ -89,22 +97,27 @@ def read_dataset(
 
 
 def read_file(path: Path, options: ReadOptions) -> Dataset:
-    from .recognition import read_any  # It loads pyarrow.
+    """Return the dataset in a file, leaving it to the caller to report the doubts."""
+    from .recognition import read_any  # This import is deferred because it loads pyarrow.
 
     dataset = read_any(path, options)
     try:
         _check_options(dataset, options)
         if dataset.kind != "table" and not dataset.kind.endswith("edge list"):
+            # The readers of tables and edge lists apply these two options themselves.
             dataset = _with_chosen_columns(dataset, options)
-            dataset = _without_missing(dataset) if options.drop_missing else dataset
+            if options.drop_missing:
+                dataset = _without_missing(dataset)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     return _transposed(dataset) if options.transpose else dataset
 
 
 def _check_options(dataset: Dataset, options: ReadOptions) -> None:
+    """Raise ValueError if an option does not apply to the format that was found."""
     for option in ("undirected", "bipartite", "sum_repeats", "weight_column"):
-        if (value := getattr(options, option)) and not dataset.kind.endswith("edge list"):
+        value = getattr(options, option)
+        if value and not dataset.kind.endswith("edge list"):
             raise ValueError(
                 f"{options.spell(option, value)} applies to edge lists; this is: {dataset.kind}"
             )
@@ -127,14 +140,14 @@ def _with_chosen_columns(dataset: Dataset, options: ReadOptions) -> Dataset:
 
 
 def _without_missing(dataset: Dataset) -> Dataset:
+    """Return the dataset without the rows that hold NaN or infinity."""
     matrix: Any = dataset.matrix
     if matrix.ndim != 2 or matrix.dtype.kind != "f":
         return dataset
     if sp.issparse(matrix):
         kept = np.ones(matrix.shape[0], bool)
-        kept[matrix.indptr.searchsorted(np.flatnonzero(~np.isfinite(matrix.data)), "right") - 1] = (
-            False
-        )
+        missing = np.flatnonzero(~np.isfinite(matrix.data))
+        kept[matrix.indptr.searchsorted(missing, "right") - 1] = False
     else:
         kept = np.isfinite(matrix).all(axis=1)
     if kept.all():

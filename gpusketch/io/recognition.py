@@ -1,4 +1,4 @@
-"""Which reader a file needs, by its content. Only formats without a signature go by their name."""
+"""The choice of a file's reader, by its content or, for formats with no signature, its name."""
 
 from __future__ import annotations
 
@@ -55,6 +55,7 @@ _UNSUPPORTED = (
 
 
 def read_any(path: Path, options: ReadOptions) -> Dataset:
+    """Return the dataset in a file or a 10x folder, using the reader that its format needs."""
     if path.is_dir():
         return read_tenx_folder(path, options)
     with opened(path, options) as source:
@@ -65,6 +66,7 @@ def read_any(path: Path, options: ReadOptions) -> Dataset:
 
 
 def _read_binary(source: Opened) -> Dataset | None:
+    """Return the dataset if the file has a supported binary format, and otherwise None."""
     start = source.start
     if start.startswith(NPY):
         return read_npy(source)
@@ -76,9 +78,9 @@ def _read_binary(source: Opened) -> Dataset | None:
         if not all(name.endswith(".npy") for name in names):
             raise ValueError("this archive holds another; unpack it first")
         return read_npz(source)
-    if start.startswith(b"MATLAB 7.3") or HDF5 in (
-        start[at : at + 8] for at in (0, 512, 1024, 2048)
-    ):
+    # HDF5's signature may follow a user block.
+    is_hdf5 = any(start.startswith(HDF5, offset) for offset in (0, 512, 1024, 2048))
+    if is_hdf5 or start.startswith(b"MATLAB 7.3"):
         return read_hdf5(source)
     if b"\0" in start and start.startswith((PARQUET, FEATHER)):
         return read_arrow(source)
@@ -88,6 +90,7 @@ def _read_binary(source: Opened) -> Dataset | None:
 
 
 def as_text(source: Opened) -> Text:
+    """Return the source as text, or raise ValueError if it has a known but unsupported format."""
     for signature, name, remedy in _UNSUPPORTED:
         if re.match(signature, source.start) and source.options.encoding is None:
             raise ValueError(f"this is {name}, which is not supported; {remedy}")
@@ -95,19 +98,25 @@ def as_text(source: Opened) -> Text:
 
 
 def _read_text(text: Text) -> Dataset:
-    dataset, options = _text_reader(text)(text), text.options
+    reader = _text_reader(text)
+    dataset = reader(text)
     if text.guessed_encoding and any(
         names is not None and names.dtype == object
         for names in (dataset.row_names, dataset.col_names)
     ):
         dataset.doubts.append(
             "not UTF-8, so names were read as Windows-1252; "
-            f"{options.spell('encoding', 'cp1250')} or the like overrides that"
+            f"{text.options.spell('encoding', 'cp1250')} or the like overrides that"
         )
     return dataset
 
 
 def _text_reader(text: Text) -> Callable[[Text], Dataset]:
+    """Return the reader for the text's format.
+
+    Each format is tried only if the `format` option has one of the values listed beside it. Matrix
+    Market is always tried.
+    """
     given = text.options.format
     for recognises, reader, formats in (
         (is_market, read_market, (given,)),

@@ -24,7 +24,10 @@ _ESTIMATORS = ("KMeans", "PCA", "SpectralClustering", "TruncatedSVD")
 
 
 def load(path: Target) -> Any:
-    """The result or fitted estimator that `save` wrote, on the host. Nothing in the file is run."""
+    """Return the result or fitted estimator that `save` wrote, with its arrays on the host.
+
+    Nothing in the file is executed.
+    """
     kind, state = read_archive(path, "state")
     try:
         if kind in _PLAIN:
@@ -48,6 +51,6 @@ def load(path: Target) -> Any:
 
 
 def load_names(path: Target) -> tuple[Array | None, Array | None]:
-    """The row and column names saved with a result."""
+    """Return the row and column names that were saved with a result."""
     rows, columns = read_archive(path, "names")[1]
     return rows, columns

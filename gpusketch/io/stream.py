@@ -1,4 +1,4 @@
-"""Files as sources that are read again for each pass, never whole."""
+"""Streaming of files, which are read again for each pass and never held whole."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .dataset import ReadOptions
 
 
 def stream_matrix(path: PathLike, *, undirected: bool = False, bipartite: bool = False) -> Any:
-    """A file as input for `sampled_svd` that stays on disk.
+    """Return an input for `sampled_svd` that leaves the file's data on disk.
 
     A .npy file becomes a memory-mapped array, which `randomized_svd` and `sparsify` take too. A
     Matrix Market coordinate file or an edge list, compressed or not, becomes a source. An edge
@@ -22,7 +22,8 @@ def stream_matrix(path: PathLike, *, undirected: bool = False, bipartite: bool =
 
 
 def stream_file(path: Path, options: ReadOptions) -> Any:
-    # Here, so that importing the package loads neither pyarrow nor the decompressors.
+    """Return a memory-mapped array for a .npy file, and a `TextSource` for any other file."""
+    # These imports are deferred, so that the package loads without pyarrow and the decompressors.
     from .formats.numpy_files import NPY
     from .opening import opened
     from .text_source import TextSource

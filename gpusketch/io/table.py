@@ -1,4 +1,4 @@
-"""Tables: which columns are the matrix, and which its names and labels."""
+"""Tables: which columns form the matrix, and which hold its row names and labels."""
 
 from __future__ import annotations
 
@@ -11,28 +11,31 @@ from .dataset import Dataset
 from .edges import holds_edges, read_edges
 from .headings import ID_WORDS, LABEL_WORDS, names_an_id
 
-# A column this much wider than all the others decides every distance by itself.
+# A column whose range is this many times that of any other dominates every distance.
 _DOMINANT = 100
 
 
 def read_columns(columns: Columns) -> Dataset:
+    """Return the dataset in the columns, read as an edge list or as a table."""
     dataset = read_edges(columns) if holds_edges(columns) else _read_table(columns)
-    dataset.notes[:0], dataset.doubts[:0] = columns.notes, columns.doubts
+    dataset.notes[:0] = columns.notes
+    dataset.doubts[:0] = columns.doubts
     return dataset
 
 
 def _read_table(columns: Columns) -> Dataset:
-    """Text columns and columns headed like ids or labels are set aside; the rest is the matrix."""
+    """Return the table's matrix, setting aside text and columns headed like ids or labels."""
     options = columns.options
     wanted = None if options.columns is None else columns.chosen("columns")
     taken = columns.blank | {*(wanted or ())}
     free = [c for c in range(columns.width) if c not in taken]
-    text, keys = list(filter(columns.is_text, free)), [c for c in free if _is_key(columns, c)]
+    text = list(filter(columns.is_text, free))
+    keys = [c for c in free if _is_key(columns, c)]
     labelled = [c for c in free if columns.word(c) in LABEL_WORDS]
     distinct = [c for c in text if columns.is_distinct(c) and columns.word(c) not in LABEL_WORDS]
     leading = [c for c in keys if c == 0 or columns.word(c) == "id" or columns.is_distinct(c)]
-    ids = _role(columns, "id_column", leading + distinct)
-    labels = _role(columns, "label_column", [c for c in labelled + text if c not in ids])
+    ids = _column_for(columns, "id_column", leading + distinct)
+    labels = _column_for(columns, "label_column", [c for c in labelled + text if c not in ids])
     if wanted is None:
         aside = {*ids, *labels}
         if options.id_column == "none":
@@ -49,7 +52,7 @@ def _read_table(columns: Columns) -> Dataset:
         raise ValueError("no column holds numbers")
     if both := {*wanted} & {*ids, *labels}:
         raise ValueError(f"{columns.title(min(both))} cannot be both data and names")
-    # Only the sample is known to be blank there.
+    # Read the blank columns too, because they may have values after the sampled rows.
     blank = sorted(columns.blank - {*wanted, *ids, *labels}) if options.columns is None else []
     cells = columns.read(Request(wanted, [*ids, *labels, *blank]))
     names = [as_array(column) for column in cells.names]
@@ -73,6 +76,7 @@ def _read_table(columns: Columns) -> Dataset:
 
 
 def _is_key(columns: Columns, column: int) -> bool:
+    """Return whether the column's heading marks it as a column of ids."""
     if not columns.header:
         return False
     word = columns.word(column)
@@ -80,12 +84,14 @@ def _is_key(columns: Columns, column: int) -> bool:
         return True
     if names_an_id(columns.header[column]):
         return columns.may_be_names(column)
-    # As in "customerid", but not in "acid".
+    # Distinct whole numbers tell a heading such as "customerid" from one such as "acid".
     return column == 0 and word.endswith("id") and columns.is_whole(0) and columns.is_distinct(0)
 
 
-def _role(columns: Columns, option: str, guesses: list[int]) -> list[int]:
-    if (given := getattr(columns.options, option)) is not None:
+def _column_for(columns: Columns, option: str, guesses: list[int]) -> list[int]:
+    """Return a list of at most one column: the one that the option names, or the first guess."""
+    given = getattr(columns.options, option)
+    if given is not None:
         return [] if given == "none" else columns.chosen(option)
     if guesses:
         role = option.removesuffix("_column")
@@ -94,14 +100,18 @@ def _role(columns: Columns, option: str, guesses: list[int]) -> list[int]:
 
 
 def _doubt_data(columns: Columns, matrix: Array, wanted: list[int], *, has_ids: bool) -> None:
-    options, first, start = columns.options, wanted[0], matrix[:1000]
+    """Add a doubt if a column that was kept as data looks like ids or time stamps."""
+    options = columns.options
+    first = wanted[0]
+    head = matrix[:1000]
     if not has_ids and options.id_column is None and len(matrix) > 4:
-        spreads, reason = np.ptp(start, axis=0), None
+        spreads = np.ptp(head, axis=0)
+        reason = None
         if (np.diff(matrix[:, 0]) == 1).all():
             reason = "it counts the rows"
         elif (
             columns.is_whole(first)
-            and len(np.unique(start[:, 0])) > 0.8 * len(start)
+            and len(np.unique(head[:, 0])) > 0.8 * len(head)
             and spreads[0] > _DOMINANT * spreads[1:].max(initial=0) > 0
         ):
             reason = "it looks like ids"
@@ -110,7 +120,7 @@ def _doubt_data(columns: Columns, matrix: Array, wanted: list[int], *, has_ids: 
                 f"kept {columns.title(first)} as data, though {reason}; "
                 f"{options.spell('id_column', first + 1)} sets it aside"
             )
-    large = [wanted[place] for place in np.flatnonzero(start.min(axis=0) > 1e8)]
+    large = [wanted[place] for place in np.flatnonzero(head.min(axis=0) > 1e8)]
     stamps = [c for c in large if columns.is_whole(c) and columns.is_time_stamp(c)]
     if 0 < len(stamps) < min(len(wanted), 3):
         columns.doubts.append(

@@ -14,11 +14,14 @@ import numpy as np
 
 from .opening import Opened
 
-BLOCK_BYTES, LINE_BYTES = 1 << 20, 1 << 26
-SAMPLE_LINES = 300
-_FEWEST_LINES, _SAMPLE_BYTES, _MOST_HEAD_BYTES = 8, 1 << 19, 1 << 24
-_QUOTED_LINES = 50
-_MARKS = (
+BLOCK_BYTES = 1 << 20  # Text is read and parsed in blocks of about this size.
+LINE_BYTES = 1 << 26  # A longer line is refused, so that a file without line breaks is not held.
+SAMPLE_LINES = 300  # The layout is inferred from this many lines.
+_SAMPLE_BYTES = 1 << 19  # Once the head is this large, it needs fewer lines than SAMPLE_LINES.
+_FEWEST_LINES = 8  # This is how many it then needs.
+_MOST_HEAD_BYTES = 1 << 24  # The head stops growing past this size, however few lines it has.
+_QUOTED_LINES = 50  # A quoted cell may span at most this many lines.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8"),
@@ -30,7 +33,7 @@ _WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in ra
 
 
 class Block(NamedTuple):
-    """`content` holds the lines numbered `numbers`, each with its line feed."""
+    """Consecutive lines of a file: their line numbers, and their bytes with each line feed."""
 
     numbers: range
     content: bytes
@@ -40,43 +43,52 @@ class Block(NamedTuple):
 
 
 class Text:
-    """`head` has the first lines, for recognising the format, and all of them if `is_short`."""
+    """A text file that can be read once, block by block.
+
+    `head` holds the first lines, from which the format is recognised. If `is_short` is set, it
+    holds all the lines.
+    """
 
     def __init__(self, source: Opened) -> None:
-        self.options, self.suffix = source.options, source.suffix
+        self.options = source.options
+        self.suffix = source.suffix
         self.guessed_encoding = False
         self._encoding = self.options.encoding or _marked_encoding(source.start)
         self.head: list[str] = []
-        blocks, held, plain, size = self._cut(self._chunks(source)), [], 0, 0
+        blocks = self._cut(self._chunks(source))
+        held = []
+        data_lines = 0
+        size = 0
         self.is_short = False
         for block in blocks:
             held.append(block)
             enough = SAMPLE_LINES if size < _SAMPLE_BYTES else _FEWEST_LINES
-            if plain >= enough or size > _MOST_HEAD_BYTES:
+            if data_lines >= enough or size > _MOST_HEAD_BYTES:
                 break
             lines = block.lines()
             self.head += lines
-            plain += sum(line[:1] not in "#%" for line in lines[-enough:])
+            data_lines += sum(line[:1] not in "#%" for line in lines[-enough:])
             size += len(block.content)
         else:
             self.is_short = True
         self._blocks: Iterator[Block] = chain(held, blocks)
 
     def blocks(self, skipped: int = 0) -> Iterator[Block]:
-        """All but the first `skipped` lines, once."""
+        """Yield all but the first `skipped` lines, in blocks. The text can be read only once."""
         for numbers, content in self._blocks:
-            if (count := skipped + 1 - numbers.start) <= 0:
+            count = skipped + 1 - numbers.start
+            if count <= 0:
                 yield Block(numbers, content)
             elif count < len(numbers):
                 yield Block(numbers[count:], content.split(b"\n", count)[-1])
 
     def rewrite(self, change: Callable[[bytes], bytes]) -> None:
-        """Passes all lines through `change`, which must keep their number."""
+        """Pass all lines through `change`, which must keep the number of lines the same."""
         self.head = change("\n".join([*self.head, ""]).encode()).decode().split("\n")[:-1]
         self._blocks = (Block(numbers, change(content)) for numbers, content in self._blocks)
 
     def _chunks(self, source: Opened) -> Iterator[bytes]:
-        """With Unix line ends, in UTF-8 or in an unknown code page."""
+        """Yield the file's bytes with Unix line endings, in UTF-8 or in an unknown code page."""
         chunks: Iterator[bytes] = iter(partial(source.file.read, BLOCK_BYTES), b"")
         try:
             if self._encoding and codecs.lookup(self._encoding).name != "utf-8":
@@ -90,7 +102,9 @@ class Text:
             yield rest.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in rest else rest
 
     def _cut(self, chunks: Iterator[bytes]) -> Iterator[Block]:
-        first, waiting = 1, bytearray()
+        """Yield the chunks as blocks that end at line breaks outside quoted cells."""
+        first = 1
+        waiting = bytearray()
         for chunk in chunks:
             if len(waiting) + (chunk.find(b"\n") + 1 or len(chunk)) > LINE_BYTES:
                 raise ValueError(f"line {first} is longer than the limit of {LINE_BYTES >> 20} MiB")
@@ -104,14 +118,20 @@ class Text:
                     yield block
             else:
                 waiting += chunk
-        if last := bytes(waiting).rstrip(b"\x1a"):
+        if last := bytes(waiting).rstrip(b"\x1a"):  # DOS may end a file with this byte.
             yield self._block(first, last.removesuffix(b"\n") + b"\n")
 
     def _block(self, first: int, content: bytes) -> Block:
+        """Return the lines from number `first` as a block of normalised UTF-8.
+
+        If the encoding is unknown and the bytes are not UTF-8, they are read as Windows-1252.
+        """
+
         def line_of(place: int) -> int:
             return first + content.count(b"\n", 0, place)
 
-        if (zero := content.find(b"\0")) >= 0:
+        zero = content.find(b"\0")
+        if zero >= 0:
             raise ValueError(f"line {line_of(zero)} holds a zero byte, so it is not text")
         if not content.isascii():
             try:
@@ -119,7 +139,8 @@ class Text:
             except UnicodeDecodeError as error:
                 if self._encoding:
                     raise ValueError(f"line {line_of(error.start)} is not UTF-8") from error
-                text, self.guessed_encoding = None, True
+                text = None
+                self.guessed_encoding = True
             text = text or content.decode("latin-1").translate(_WINDOWS)
             content = unicodedata.normalize("NFC", text.lstrip("\ufeff")).encode()
         count = int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
@@ -127,8 +148,11 @@ class Text:
 
 
 def _marked_encoding(start: bytes) -> str | None:
-    """What a byte-order mark says, or the pattern of zero bytes in UTF-16 without one."""
-    for mark, encoding in _MARKS:
+    """Return the encoding that a byte-order mark or UTF-16's zero bytes reveal, or None.
+
+    Raise ValueError if there are zero bytes that do not follow UTF-16's pattern.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     if b"\0" not in start:
@@ -143,11 +167,12 @@ def _marked_encoding(start: bytes) -> str | None:
 
 
 def _opens_quote(line: str) -> bool:
+    """Return whether the line ends inside a quoted cell."""
     return bool(line.count('"') % 2) and line[: line.rfind('"')][-1:] in ",;\t"
 
 
 def _outside_quotes(content: bytes) -> int:
-    """The last place to cut these lines that is not inside a quoted cell."""
+    """Return the offset of the last line boundary that is not inside a quoted cell."""
     if b'"' not in content:
         return len(content)
     lines = content.rsplit(b"\n", _QUOTED_LINES + 1)[-_QUOTED_LINES - 1 : -1]
@@ -158,7 +183,10 @@ def _outside_quotes(content: bytes) -> int:
 
 
 def join_quoted_breaks(lines: list[str]) -> None:
-    """A quoted cell may hold line breaks. The lines that it swallows are left blank."""
+    """Join, in place, the lines that a quoted cell spans.
+
+    The lines that were joined to an earlier one are left blank, so line numbers do not change.
+    """
     odd = [place for place, line in enumerate(lines) if line.count('"') % 2]
     for first, last in pairwise(odd):
         if (

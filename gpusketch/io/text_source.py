@@ -31,48 +31,70 @@ _OTHER_FORMATS = is_dimacs, is_docword, is_libsvm, is_metis, is_networkx, is_paj
 
 
 class TextSource:
+    """A source that streams the entries of a Matrix Market file or an edge list.
+
+    `shape` is None for an edge list, whose size is known only after a pass.
+    """
+
     def __init__(self, path: Path, options: ReadOptions) -> None:
-        self._path, self._options = path, replace(options, format="edges")
+        self._path = path
+        self._options = replace(options, format="edges")
         self.shape: tuple[int, int] | None = None
         self._mirror: Mirror | None
         with opened(path, self._options) as source:
-            if is_market(text := as_text(source)):
+            text = as_text(source)
+            if is_market(text):
                 header = read_header(text)
                 if header.is_dense or header.field == "complex":
                     raise ValueError(
                         "only real Matrix Market files in coordinate layout can be streamed"
                     )
                 m, n = header.layout.shape
-                self.shape, self._mirror = (n, m) if options.transpose else (m, n), header.mirror
+                self.shape = (n, m) if options.transpose else (m, n)
+                self._mirror = header.mirror
                 self._is_square = False
                 return
             if options.format != "edges" and any(recognises(text) for recognises in _OTHER_FORMATS):
                 raise ValueError("of text, only Matrix Market and plain edge lists can be streamed")
-            plan = planned(grid := Grid(text))[0]
-        self._mirror, self._is_square = np.asarray if plan.undirected else None, not plan.bipartite
+            grid = Grid(text)
+            plan, _ = planned(grid)
+        self._mirror = np.asarray if plan.undirected else None
+        self._is_square = not plan.bipartite
         for doubt in grid.doubts:
             warn(f"{path}: {doubt}.")
 
     def __call__(self) -> Iterator[Entries]:
+        """Yield the rows, columns and values of the entries, in one pass over the file."""
         last = 0
         with opened(self._path, self._options) as source:
             text = Text(source)
-            for part in read_header(text).layout.parts(text) if self.shape else _edges(text):
-                rows, columns = part.names[:: -1 if self._options.transpose else 1]
-                values = (
-                    part.numbers[:, 0] if part.numbers.shape[1] else np.ones(len(rows), np.float32)
-                )
+            parts = read_header(text).layout.parts(text) if self.shape else _edges(text)
+            for part in parts:
+                rows, columns = part.names
+                if self._options.transpose:
+                    rows, columns = columns, rows
+                if part.numbers.shape[1]:
+                    values = part.numbers[:, 0]
+                else:
+                    values = np.ones(len(rows), np.float32)
                 last = max(last, rows.max(initial=0), columns.max(initial=0))
                 yield rows, columns, values
                 if self._mirror:
-                    apart = rows != columns
-                    yield columns[apart], rows[apart], self._mirror(values[apart])
+                    off_diagonal = rows != columns
+                    yield (
+                        columns[off_diagonal],
+                        rows[off_diagonal],
+                        self._mirror(values[off_diagonal]),
+                    )
         if self._is_square:
+            # A zero on the diagonal at the largest index makes the inferred shape square.
             yield np.array([last]), np.array([last]), np.zeros(1, np.float32)
 
 
 def _edges(text: Text) -> Iterator[Part]:
-    request = planned(grid := Grid(text))[1]
+    """Yield the parts of an edge list, with its nodes checked to be integers from 0."""
+    grid = Grid(text)
+    _, request = planned(grid)
     for part in grid.parts(request):
         try:
             ends = zip(part.names, request.names, strict=True)
