@@ -15,7 +15,7 @@ from .sketches import sparsify, svd
 
 
 class _Commands(click.Group):
-    """Turns the library's errors and warnings into single lines."""
+    """A group of commands that prints the library's errors and warnings as single lines."""
 
     def invoke(self, ctx: click.Context) -> Any:
         with warnings.catch_warnings():
@@ -25,7 +25,7 @@ class _Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except click.UsageError as error:
-                error.ctx = None  # One line, without the usage.
+                error.ctx = None  # Without a context, click prints the error but not the usage.
                 raise
             except BrokenPipeError:
                 raise

@@ -22,6 +22,7 @@ from .run import Run, computing_command
 
 
 def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> object:
+    """Parse --clusters into a count, a pair of row and column counts, "auto" or None."""
     if text in (None, "auto"):
         return text
     counts = str(text).lower().split("x")
@@ -30,6 +31,8 @@ def _cluster_counts(_: click.Context, __: click.Parameter, text: str | None) -> 
     return int(counts[0]) if len(counts) == 1 else tuple(map(int, counts))
 
 
+# A graph has clear communities if the factored blocks' share of the non-zeros is at least this far
+# along the way from their share of the blocks to 1.
 _CLEAR_COMMUNITIES = 0.6
 
 
@@ -111,13 +114,15 @@ def approx(
         options["rank"] = 50
     data = run.read()
     data.matrix = as_csr(data.matrix)
-    data = largest_component_of(data) if largest_component else data
+    if largest_component:
+        data = largest_component_of(data)
     A = data.matrix
     run.describe(data)
     result = run.timed(
         partial(clustered_svd, A, **options, **run.settings), lambda result: result.device
     )
-    blocks, share = result.dense_blocks, result.dense_share
+    blocks = result.dense_blocks
+    share = result.dense_share
     run.report(
         "blocks",
         f"{blocks.sum()} of {blocks.shape[0]} x {blocks.shape[1]} factored, holding {share:.1%} "
@@ -132,7 +137,8 @@ def approx(
 
     @cache
     def svd_curve() -> list[tuple[int, float]]:
-        # A symmetric matrix's SVD needs only one basis too.
+        """Return the truncated SVD's floats and relative error at each rank up to equal memory."""
+        # Like the clustered approximation, the SVD of a symmetric matrix needs only one basis.
         per_rank = 1 + (A.shape[0] if result.symmetric else sum(A.shape))
         k = min(max(round(result.n_floats / per_rank), 1), *A.shape)
         svd = randomized_svd(A, k, tol=1e-2, **run.settings)
@@ -141,6 +147,7 @@ def approx(
         return [(per_rank * rank, float(error)) for rank, error in enumerate(errors, 1)]
 
     def curves() -> dict[str, Any]:
+        """Return the clustered and truncated SVD's curves of error against memory, for the plot."""
         labels = (
             result.row_labels
             if np.array_equal(result.row_labels, result.col_labels)
@@ -162,10 +169,11 @@ def approx(
             "truncated SVD": svd_curve()[:: -max(len(svd_curve()) // 8, 1)],
         }
 
-    # With communities most entries lie in the factored blocks; otherwise it is worth a look.
+    # Without clear communities the plain SVD may do better, so compare even without --compare.
     chance = blocks.sum() / blocks.size
     if compare or (blocks.size > 1 and share - chance < _CLEAR_COMMUNITIES * (1 - chance)):
-        (floats, error), k = svd_curve()[-1], len(svd_curve())
+        floats, error = svd_curve()[-1]
+        k = len(svd_curve())
         if error < result.relative_error:
             advice = f"the plain SVD does better here: `gpusketch svd -k {k}`"
             run.report("note", advice, svd_is_better=True)
@@ -177,19 +185,12 @@ def approx(
             svd_floats=floats,
         )
     if links:
-        run.write(
-            partial(
-                _write_links,
-                (result if katz is None else result.katz(katz)).top_links(links, exclude=A),
-                data,
-            )
-        )
+        scorer = result if katz is None else result.katz(katz)
+        run.write(partial(_write_links, scorer.top_links(links, exclude=A), data))
+    elif run.wants_table:
+        run.write(partial(_write_clusters, result, data))
     else:
-        run.write(
-            partial(_write_clusters, result, data)
-            if run.wants_table
-            else partial(result.save, row_names=data.row_names, col_names=data.col_names)
-        )
+        run.write(partial(result.save, row_names=data.row_names, col_names=data.col_names))
     run.draw(
         lambda plot, ax: plot.block_structure(A, result, ax),
         lambda plot, ax: plot.error_against_memory(curves(), ax),
@@ -197,6 +198,7 @@ def approx(
 
 
 def _write_clusters(result: ClusteredApproximation, data: Dataset, path: Path) -> None:
+    """Write each node's cluster, listing rows and columns separately if they differ."""
     rows, columns = row_and_column_names(data)
     if np.array_equal(rows, columns) and np.array_equal(result.row_labels, result.col_labels):
         return write_table(path, ["name", "cluster"], zip(rows, result.row_labels, strict=True))
@@ -210,7 +212,9 @@ def _write_clusters(result: ClusteredApproximation, data: Dataset, path: Path) -
 
 
 def _write_links(found: tuple[Any, Any], data: Dataset, path: Path) -> None:
-    (rows, columns), (targets, scores) = row_and_column_names(data), found
+    """Write the targets and scores that `top_links` found as a table of named links."""
+    rows, columns = row_and_column_names(data)
+    targets, scores = found
     places = np.nonzero(targets >= 0)
     write_table(
         path,

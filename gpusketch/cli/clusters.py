@@ -139,13 +139,12 @@ def spectral(
     if affinity is None:
         data = as_adjacency(data)
         is_graph = square and hasattr(data.matrix, "nnz") and data.kind not in _SPARSE_POINTS
-        affinity = (
-            "precomputed"
-            if is_graph
-            else "nearest_neighbors"
-            if options["gamma"] is None
-            else "rbf"
-        )
+        if is_graph:
+            affinity = "precomputed"
+        elif options["gamma"] is None:
+            affinity = "nearest_neighbors"
+        else:
+            affinity = "rbf"
     if affinity == "precomputed" and data.kind.startswith("directed"):
         raise ValueError("The graph is directed; --undirected reads each edge both ways.")
     if largest_component:
@@ -169,19 +168,20 @@ def spectral(
 
 
 def _standardized(points: Any) -> Any:
+    """Return the points with each column scaled to unit variance and, unless sparse, centred."""
     from sklearn.preprocessing import StandardScaler
 
     return StandardScaler(with_mean=not hasattr(points, "nnz")).fit_transform(points)
 
 
 def _finish(run: Run, data: Dataset, model: Any, points: Any) -> None:
+    """Report the clusters' sizes and agreement with any labels, then write and draw the outputs."""
     sizes = np.bincount(model.labels_, minlength=model.n_clusters)
-    run.report(
-        "cluster sizes",
-        " ".join(map(str, sizes[:20])) + " ..." * (len(sizes) > 20),
-        cluster_sizes=sizes,
-    )
-    # Regression targets are no classes.
+    shown = " ".join(map(str, sizes[:20]))
+    if len(sizes) > 20:
+        shown += " ..."
+    run.report("cluster sizes", shown, cluster_sizes=sizes)
+    # Labels with many distinct values are regression targets, not classes.
     if data.labels is not None and len(np.unique(data.labels)) <= min(1000, len(data.labels) / 2):
         rate = metrics.clustering_rate(data.labels, model.labels_)
         run.report("matches labels", f"{rate:.1%}", clustering_rate=rate)

@@ -37,7 +37,8 @@ def doctor(speed: bool, size: int) -> None:
     show("python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
     show("libraries", ", ".join(map(_versioned, ("numpy", "scipy", "scikit-learn", "pymetis"))))
     show("numpy", "the reference")
-    healthy, devices = True, [host_backend().name]
+    healthy = True
+    devices = [host_backend().name]
     if not instruction_sets():
         show("cpu", f"unavailable: it {NO_KERNELS}")
     for name in instruction_sets():
@@ -68,14 +69,17 @@ def doctor(speed: bool, size: int) -> None:
 
 
 def _check(label: str, description: str, backend: Backend) -> bool:
+    """Check a back end against the reference, print the outcome, and return whether it agrees."""
     found = list(faults(backend))
-    show(label, f"{description}: {'FAILED' if found else f'{len(CASES)} primitives agree'}")
+    outcome = "FAILED" if found else f"{len(CASES)} primitives agree"
+    show(label, f"{description}: {outcome}")
     for fault in found:
         show("", fault)
     return not found
 
 
 def _versioned(package: str) -> str:
+    """Return the package's name followed by its version, or by "missing"."""
     try:
         return f"{package} {version(package)}"
     except PackageNotFoundError:

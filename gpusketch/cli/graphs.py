@@ -1,4 +1,4 @@
-"""What the commands on graphs share."""
+"""Options and helpers that the commands on graphs share."""
 
 from __future__ import annotations
 
@@ -18,22 +18,24 @@ largest_component_option = click.option(
 
 
 def row_and_column_names(data: Dataset) -> list[Any]:
+    """Return the row names and the column names, using numbers from 0 where there are none."""
     return list(map(names_or_numbers, (data.row_names, data.col_names), data.matrix.shape))
 
 
 def largest_component_of(data: Dataset) -> Dataset:
-    """Of the graph, ignoring directions; of the bipartite graph if rows and columns differ."""
+    """Return the dataset restricted to its largest connected component, ignoring directions.
+
+    If the matrix is not square or was read as bipartite, its rows and columns are separate nodes.
+    """
     from scipy.sparse.csgraph import connected_components
 
-    A, (m, n) = data.matrix, data.matrix.shape
-    graph = (
-        A if m == n and "bipartite" not in data.kind else sp.block_array([[None, A], [A.T, None]])
-    )
+    A = data.matrix
+    m, n = A.shape
+    is_bipartite = m != n or "bipartite" in data.kind
+    graph = sp.block_array([[None, A], [A.T, None]]) if is_bipartite else A
     components = connected_components(graph, directed=False)[1]
-    kept, (rows, columns) = (
-        components == np.bincount(components).argmax(),
-        row_and_column_names(data),
-    )
+    kept = components == np.bincount(components).argmax()
+    rows, columns = row_and_column_names(data)
     return replace(
         data,
         matrix=A[kept[:m]][:, kept[-n:]],
@@ -44,7 +46,10 @@ def largest_component_of(data: Dataset) -> Dataset:
 
 
 def as_adjacency(data: Dataset) -> Dataset:
-    """A dense square table as a sparse graph, if its names or its symmetry say that it is one."""
+    """Return a dense square table as a sparse graph if its names or symmetry show that it is one.
+
+    Any other dataset keeps its matrix, and so does a table that could hold distances.
+    """
     A = data.matrix
     if not isinstance(A, np.ndarray) or A.shape != A.shape[::-1] or len(A) < 3 or A.min() < 0:
         return data

@@ -14,18 +14,22 @@ Decorator = Callable[[Any], Any]
 
 
 class _Grouped(click.Option):
+    """An option that the help lists under the title `group`."""
+
     def __init__(self, *arguments: Any, group: str, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
         self.group = group
 
 
 class GroupedCommand(click.Command):
-    """Its own options come first, and then each shared group."""
+    """A command whose help lists its own options first, and then each group of shared ones."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         groups: dict[str, list[tuple[str, str]]] = {}
         for option in self.get_params(ctx):
-            if isinstance(option, click.Option) and (record := option.get_help_record(ctx)):
+            if not isinstance(option, click.Option):
+                continue
+            if record := option.get_help_record(ctx):
                 group = "Other" if option.name == "help" else getattr(option, "group", "Options")
                 groups.setdefault(group, []).append(record)
         for title, records in groups.items():
@@ -34,7 +38,7 @@ class GroupedCommand(click.Command):
 
 
 def choice(*names: str, choices: dict[str, str], help: str, **settings: Any) -> Decorator:
-    """An option whose help explains each of its `choices`."""
+    """Return an option whose help explains each of its `choices`."""
     explained = "; ".join(f"{name}: {meaning}" for name, meaning in choices.items())
     return click.option(
         *names,
@@ -46,7 +50,11 @@ def choice(*names: str, choices: dict[str, str], help: str, **settings: Any) -> 
 
 
 def shared_options(output: str, plot: str | None) -> list[Decorator]:
-    """`output` is the help of -o, and `plot` what --plot draws, if anything."""
+    """Return the decorators that add the file argument and the shared options to a command.
+
+    `output` is the help text of -o. `plot` says what --plot draws, or is None if the command has no
+    --plot.
+    """
     target = click.Path(dir_okay=False, path_type=Path)
     outputs, computing, reading, tables, edges = (
         {"cls": _Grouped, "group": title}

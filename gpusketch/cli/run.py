@@ -29,15 +29,19 @@ from ..io.read import read_file
 from .options import GroupedCommand, shared_options
 
 T = TypeVar("T")
-TABLES, PICTURES = (".csv", ".tsv"), (".png", ".svg", ".pdf")
+TABLES = (".csv", ".tsv")
+PICTURES = (".png", ".svg", ".pdf")
 
 
 def show(label: str, value: object) -> None:
+    """Print one line of a report, with the value aligned after its label."""
     click.echo(f"{label:<16}{value}")
 
 
 @dataclass
 class Run:
+    """One invocation of a command: its shared options, and the facts that it has reported."""
+
     file: Path
     reading: ReadOptions
     float32: bool
@@ -45,10 +49,10 @@ class Run:
     plot: Path | None
     as_json: bool
     settings: dict[str, Any]
-    """`random_state` and `device`, for the library."""
+    """The `random_state` and `device` arguments to pass to the library."""
     facts: dict[str, Any] = field(default_factory=dict)
     reading_seconds: float | None = None
-    """None for a streamed file, which is read while computing."""
+    """The time spent reading, or None for a streamed file, which is read while computing."""
 
     def read(self) -> Dataset:
         start = time.perf_counter()
@@ -60,10 +64,11 @@ class Run:
         return data
 
     def describe(self, data: Dataset) -> None:
-        (m, n), sparse = data.matrix.shape, is_sparse(data.matrix)
-        size = f"{m:,} x {n:,}, {data.matrix.dtype}" + (
-            f", {data.matrix.nnz:,} non-zeros" if sparse else ""
-        )
+        """Report the input's size and format, and the notes and doubts from reading it."""
+        m, n = data.matrix.shape
+        size = f"{m:,} x {n:,}, {data.matrix.dtype}"
+        if is_sparse(data.matrix):
+            size += f", {data.matrix.nnz:,} non-zeros"
         self.report(
             "input",
             f"{size} ({data.kind})",
@@ -75,12 +80,13 @@ class Run:
             self.report("note", note)
 
     def report(self, label: str, text: object, **facts: Any) -> None:
-        """A line for people, and the same as facts for --json."""
+        """Record `facts` for --json, and print the label and text unless --json was given."""
         self.facts.update(facts)
         if not self.as_json:
             show(label, text)
 
     def timed(self, work: Callable[[], T], device_of: Callable[[T], str] | None = None) -> T:
+        """Return the result of `work`, and report its time and, given `device_of`, its device."""
         start = time.perf_counter()
         result = work()
         seconds = time.perf_counter() - start
@@ -100,13 +106,17 @@ class Run:
         return self.output is not None and self.output.suffix.lower() in TABLES
 
     def write(self, writer: Callable[[Path], None]) -> None:
+        """Call `writer` with the path given to -o, if there is one."""
         if self.output:
             with _interrupts(signal.default_int_handler):
                 writer(self.output)
             self.report("written", self.output, output=str(self.output))
 
     def draw(self, *panels: Callable[[Any, Any], object]) -> None:
-        """Each panel is called with gpusketch.plot and its axes."""
+        """Draw the panels side by side to the path given to --plot, if there is one.
+
+        Each panel is a function that takes the module gpusketch.plot and the axes to draw on.
+        """
         if not self.plot:
             return
         plot = import_module("gpusketch.plot")
@@ -129,6 +139,10 @@ def names_or_numbers(names: Array | None, count: int) -> Array:
 
 @contextmanager
 def _interrupts(handler: Any) -> Iterator[None]:
+    """Handle Ctrl-C with `handler` within the block.
+
+    Do nothing outside the main thread, or if the signal is being ignored.
+    """
     if (
         threading.current_thread() is not threading.main_thread()
         or signal.getsignal(signal.SIGINT) is signal.SIG_IGN
@@ -143,7 +157,7 @@ def _interrupts(handler: Any) -> Iterator[None]:
 
 
 def _check_target(path: Path | None, suffixes: tuple[str, ...], source: Path) -> None:
-    """Before the work, not after it."""
+    """Raise ValueError if the output must not or cannot be written, so that no work is wasted."""
     if path is None:
         return
     if path.exists() and path.samefile(source):
@@ -155,7 +169,7 @@ def _check_target(path: Path | None, suffixes: tuple[str, ...], source: Path) ->
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file.")
     try:
-        # The output replaces its target from the same folder, so that must take a new file.
+        # The output is first written beside its target, so the folder must accept a new file.
         tempfile.TemporaryFile(dir=path.resolve().parent).close()
     except OSError as error:
         raise ValueError(f"{path} cannot be written: {error.strerror}.") from error
@@ -169,7 +183,7 @@ def computing_command(
     expects_graph: bool = False,
     example: str,
 ) -> Callable[[Callable[..., None]], click.Command]:
-    """Makes a command of a function that takes a Run and its own options."""
+    """Return a decorator that makes a command of a function of a `Run` and its own options."""
 
     def decorate(function: Callable[..., None]) -> click.Command:
         @wraps(function)

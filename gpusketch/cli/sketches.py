@@ -30,6 +30,10 @@ _OWN_OPTIONS = {"randomized": ("n_iter", "center"), "sampled": ("n_samples", "ax
 
 
 def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
+    """Read the file or open it as a stream, and report it.
+
+    `takes_source` says whether the command accepts streamed text as well as a .npy file.
+    """
     if not stream:
         data = run.read()
         run.describe(data)
@@ -39,11 +43,10 @@ def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
         raise ValueError(
             "--stream takes a .npy file here; text can be streamed only by `svd --method sampled`."
         )
-    run.report(
-        "input",
-        "streamed from disk" + "; nodes are used as indices" * callable(source),
-        format="stream",
-    )
+    description = "streamed from disk"
+    if callable(source):
+        description += "; nodes are used as indices"
+    run.report("input", description, format="stream")
     return Dataset(source, "stream")
 
 
@@ -96,7 +99,8 @@ def svd(
 ) -> None:
     """Compute the leading singular triplets of a matrix."""
     data = _input(run, stream, takes_source=method != "randomized")
-    method = method or ("sampled" if callable(data.matrix) else "randomized")
+    if method is None:
+        method = "sampled" if callable(data.matrix) else "randomized"
     options = {name: value for name, value in options.items() if value is not None}
     for name in options.keys() - _OWN_OPTIONS[method]:
         raise ValueError(
@@ -108,7 +112,9 @@ def svd(
         partial(routine, data.matrix, rank, tol=tol, **options, **run.settings),
         lambda result: result.device,
     )
-    shown = " ".join(f"{value:.5g}" for value in result.s[:8]) + " ..." * (rank > 8)
+    shown = " ".join(f"{value:.5g}" for value in result.s[:8])
+    if rank > 8:
+        shown += " ..."
     run.report("singular values", shown, singular_values=result.s, method=method)
     error = result.relative_error
     run.report(
@@ -116,9 +122,13 @@ def svd(
     )
 
     def write_scores(path: Path) -> None:
-        vectors, names = (
-            (result.Vt.T, data.col_names) if result.U is None else (result.U, data.row_names)
-        )
+        """Write each row's coordinates U s, or each column's V s if the result has no U."""
+        if result.U is None:
+            vectors = result.Vt.T
+            names = data.col_names
+        else:
+            vectors = result.U
+            names = data.row_names
         lines = (
             [name, *row]
             for name, row in zip(
@@ -173,9 +183,10 @@ def sparsify(run: Run, density: float, scheme: str, stream: bool) -> None:
         from scipy.io import mmwrite
 
         with atomic_file(path) as file:
-            (mmwrite if path.suffix.lower() == ".mtx" else partial(sp.save_npz, compressed=False))(
-                file, sketch
-            )
+            if path.suffix.lower() == ".mtx":
+                mmwrite(file, sketch)
+            else:
+                sp.save_npz(file, sketch, compressed=False)
         return None
 
     run.write(write)

@@ -23,10 +23,12 @@ from ..spectral.estimator import SpectralClustering
 from ..svd.randomized import randomized_svd
 from ..svd.sampled import sampled_svd
 
-_RUNS, _GROUPS = 3, 10
+_RUNS = 3  # A job's time is the median of this many runs, after one to warm up.
+_GROUPS = 10  # The generated graph and points have this many clusters.
 
 
 def print_speeds(devices: list[str], rows: int) -> None:
+    """Print a Markdown table of each job's time on each device, for data with `rows` rows."""
     click.echo(
         f"\nSeconds in float32: the median of {_RUNS} runs after a first, with the input on the "
         "device.\n"
@@ -39,11 +41,16 @@ def print_speeds(devices: list[str], rows: int) -> None:
 
 
 def _jobs(rows: int) -> Iterator[tuple[str, Callable[..., Any], Operand]]:
+    """Yield the name, function and input of each job to time."""
+
     def fit(estimator: Any, k: int, X: Any, **options: Any) -> None:
         estimator(k, **options).fit(X)
 
-    rng, rank, dims = np.random.default_rng(0), min(50, rows // 100), min(256, rows // 10)
-    graph, points = _graph(rng, rows), _points(rng, rows, dims)
+    rng = np.random.default_rng(0)
+    rank = min(50, rows // 100)
+    dims = min(256, rows // 10)
+    graph = _graph(rng, rows)
+    points = _points(rng, rows, dims)
     yield f"randomized_svd, k={rank}", partial(randomized_svd, k=rank), graph
     yield f"randomized_svd, k={rank}", partial(randomized_svd, k=rank), points
     yield f"clustered_svd, rank {rank}", partial(clustered_svd, rank=rank), graph
@@ -56,7 +63,7 @@ def _jobs(rows: int) -> Iterator[tuple[str, Callable[..., Any], Operand]]:
 
 
 def _graph(rng: np.random.Generator, n: int) -> Sparse:
-    """With hubs, and four edges in five within a group."""
+    """Return a random undirected graph with hubs, and about four in five edges within a group."""
     sources = np.repeat(np.arange(n, dtype=np.int32), 8)
     targets = (n // _GROUPS * rng.random(len(sources)) ** 3).astype(np.int32) * _GROUPS
     strays = rng.integers(_GROUPS, size=len(sources), dtype=np.int32)
@@ -66,15 +73,16 @@ def _graph(rng: np.random.Generator, n: int) -> Sparse:
 
 
 def _points(rng: np.random.Generator, n: int, dims: int) -> Array:
-    """Overlapping groups, with a falling spectrum."""
+    """Return random points in overlapping groups, with a decaying spectrum."""
     points = rng.standard_normal((n, dims), np.float32)
     points += rng.standard_normal((_GROUPS, dims), np.float32)[np.arange(n) % _GROUPS]
     return points * np.arange(1, dims + 1, dtype=np.float32) ** -0.5
 
 
 def _seconds(job: Callable[..., Any], data: Operand, device: str) -> str:
+    """Return the job's median time in seconds as text, or "out of memory"."""
     gpu = runtime.libraries().cupy.cuda.Device(int(device[5:])) if ":" in device else None
-    moments = []
+    finish_times = []
     try:
         with gpu or nullcontext():
             data = data if gpu is None else runtime.to_device(data)
@@ -82,7 +90,7 @@ def _seconds(job: Callable[..., Any], data: Operand, device: str) -> str:
                 job(data, random_state=0, device=device)
                 if gpu is not None:
                     gpu.synchronize()
-                moments.append(time.perf_counter())
+                finish_times.append(time.perf_counter())
     except MemoryError:
         return "out of memory"
-    return f"{statistics.median(np.diff(moments)):.3g}"
+    return f"{statistics.median(np.diff(finish_times)):.3g}"
