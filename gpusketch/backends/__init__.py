@@ -1,4 +1,4 @@
-"""The back ends, and choosing one."""
+"""The back ends, and the functions that choose one."""
 
 from __future__ import annotations
 
@@ -21,16 +21,18 @@ NO_KERNELS = (
 
 
 def requested_device(device: str) -> tuple[str, str]:
-    """The device asked for, and the name of the setting that asked."""
+    """Return the requested device, and the name of the setting that requested it."""
     if device == "auto" and os.environ.get("GPUSKETCH_DEVICE"):
         return os.environ["GPUSKETCH_DEVICE"], "GPUSKETCH_DEVICE"
     return device, "device"
 
 
 def choose_backend(device: str, home: int | None = None, *, repays_copy: bool = False) -> Backend:
-    """The back end for `device`. A named one that is unavailable is an error, never a fallback.
+    """Return the back end for `device`.
 
-    `home` is the GPU that holds the input, if one does.
+    A named device that is unavailable raises ValueError; there is no fallback. `home` is the GPU
+    that holds the input, if one does. `repays_copy` says that the job is large enough for "auto" to
+    copy host input to a GPU.
     """
     device, source = requested_device(device)
     if device == "auto":
@@ -48,26 +50,32 @@ def choose_backend(device: str, home: int | None = None, *, repays_copy: bool = 
         raise ValueError(
             f"{source}={device!r} is not a device; use 'auto', 'cuda', 'cuda:N', 'cpu' or 'numpy'."
         )
-    return _cuda_backend(home if named[1] is None else int(named[1]), f"{source}={device!r}")
+    gpu = home if named[1] is None else int(named[1])
+    return _cuda_backend(gpu, f"{source}={device!r}")
 
 
 def _cuda_backend(gpu: int | None, request: str) -> Backend:
+    """Return the back end for this GPU, or for the current one if `gpu` is None."""
     from .cuda.backend import CudaBackend
 
     if reason := runtime.unavailable():
         raise ValueError(f"{request} is unavailable: {reason}")
     cuda = runtime.libraries().cupy.cuda
-    if gpu is not None and gpu >= (count := cuda.runtime.getDeviceCount()):
+    if gpu is None:
+        return CudaBackend(int(cuda.Device().id))
+    count = cuda.runtime.getDeviceCount()
+    if gpu >= count:
         raise ValueError(f"{request} is unavailable: the last GPU is cuda:{count - 1}.")
-    return CudaBackend(int(cuda.Device().id) if gpu is None else gpu)
+    return CudaBackend(gpu)
 
 
 def host_backend() -> Backend:
+    """Return the `cpu` back end if its C++ kernels can run here, and otherwise `numpy`."""
     return CpuBackend() if instruction_sets() else NumpyBackend()
 
 
 def graph_kernels(graph: Graph) -> GraphKernels:
-    """The fastest installed form for where the graph lives. All give the same labels."""
+    """Return the fastest installed kernels for the graph's device. All give the same labels."""
     if runtime.gpu_of(graph.indices) is not None:
         return CudaGraphKernels()
     built = instruction_sets()

@@ -1,4 +1,4 @@
-"""What an algorithm may ask of a back end."""
+"""The protocols that every back end implements, and that the algorithms are written against."""
 
 from __future__ import annotations
 
@@ -24,48 +24,61 @@ from .structures import (
 )
 
 TileSolver = Callable[["Backend", TileBatch, slice], tuple[Any, ...]]
-"""Called with a back end, some tiles, and their places in the whole batch."""
+"""A function of a back end, a batch of tiles, and the slice of the whole batch that they are."""
 
 
 class Backend(Protocol):
     """An array namespace and the primitives that need tuning.
 
-    A panel is a tall C-ordered array in the input's dtype, split by a `Batch`. Small matrices
-    are float64 stacks with one matrix per block. Each call covers the whole batch, so the
-    number of launches and synchronisations on a GPU does not depend on the number of blocks.
+    A panel is a tall C-ordered array in the input's dtype. A `Batch` splits its rows into blocks,
+    and x_b means block b of panel x. Small matrices come as float64 stacks with one matrix per
+    block. Each call covers the whole batch, so the number of launches and synchronisations on a GPU
+    does not depend on the number of blocks.
+
+    Arguments and results are in the back end's own memory, and a sparse matrix is canonical CSR,
+    unless a method says otherwise. A prime means the transpose.
     """
 
     name: str
     gpu: int | None
+    """The number of the GPU, or None on the CPU."""
     xp: Any
+    """The array namespace: NumPy or CuPy."""
     costs: Costs
 
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:
-        """The context in which every other method must be called."""
+        """Return the context in which every other method must be called.
+
+        Set `calls_user_code` if the job calls the user's own operator. The `cpu` back end then does
+        not limit BLAS to one thread.
+        """
 
     def load(self, matrix: Any) -> Operand:
-        """A validated dense or sparse matrix, in this back end's memory."""
+        """Return a validated dense or sparse matrix in this back end's memory."""
 
     def to_host(self, array: Operand) -> Any:
-        """A dense or sparse array as NumPy's or SciPy's."""
+        """Return a dense or sparse array as a NumPy or SciPy array."""
 
     def collected(self, panel: Operand) -> Operand:
-        """The panel in this back end's own memory, should it be spread over other machines."""
+        """Return the panel in this back end's own memory, fetching it if other machines hold it."""
 
     def sum_squares(self, values: Array) -> float:
-        """The sum of squares of a vector or matrix, accumulated in float64."""
+        """Return the sum of squares of a dense vector or matrix, accumulated in float64."""
 
     def row_sums(self, matrix: Array) -> Array:
-        """Of a dense matrix, in float64."""
+        """Return the sum of each row of a dense (m, n) matrix, as a float64 array (m,)."""
 
     def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
-        """Each column's mean and its sum of squared deviations from it, in float64."""
+        """Return each column's mean, and its sum of squared deviations from that mean.
+
+        The matrix is (m, n), dense or sparse. Both results are float64 arrays (n,).
+        """
 
     def column_range(self, panel: Array) -> Array:
-        """Each column's least and greatest entry, as two rows."""
+        """Return each column's minimum in row 0 and its maximum in row 1 of a (2, width) array."""
 
     def is_symmetric(self, matrix: Sparse) -> bool:
-        """Whether a square matrix equals its transpose exactly."""
+        """Return whether a square sparse matrix equals its transpose exactly."""
 
     def gaussian(
         self,
@@ -76,27 +89,43 @@ class Backend(Protocol):
         stream: int,
         corner: tuple[int, int] = (0, 0),
     ) -> Array:
-        """Standard normals that depend only on seed, stream, row and column.
+        """Return a (rows, width) panel of standard normal numbers.
 
-        `corner` is the first row and column; the column is a multiple of four.
+        Each entry depends only on the 64-bit seed, the 32-bit stream, its row and its column, so a
+        large panel can be drawn in parts. `corner` gives this part's first row and column. That
+        column must be a multiple of four.
         """
 
     def transpose(self, matrix: Operand) -> Operand:
-        """The transpose of a dense, CSR or CSC matrix, in the form that `product` is fastest on."""
+        """Return the transpose of a dense, CSR or CSC matrix, in the form fastest for `product`."""
 
     def scatters(self, rows: int, row_bytes: int) -> bool:
-        """Whether `product` takes CSC, and is fast on it, for a result of this size."""
+        """Return whether `product` accepts a CSC matrix, and is fast on it, at this size.
+
+        The result of the product would have `rows` rows of `row_bytes` bytes each.
+        """
 
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
-        """scale * matrix @ panel."""
+        """Return scale * matrix @ panel, an (m, width) panel.
+
+        The panel is (n, width) and the matrix is (m, n). The matrix may be dense, CSR or a result
+        of `transpose`, or CSC if `scatters` says so.
+        """
 
     def recurrence(
         self, matrix: Sparse, current: Array, previous: Array, scale: float, shift: float
     ) -> None:
-        """Overwrites `previous` with (scale * matrix + shift) @ current - previous, for CSR."""
+        """Overwrite `previous` with (scale * matrix + shift * I) @ current - previous.
+
+        This is one step of a three-term recurrence, such as Chebyshev's. The matrix is (n, n), and
+        both panels are (n, width).
+        """
 
     def gram(self, batch: Batch, x: Array, y: Array) -> Array:
-        """x_b' y_b for each block b, in float64."""
+        """Return x_b' y_b for each block b, as a float64 stack (blocks, p, q).
+
+        The panel x is (batch.rows, p), and y is (batch.rows, q).
+        """
 
     def rotate(
         self,
@@ -107,68 +136,133 @@ class Backend(Protocol):
         add_to: Array | None = None,
         overwrite: bool = False,
     ) -> Array:
-        """The sum over t of panels[t]_b @ matrices[t][b], for each block b.
+        """Return the (batch.rows, q) panel whose block b is sum_t panels[t]_b @ matrices[t][b].
 
-        With `add_to`, the sum is added to that panel in place. With `overwrite`, the first
-        panel's memory may be reused.
+        `panels[t]` is (batch.rows, p_t), and `matrices[t]` is (blocks, p_t, q). If `add_to` is
+        given, the sum is added to that panel in place, and that panel is returned. If `overwrite`
+        is set, the result may reuse the first panel's memory.
         """
 
     def cholesky(self, grams: Array) -> tuple[Array, Array]:
-        """Upper triangular R with R'R = G, and its inverse; NaN for each G that is not definite."""
+        """Return the upper triangular R with R'R = G, and its inverse, for each G of a stack.
+
+        All three stacks are (blocks, n, n). Both results are NaN for a G that is not positive
+        definite.
+        """
 
     def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        """Eigenvalues, in any order, and eigenvectors of symmetric matrices."""
+        """Return the eigenvalues and eigenvectors of symmetric matrices (blocks, n, n).
+
+        The values are (blocks, n), in any order. The vectors are the columns of a stack
+        (blocks, n, n), in the same order.
+        """
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
-        """U, s and V, not transposed, of square matrices; s is in any order."""
+        """Return U, s and V such that each of the matrices (blocks, n, n) is U diag(s) V'.
+
+        U and V are (blocks, n, n), and V is not transposed. The singular values s are (blocks, n),
+        in any order.
+        """
 
     def tile(self, matrix: Sparse, rows: Partition, columns: Partition, scale: float) -> Tiles:
-        """scale * matrix, regrouped by tile."""
+        """Return scale * matrix, regrouped into the tiles A_ij of block row i and block column j.
+
+        `partition_of` makes the partitions. The methods below write r and c for the numbers of
+        block rows and block columns. Their panels have rows in the partitions' order.
+        """
 
     def tile_product(self, batch: TileBatch, panel: Array, *, transposed: bool = False) -> Array:
-        """A_b x_b, or A_b' x_b, for each tile of the batch."""
+        """Return A_b x_b for each tile A_b of the batch, or A_b' x_b if `transposed` is set.
+
+        The panel x is (batch.columns.rows, width), and the result is (batch.rows.rows, width). If
+        `transposed` is set, the two shapes are swapped.
+        """
 
     def solve_tiles(self, batch: TileBatch, solve: TileSolver) -> list[tuple[Any, ...]]:
-        """`solve` on the whole batch, or on consecutive parts of it if those live apart."""
+        """Call `solve` on the batch, and return a list of its results.
+
+        The list has one item, unless the tiles are spread over several workers. Then `solve` is
+        called on consecutive parts of the batch, and the list has an item for each.
+        """
 
     def tile_energies(self, tiles: Tiles) -> Array:
-        """Each tile's sum of squares, as a float64 matrix."""
+        """Return each tile's sum of squares, as a float64 matrix (r, c)."""
 
     def core(self, tiles: Tiles, u: Array, v: Array) -> Array:
-        """u_i' A_ij v_j at [i, j], in float64."""
+        """Return the float64 array (r, c, p, q) that holds u_i' A_ij v_j at [i, j].
+
+        For an (m, n) matrix A, the panel u is (m, p) and the panel v is (n, q).
+        """
 
     def weighted_tile_sum(
         self, tiles: Tiles, panel: Array, weights: Array, *, transposed: bool = False
     ) -> Array:
-        """For each block row i of A, or of A', the sum over j of A_ij panel_j weights[i, j]."""
+        """Return the (m, q) panel whose block i is sum_j A_ij @ panel_j @ weights[i, j].
+
+        For an (m, n) matrix A, the panel is (n, p) and the weights are (r, c, p, q). If
+        `transposed` is set, A' takes the place of A, so m swaps with n, and r with c.
+        """
 
     def magnitude_histogram(self, values: Array) -> HostInts:
-        """For each bin of |values| as float32, its count and the sum of its lower bits."""
+        """Return a histogram of a dense array's magnitudes, as a host int64 array (2, BINS).
+
+        A magnitude's bin is its float32 bit pattern without the last BIN_SHIFT bits. Row 0 holds
+        each bin's count, and row 1 the sum of its members' last BIN_SHIFT bits.
+        """
 
     def sparsify(
         self, matrix: Operand, rule: KeepRule, seed: int, stream: int, first_row: int = 0
     ) -> Sparse:
-        """The entries that the rule keeps, each divided by its probability."""
+        """Return a CSR matrix of the entries that the rule keeps, each divided by its probability.
+
+        The matrix is dense or sparse, and the result has its shape. An entry's draw depends only on
+        the seed, the stream, its row and its column. If the matrix is a chunk of a larger one,
+        `first_row` is the row at which it starts.
+        """
 
     def squared_norms(self, matrix: Operand, axis: int, unit: float) -> Array:
-        """Of rows (axis 0) or columns, as exact sums of round(unit * entry^2), each below 2^51."""
+        """Return the squared norms of the rows (axis 0) or columns (axis 1), times `unit`.
+
+        The matrix is dense or sparse, and the result is an int64 array (matrix.shape[axis],). Each
+        norm is the exact sum of the terms round(unit * entry^2), so the order of summation does not
+        matter. `unit` must be a power of two that keeps every term below 2^51.
+        """
 
     def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
-        """Independent indices in proportion to int64 weights. More draws extend fewer."""
+        """Return `count` independent indices, drawn in proportion to a vector of int64 weights.
+
+        A larger count gives the same first draws as a smaller one.
+        """
 
     def gather(self, matrix: Operand, axis: int, chosen: Array, scales: Array) -> Operand:
-        """The chosen rows (axis 0) or columns, each times its scale."""
+        """Return the chosen rows (axis 0) or columns (axis 1), each multiplied by its scale.
+
+        `chosen` is an int64 vector, and `scales` has the same length. The result is sparse if the
+        matrix is.
+        """
 
     def squared_distances(self, points: Operand, targets: Array) -> Array:
-        """From each target to each point, without cancellation far from the origin."""
+        """Return the squared distance from each target to each point, as an array (t, n).
+
+        The points are (n, dims), dense or sparse, and the targets are dense (t, dims). The result
+        does not suffer from cancellation when they lie far from the origin.
+        """
 
     def affinities(
         self, points: Operand, scales: Array, targets: Array, target_scales: Array
     ) -> Array:
-        """exp(-squared distance * target's scale * point's scale), laid out as the distances."""
+        """Return exp(-squared distance * target's scale * point's scale), as an array (t, n).
+
+        The points and targets are as in `squared_distances`. `scales` is (n,), and `target_scales`
+        is (t,).
+        """
 
     def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
-        """Labels and squared distances, (starts, n), for centres of shape (starts, k, dims)."""
+        """Return the int32 label of each point's nearest centre, and its squared distance.
+
+        The points are (n, dims), dense or sparse. The centres are (starts, k, dims): a set of k for
+        each start of k-means. Both results are (starts, n).
+        """
 
     def nearest_among(
         self,
@@ -178,11 +272,23 @@ class Backend(Protocol):
         groups: Array,
         rows: Array | None = None,
     ) -> tuple[Array, Array, Array]:
-        """For each dense point of `rows`, the nearest of the centres `candidates[its group]`, its
-        squared distance, and at most that of the runner-up. Groups and candidates are int32."""
+        """Return each point's nearest centre among the candidates of the point's group.
+
+        The points are dense (n, dims), and the centres are (k, dims). Each row of the int32 matrix
+        `candidates` lists one group's centres by their indices. `rows` selects the points to search
+        for, by default all of them, and the int32 vector `groups` gives the group of each selected
+        point.
+
+        The three results have the length of `groups`. They are the int32 index of the nearest
+        centre, the squared distance to it, and a lower bound on the squared distance to the second
+        nearest candidate.
+        """
 
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
-        """Each dense point's k nearest others, nearest first, and their squared distances."""
+        """Return the indices of each point's k nearest other points, and their squared distances.
+
+        The points are dense (n, dims). Both results are (n, k), with the nearest first.
+        """
 
     def shortlist(
         self,
@@ -194,8 +300,16 @@ class Backend(Protocol):
         *,
         skip_own: bool = False,
     ) -> None:
-        """Enters the targets, by their `numbers`, into these distinct rows of `found`: each point's
-        nearest so far and their squared distances. With `skip_own`, not the row's own number."""
+        """Merge the targets into the lists of nearest neighbours in `found`, in place.
+
+        The points are (n, dims), dense or sparse. `found` is a pair of (n, k) arrays: the int64
+        indices of each point's nearest neighbours so far, and their squared distances in ascending
+        order. An unused place has an infinite distance. Only the points in `rows`, which must be
+        distinct, are updated.
+
+        The targets are dense (t, dims), and `numbers` (t,) gives the index under which each is
+        listed. If `skip_own` is set, a point skips the target whose number is its own row.
+        """
 
     def centre_sums(
         self,
@@ -205,42 +319,54 @@ class Backend(Protocol):
         k: int,
         previous: Array | None = None,
     ) -> tuple[Array, Array]:
-        """Each cluster's weighted sum, and its weight and count of weighted points, in float64.
+        """Return each cluster's weighted sum of points, and its mass, in float64.
 
-        With `previous` labels, their change. Shapes are (starts, k, dims) and (starts, k, 2).
+        The points are (n, dims), dense or sparse. The weights are float64 (n,), or None if all are
+        one. The labels are int32 (starts, n), from 0 to k - 1.
+
+        The sums are (starts, k, dims). The masses are (starts, k, 2), and hold a cluster's total
+        weight and its number of points with positive weight. If `previous` labels are given, both
+        results are the change from those labels to the new ones.
         """
 
 
 class GraphKernels(Protocol):
-    """The primitives that shrink a graph for METIS and polish its answer."""
+    """The primitives that coarsen a graph for METIS and refine the partition that it returns."""
 
     def propagate_labels(
         self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
     ) -> Array:
-        """Labels after each node has moved, `rounds` times, to its most heavily linked label.
+        """Return the labels (nodes,) after `rounds` rounds of label propagation.
 
-        No move takes a label's total size past `capacity`. Ties go to the node's own label, then to
-        the smaller, then by a hash with `salt`. Nodes move in GROUPS interleaved groups, a whole
-        group at once.
+        In a round, each node moves to the label to which its edges have the most weight. No move
+        takes a label's total size past `capacity`. Ties go to the node's own label, then to the
+        label of smaller total size, and are then broken by a hash with `salt`. Nodes move in GROUPS
+        interleaved groups, a whole group at once.
         """
 
     def contract(self, graph: Graph, labels: Array) -> Graph:
-        """The graph with the nodes of each label merged. Labels are 0, 1, ... without gaps."""
+        """Return the graph in which the nodes of each label are merged into one.
+
+        The labels (nodes,) must be 0, 1, ... without gaps. Sizes and edge weights are added up, and
+        edges within a label are dropped.
+        """
 
 
 GROUPS = 8
+"""The number of groups in label propagation. Node i is in group i % GROUPS."""
 
 
 def partition_of(backend: Backend, labels: Array, count: int) -> Partition:
+    """Return the Partition that groups items by their labels, which run from 0 to count - 1."""
     xp = backend.xp
-    given, labels = labels, xp.asarray(labels).astype(np.int32)
-    # NumPy sorts 16-bit keys by radix.
+    given = labels
+    labels = xp.asarray(labels).astype(np.int32)
+    # NumPy uses a radix sort for 16-bit keys.
     order = xp.argsort(labels.astype(np.int16) if count < 2**15 else labels, kind="stable")
     position = xp.empty_like(order)
     position[order] = xp.arange(len(labels))
     if isinstance(given, np.ndarray):
-        return Partition(
-            labels, order, position, Batch(np.bincount(given.astype(int), None, count))
-        )
+        sizes = np.bincount(given.astype(int), minlength=count)
+        return Partition(labels, order, position, Batch(sizes))
     offsets = xp.searchsorted(labels[order], xp.arange(count + 1, dtype=np.int32))
     return Partition(labels, order, position, Batch(np.diff(backend.to_host(offsets))))

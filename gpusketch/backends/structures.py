@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[Any]
-"""A dense array of the back end's namespace. CuPy's is checked as NumPy's, which it mirrors."""
+"""A dense NumPy or CuPy array. mypy checks both as NumPy's, since CuPy mirrors its interface."""
 HostInts: TypeAlias = NDArray[np.int64]
 Operand: TypeAlias = Any
 """What a back end takes as a matrix: an Array, a Sparse or, if it is chunked, RowChunks."""
 
 
 class Sparse(Protocol):
-    """A canonical CSR or CSC array, SciPy's or CuPy's."""
+    """A SciPy or CuPy array in CSR or CSC format, with sorted indices and no duplicates."""
 
     data: Array
     indices: Array
@@ -44,24 +44,26 @@ class Sparse(Protocol):
 
 
 def offsets_of(sizes: ArrayLike) -> HostInts:
-    """Where consecutive runs of these sizes start, followed by their total."""
+    """Return the offsets at which consecutive runs of these sizes start, and then their total."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
 def transposed(matrices: Array) -> Array:
+    """Return a view of a stack with each of its matrices transposed."""
     return matrices.swapaxes(-1, -2)
 
 
 def chunks(rows: int, width: int = 1) -> Iterator[slice]:
-    """Row ranges small enough that float64 temporaries of them cost nothing."""
+    """Return consecutive slices of the rows, so short that their float64 temporaries are cheap."""
     step = max(1, 2**17 // max(width, 1))
     return (slice(start, min(start + step, rows)) for start in range(0, rows, step))
 
 
 class Batch:
-    """How the rows of a tall panel split into consecutive blocks, which may be empty.
+    """A split of a tall panel's rows into consecutive blocks, which may be empty.
 
-    A whole matrix is a batch of one, so one algorithm serves it and a graph's many blocks.
+    A whole matrix is a batch of one, so the same algorithm serves both a matrix and the many blocks
+    of a graph.
     """
 
     def __init__(self, sizes: ArrayLike) -> None:
@@ -77,7 +79,7 @@ class Batch:
 
 
 class Partition(NamedTuple):
-    """Rows or columns grouped by label. Panels hold them in `order`, a block per label."""
+    """A grouping of rows or columns by label. Panels hold them in `order`, one block per label."""
 
     labels: Array
     order: Array
@@ -86,65 +88,73 @@ class Partition(NamedTuple):
     blocks: Batch
 
     def local(self, xp: Any) -> Array:
-        """Each item's index within its block."""
+        """Return each item's index within its block."""
         return self.position - xp.asarray(self.blocks.offsets)[self.labels]
 
 
 @dataclass(eq=False)
 class Tiles:
-    """A sparse matrix regrouped by tile, the meeting of a block row and a block column.
+    """A sparse matrix regrouped by tile. A tile is where a block row meets a block column.
 
-    A segment is one row's entries within one tile. `indptr`, `indices` and `values` are CSR over
-    the non-empty segments, ordered by tile and then by row. Tile (i, j) has number
-    i * len(column_blocks) + j. Row and column indices count from the tile's corner.
+    A segment is one row's entries within one tile. `indptr`, `indices` and `values` form a CSR
+    matrix whose rows are the non-empty segments, ordered by tile and then by row. Tile (i, j) has
+    number `i * len(column_blocks) + j`. Row and column indices count from the tile's corner.
     """
 
     indptr: Array
     indices: Array
     values: Array
     rows: Array
+    """The row of each segment."""
     segments: Batch
+    """The split of the segments into one block per tile."""
     counts: HostInts
-    """Entries per tile, as a matrix."""
+    """The number of entries of tile (i, j), at [i, j]."""
     row_blocks: Batch
     column_blocks: Batch
     cache: dict[str, Any] = field(default_factory=dict)
-    """What a back end derives from the tiles and keeps as long as they live."""
+    """Data that a back end derives from the tiles and keeps as long as they live."""
 
 
 class TileBatch:
-    """Chosen tiles as the block-diagonal matrix that has them on its diagonal."""
+    """A block-diagonal matrix whose block b is the tile (block_rows[b], block_columns[b])."""
 
     def __init__(self, tiles: Tiles, block_rows: HostInts, block_columns: HostInts) -> None:
         self.tiles = tiles
-        self.block_rows, self.block_columns = block_rows, block_columns
+        self.block_rows = block_rows
+        self.block_columns = block_columns
         self.numbers = block_rows * len(tiles.column_blocks) + block_columns
         self.rows = Batch(tiles.row_blocks.sizes[block_rows])
         self.columns = Batch(tiles.column_blocks.sizes[block_columns])
         self.cache: dict[bool, Any] = {}
-        """What a back end derives for the plain and the transposed product."""
+        """Data that a back end derives for `tile_product`, keyed by its `transposed` flag."""
 
 
-BIN_SHIFT, BINS = 20, 2048
-"""The magnitude histogram bins float32 bit patterns by all but their last BIN_SHIFT bits."""
+BIN_SHIFT = 20
+"""The number of low bits that the magnitude histogram drops from a float32 to find its bin."""
+BINS = 2048
+"""The number of bins: the exponent's eight bits and three bits of the mantissa remain."""
 
 
 class KeepRule(NamedTuple):
-    """Keeps entry a with probability min(1, max(constant, x, quadratic x^2)), x = linear |a|."""
+    """The probability with which sparsification keeps an entry a.
+
+    It is min(1, max(constant, x, quadratic * x^2)), where x = linear * |a|.
+    """
 
     constant: float
     linear: float
     quadratic: float
     expected: float
-    """About how many entries that keeps."""
+    """The approximate number of entries that the rule keeps."""
 
 
 class Graph(NamedTuple):
-    """An undirected graph, each edge stored both ways. Self-loops are ignored."""
+    """An undirected graph in CSR form, with each edge stored both ways. Self-loops are ignored."""
 
     indptr: Array
     indices: Array
     weights: Array | None
-    """Positive int64; None when all are one."""
+    """The edges' positive int64 weights, or None if all are one."""
     sizes: Array
-    """What each node adds to the size of its part."""
+    """The amount that each node adds to the size of its part."""
