@@ -1,7 +1,7 @@
 """Matrices that exist only as chunks of rows, and the back end that works through them.
 
 Algorithms see an ordinary matrix. Each primitive here runs an inner back end's primitive on every
-chunk, wherever that lives, and combines the answers.
+chunk, wherever the chunk is stored, and combines the results.
 """
 
 from __future__ import annotations
@@ -20,10 +20,16 @@ from .protocol import Backend
 from .structures import Array, Batch, HostInts, KeepRule, Operand, Sparse
 
 ChunkFunction = Callable[..., Any]
-"""Called with a back end, the chunk's slice of rows, the chunk, and the same rows of others."""
+"""A function of a back end, a chunk's slice of rows, the chunk, and those rows of other arrays."""
 
 
 class RowChunks(ABC):
+    """A matrix that is available one chunk of consecutive rows at a time.
+
+    The `tall` arguments of its methods are arrays with a row for each of the matrix's. The function
+    receives the chunk's rows of each.
+    """
+
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     sparse: bool
@@ -31,30 +37,35 @@ class RowChunks(ABC):
 
     @abstractmethod
     def map(self, function: ChunkFunction, *tall: Any) -> Iterable[Any]:
-        """Each chunk's small result, in order, as the function returned it from the host."""
+        """Call the function on each chunk, and return its small results in order.
+
+        The results are not moved, so the function itself must bring them to the host.
+        """
 
     @abstractmethod
     def map_rows(
         self, function: ChunkFunction, *tall: Any, width: int, sparse: bool = False
     ) -> Any:
-        """The chunks' tall results, stacked."""
+        """Call the function on each chunk, and stack its results into a matrix `width` wide."""
 
     @abstractmethod
     def transformed(self, change: ChunkFunction) -> RowChunks:
-        """With each chunk passed through `change` whenever it is read."""
+        """Return a matrix whose chunks are these, passed through `change` whenever one is read."""
 
     @abstractmethod
     def kept(self, mask: Array) -> RowChunks:
-        """Only the rows that a host mask marks."""
+        """Return the matrix of the rows that a boolean mask on the host selects."""
 
     def around(self, rows: Array) -> RowChunks:
-        """Chunks to `map` over that hold at least these rows."""
+        """Return chunks that hold at least these rows, for use with `map` or `sum`."""
         return self
 
     def sum(self, function: ChunkFunction, *tall: Any) -> Any:
+        """Call the function on each chunk, and return the sum of its results."""
         return total(self.map(function, *tall))
 
     def count_stored(self) -> int:
+        """Return the number of stored entries, which may be an estimate for a sparse matrix."""
         return self.size
 
     @property
@@ -69,21 +80,27 @@ class RowChunks(ABC):
         return self.shape[0]
 
     def extremes(self) -> Array:
+        """Return the `extremes_of` every chunk's stored entries, concatenated."""
         return np.concatenate(list(self.map(lambda _, __, chunk: extremes_of(stored(chunk)))))
 
 
 def extremes_of(values: Array) -> Array:
-    """Host values among which are the least and the greatest, and any NaN."""
+    """Return a small host array that includes the minimum, the maximum and any NaN."""
     if not values.size:
         return np.zeros(1)
-    return np.array([values.min(), values.max()]) if gpu_of(values) is None else extremes(values)
+    if gpu_of(values) is None:
+        return np.array([values.min(), values.max()])
+    return extremes(values)
 
 
 def stored(matrix: Operand) -> Array:
+    """Return the stored values of a sparse matrix, or a dense matrix as it is."""
     return matrix.data if hasattr(matrix, "tocsr") else matrix
 
 
 class Transposed(NamedTuple):
+    """The transpose of a chunked matrix, which `ChunkedBackend.product` accepts."""
+
     chunks: RowChunks
 
     @property
@@ -95,6 +112,8 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 def _forwarded(method: _Method) -> _Method:
+    """Return a method that calls the inner back end's method of the same name."""
+
     def call(self: ChunkedBackend, *arguments: Any, **options: Any) -> Any:
         return getattr(self.inner, method.__name__)(*arguments, **options)
 
@@ -103,10 +122,13 @@ def _forwarded(method: _Method) -> _Method:
 
 
 class ChunkedBackend(Backend):
-    """Whatever is not chunked goes straight to the inner back end."""
+    """A back end for chunked matrices. It passes all other operands to the inner back end."""
 
     def __init__(self, inner: Backend) -> None:
-        self.inner, self.name, self.gpu, self.xp = inner, inner.name, inner.gpu, inner.xp
+        self.inner = inner
+        self.name = inner.name
+        self.gpu = inner.gpu
+        self.xp = inner.xp
         self.costs = inner.costs
 
     running = _forwarded(Backend.running)
@@ -137,12 +159,18 @@ class ChunkedBackend(Backend):
 
     def gram(self, batch: Batch, x: Any, y: Any) -> Array:
         def of_chunk(backend: Backend, _: slice, chunk: Array, *pair: Array) -> Array:
-            left, right = pair or [backend.xp.ascontiguousarray(chunk)] * 2
+            if pair:
+                left, right = pair
+            else:
+                left = right = backend.xp.ascontiguousarray(chunk)
             return backend.to_host(backend.gram(Batch([len(left)]), left, right))
 
-        if (chunks := chunked_among(x, y)) is None:
+        chunks = chunked_among(x, y)
+        if chunks is None:
             return self.inner.gram(batch, x, y)
-        return self.load(chunks.sum(of_chunk, *(() if x is y else (x, y))))
+        # If both panels are the chunked matrix, each chunk is multiplied by itself.
+        tall = () if x is y else (x, y)
+        return self.load(chunks.sum(of_chunk, *tall))
 
     def load(self, matrix: Any) -> Any:
         return matrix if isinstance(matrix, RowChunks) else self.inner.load(matrix)
@@ -160,15 +188,18 @@ class ChunkedBackend(Backend):
     def column_moments(self, matrix: Any) -> tuple[Array, Array]:
         if not isinstance(matrix, RowChunks):
             return self.inner.column_moments(matrix)
-        seen, mean, squares = 0, 0.0, 0.0
-        for count, part_mean, part_squares in matrix.map(
-            lambda backend, _, chunk: (
-                chunk.shape[0],
-                *map(backend.to_host, backend.column_moments(chunk)),
-            )
-        ):
-            step, share = part_mean - mean, count / (seen + count)
-            mean, squares = mean + step * share, squares + part_squares + step**2 * seen * share
+
+        def of_chunk(backend: Backend, _: slice, chunk: Any) -> tuple[Any, ...]:
+            return chunk.shape[0], *map(backend.to_host, backend.column_moments(chunk))
+
+        # Merge each chunk's moments into those of the rows seen so far.
+        seen = 0
+        mean = squares = 0.0
+        for count, part_mean, part_squares in matrix.map(of_chunk):
+            delta = part_mean - mean
+            share = count / (seen + count)
+            mean = mean + delta * share
+            squares = squares + part_squares + delta**2 * seen * share
             seen += count
         return self.load(mean), self.load(squares)
 
@@ -196,12 +227,11 @@ class ChunkedBackend(Backend):
             return self.inner.sparsify(matrix, rule, seed, stream, first_row)
         per_row = 1.25 * rule.expected / len(matrix)
 
-        def thin(backend: Backend, rows: slice, chunk: Any) -> Sparse:
-            return backend.sparsify(
-                chunk, rule._replace(expected=per_row * chunk.shape[0]), seed, stream, rows.start
-            )
+        def of_chunk(backend: Backend, rows: slice, chunk: Any) -> Sparse:
+            chunk_rule = rule._replace(expected=per_row * chunk.shape[0])
+            return backend.sparsify(chunk, chunk_rule, seed, stream, rows.start)
 
-        return matrix.map_rows(thin, width=matrix.shape[1], sparse=True)
+        return matrix.map_rows(of_chunk, width=matrix.shape[1], sparse=True)
 
     def squared_norms(self, matrix: Any, axis: int, unit: float) -> Array:
         if not isinstance(matrix, RowChunks):
@@ -210,7 +240,9 @@ class ChunkedBackend(Backend):
         def norms(backend: Backend, _: slice, chunk: Any) -> Array:
             return backend.to_host(backend.squared_norms(chunk, axis, unit))
 
-        return self.load(matrix.sum(norms) if axis else np.concatenate(list(matrix.map(norms))))
+        if axis:
+            return self.load(matrix.sum(norms))
+        return self.load(np.concatenate(list(matrix.map(norms))))
 
     def gather(self, matrix: Any, axis: int, chosen: Array, scales: Array) -> Any:
         if not isinstance(matrix, RowChunks):
@@ -226,15 +258,18 @@ class ChunkedBackend(Backend):
             )
 
         def own_rows(backend: Backend, rows: slice, chunk: Any) -> tuple[Array, Any]:
+            """Return the places in `chosen` of this chunk's rows, and those rows, scaled."""
             places = np.flatnonzero((rows.start <= chosen) & (chosen < rows.stop))
-            local, factors = backend.load(chosen[places] - rows.start), backend.load(scales[places])
+            local = backend.load(chosen[places] - rows.start)
+            factors = backend.load(scales[places])
             return places, backend.to_host(backend.gather(chunk, 0, local, factors))
 
         rest = iter(matrix.around(chosen).map(own_rows))
-        found = chain([first := next(rest)], rest)
-        # Filled in place: joining and reordering would take three copies. Dask's sparse chunks
-        # may be undeclared, so the first one decides.
+        first = next(rest)
+        found = chain([first], rest)
+        # A Dask array may not declare that its chunks are sparse, so the first chunk decides.
         if isinstance(first[1], np.ndarray):
+            # The result is filled in place, since joining and reordering would take three copies.
             gathered = np.empty((len(chosen), matrix.shape[1]), matrix.dtype)
             for own, part in found:
                 gathered[own] = part if isinstance(part, np.ndarray) else part.toarray()
@@ -262,30 +297,33 @@ class ChunkedBackend(Backend):
             return self.inner.centre_sums(points, weights, labels, k, previous)
 
         def of_chunk(backend: Backend, rows: slice, chunk: Any) -> Array:
-            def own(tall: Array | None) -> Any:
+            def sliced(tall: Array | None) -> Any:
                 return None if tall is None else backend.xp.ascontiguousarray(tall[..., rows])
 
-            parts = backend.centre_sums(chunk, own(weights), own(labels), k, own(previous))
+            parts = backend.centre_sums(chunk, sliced(weights), sliced(labels), k, sliced(previous))
             return backend.xp.concatenate(parts, axis=2)
 
         if previous is not None:
+            # Only the points whose labels changed contribute.
             points = points.around(self.to_host(self.xp.flatnonzero((labels != previous).any(0))))
         both = points.sum(of_chunk)
         return both[..., :-2], both[..., -2:]
 
 
 def transposed_product(backend: Backend, rows: Operand, panel: Array, scale: float) -> Array:
-    """For a dense or CSR matrix that is used only once."""
-    as_it_is = backend.scatters(rows.shape[1], panel.shape[1] * panel.itemsize)
-    return backend.product(rows.T if as_it_is else backend.transpose(rows), panel, scale)
+    """Return scale * rows' @ panel, for a dense or CSR matrix that is used only once."""
+    if backend.scatters(rows.shape[1], panel.shape[1] * panel.itemsize):
+        return backend.product(rows.T, panel, scale)
+    return backend.product(backend.transpose(rows), panel, scale)
 
 
 def chunked_among(*operands: Operand) -> Any:
+    """Return the first operand that is chunked, or None if none is."""
     return next((one for one in operands if isinstance(one, RowChunks)), None)
 
 
 def total(parts: Iterable[Array]) -> Array:
-    """The sum, one part at a time, in 64 bits."""
+    """Return the sum of the parts, added one at a time, with floats widened to float64."""
     running: Any = 0
     for part in parts:
         running += part.astype(np.float64) if part.dtype.kind == "f" else part
@@ -293,6 +331,7 @@ def total(parts: Iterable[Array]) -> Array:
 
 
 def stack_rows(parts: Any) -> Operand:
+    """Stack host matrices vertically. The result is CSR if any of them is sparse."""
     if not any(map(sp.issparse, parts)):
         return np.concatenate(parts)
     return sp.vstack([sp.csr_array(part) for part in parts], "csr")

@@ -15,32 +15,43 @@ from .protocol import Backend
 from .structures import Array, Operand
 
 CHUNK_BYTES = 1 << 25
-# Reading past this share of a chunk costs about as much as asking anew.
-_GAP = 1 / 64
+# Reading through unwanted rows that make up this share of a chunk costs about as much as starting
+# a new read.
+_MAX_GAP_SHARE = 1 / 64
 
 
 def dense_spans(shape: tuple[int, ...], dtype: np.dtype[Any], together: int = 1) -> list[slice]:
-    """Rows that are compressed `together` stay so, if they fit, lest each be unpacked twice."""
+    """Return slices that split a dense matrix into chunks of about CHUNK_BYTES.
+
+    `together` is the number of rows that the file compresses as one unit. Unless a unit is larger
+    than four chunks, each chunk holds whole units, so that none is decompressed twice.
+    """
     step = max(1, CHUNK_BYTES // (shape[1] * dtype.itemsize))
-    step = max(step // together, 1) * together if together <= 4 * step else step
+    if together <= 4 * step:
+        step = max(step // together, 1) * together
     return [slice(top, min(top + step, shape[0])) for top in range(0, shape[0], step)]
 
 
 @dataclass(eq=False)
 class SequentialRows(RowChunks):
-    """Only the current chunk is converted or uploaded. Tall results are held in memory."""
+    """A matrix that is read one chunk at a time.
+
+    Only the current chunk is converted or uploaded. Tall results are held in memory.
+    """
 
     backend: Backend
     read: Callable[[slice], Operand]
-    """Any run of rows within a span, in the back end's memory."""
+    """A function that returns any run of rows within one span, in the back end's memory."""
     spans: list[slice]
+    """The rows of each chunk."""
     width: int
     dtype: np.dtype[Any]
     entries: int | None = None
-    """About how many are stored, if the rows are sparse."""
+    """The approximate number of stored entries if the matrix is sparse, and otherwise None."""
 
     def __post_init__(self) -> None:
-        self.shape, self.sparse = (self.spans[-1].stop, self.width), self.entries is not None
+        self.shape = self.spans[-1].stop, self.width
+        self.sparse = self.entries is not None
 
     def map(self, function: ChunkFunction, *tall: Any) -> Iterator[Any]:
         for rows in tracked(self.spans, "reading"):
@@ -50,8 +61,9 @@ class SequentialRows(RowChunks):
         self, function: ChunkFunction, *tall: Any, width: int, sparse: bool = False
     ) -> Operand:
         if sparse:
+            # A sparse result stays on the host: it is final, and may be too large for a GPU.
             parts = [self.backend.to_host(part) for part in self.map(function, *tall)]
-            return stack_rows(parts)  # On the host: it is final, and may be too large for a GPU.
+            return stack_rows(parts)
         out = self.backend.xp.empty((len(self), width), self.dtype)
         for rows, part in zip(self.spans, self.map(function, *tall), strict=True):
             out[rows] = part
@@ -64,28 +76,36 @@ class SequentialRows(RowChunks):
         return replace(self, read=lambda rows: change(self.backend, rows, self.read(rows)))
 
     def around(self, rows: Array) -> SequentialRows:
-        rows, starts = np.unique(rows), [span.start for span in self.spans]
-        gap = _GAP * len(self) / len(starts)
-        apart = (np.diff(rows) > gap) | (np.diff(np.searchsorted(starts, rows, "right")) > 0)
+        rows = np.unique(rows)
+        starts = [span.start for span in self.spans]
+        max_gap = _MAX_GAP_SHARE * len(self) / len(starts)
+        # A new run begins after a long gap, and wherever the next row is in another span.
+        apart = (np.diff(rows) > max_gap) | (np.diff(np.searchsorted(starts, rows, "right")) > 0)
+        # There must be at least one span, so row 0 is read if no row is wanted.
         runs = np.split(rows, np.flatnonzero(apart) + 1) if len(rows) else [np.zeros(1, int)]
         return replace(self, spans=[slice(int(run[0]), int(run[-1]) + 1) for run in runs])
 
     def kept(self, mask: Array) -> SequentialRows:
-        backend, places = self.backend, np.flatnonzero(mask)
+        backend = self.backend
+        kept_rows = np.flatnonzero(mask)
 
         def read(rows: slice) -> Operand:
-            own = places[rows]
-            chunk = self.read(slice(int(own[0]), int(own[-1]) + 1))
-            return backend.gather(chunk, 0, backend.load(own - own[0]), backend.xp.ones(len(own)))
+            wanted = kept_rows[rows]
+            chunk = self.read(slice(int(wanted[0]), int(wanted[-1]) + 1))
+            return backend.gather(
+                chunk, 0, backend.load(wanted - wanted[0]), backend.xp.ones(len(wanted))
+            )
 
-        ends = np.union1d(0, np.searchsorted(places, [span.stop for span in self.spans]))
-        entries = self.entries and self.entries * len(places) // len(mask)
+        ends = np.union1d(0, np.searchsorted(kept_rows, [span.stop for span in self.spans]))
+        entries = self.entries
+        if entries:
+            entries = entries * len(kept_rows) // len(mask)
         spans = [slice(*pair) for pair in pairwise(ends.tolist())]
         return replace(self, read=read, spans=spans, entries=entries)
 
 
 def in_chunks(backend: Backend, array: Array) -> SequentialRows:
-    """A dense array in memory, for work that would otherwise copy all of it."""
+    """Return a dense in-memory array as chunks, for work that would otherwise copy all of it."""
     spans = dense_spans(array.shape, array.dtype)
     return SequentialRows(
         backend, lambda rows: backend.load(array[rows]), spans, array.shape[1], array.dtype
