@@ -1,4 +1,4 @@
-"""The `numpy` back end: each primitive in plain NumPy and SciPy. See protocol.py for meanings."""
+"""The `numpy` back end: each primitive of protocol.py in plain NumPy and SciPy."""
 
 from __future__ import annotations
 

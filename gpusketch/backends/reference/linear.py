@@ -62,7 +62,9 @@ class NumpyLinear:
             runs = (np.square(matrix[rows] - mean).sum(axis=0) for rows in chunks(m, n))
             return mean, sum(runs, np.zeros(n))
         parts = [(matrix.indices[part], matrix.data[part]) for part in chunks(matrix.nnz)]
-        sums, squares, zeros = np.zeros(n), np.zeros(n), np.full(n, float(m))
+        sums = np.zeros(n)
+        squares = np.zeros(n)
+        zeros = np.full(n, float(m))  # This ends as each column's number of implicit zeros.
         for columns, values in parts:
             np.add.at(sums, columns, values.astype(np.float64))
             np.add.at(zeros, columns, -1.0)
@@ -75,10 +77,11 @@ class NumpyLinear:
         return np.stack([panel.min(axis=0), panel.max(axis=0)])
 
     def is_symmetric(self, matrix: Sparse) -> bool:
-        # A few entries give most directed graphs away, and spare the transpose.
-        some = np.arange(0, matrix.nnz, matrix.nnz // 32 + 1, dtype=matrix.indptr.dtype)
-        rows, columns = matrix.indptr.searchsorted(some, "right") - 1, matrix.indices[some]
-        if len(some) and (matrix[columns, rows] != matrix.data[some]).any():
+        # A small sample of entries exposes most directed graphs, which saves the transpose.
+        sample = np.arange(0, matrix.nnz, matrix.nnz // 32 + 1, dtype=matrix.indptr.dtype)
+        rows = matrix.indptr.searchsorted(sample, "right") - 1
+        columns = matrix.indices[sample]
+        if len(sample) and (matrix[columns, rows] != matrix.data[sample]).any():
             return False
         other = self.transpose(matrix).tocsr()
         parts = ("indptr", "indices", "data")
@@ -157,6 +160,7 @@ class NumpyLinear:
         tile = rows.labels[row].astype(np.int64) * shape[1] + columns.labels[matrix.indices]
         order = np.argsort(tile, kind="stable")
         row, tile = row[order], tile[order]
+        # A segment starts wherever the row or the tile changes.
         starts = np.flatnonzero(np.diff(row, prepend=-1) | np.diff(tile, prepend=-1))
         index = matrix.indices.dtype
         return Tiles(
@@ -195,7 +199,8 @@ class NumpyLinear:
     ) -> Array:
         rows, columns = tiles.row_blocks.slices(), tiles.column_blocks.slices()
         size = (tiles.column_blocks if transposed else tiles.row_blocks).rows
-        out, weights = np.zeros((size, weights.shape[3]), panel.dtype), weights.astype(panel.dtype)
+        out = np.zeros((size, weights.shape[3]), panel.dtype)
+        weights = weights.astype(panel.dtype)
         for i, j in np.argwhere(tiles.counts):
             if transposed:
                 out[columns[j]] += _one_tile(tiles, i, j).T @ panel[rows[i]] @ weights[j, i]
@@ -205,6 +210,7 @@ class NumpyLinear:
 
 
 def _one_tile(tiles: Tiles, i: int, j: int) -> Sparse:
+    """Return tile (i, j) as a CSR matrix."""
     number = i * len(tiles.column_blocks) + j
     first, last = tiles.segments.offsets[number : number + 2]
     shape = tiles.row_blocks.sizes[i], tiles.column_blocks.sizes[j]

@@ -25,10 +25,12 @@ class NumpyPoints:
 
     def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         shape = len(centres), points.shape[0]
-        labels, distances = np.empty(shape, np.int32), np.empty(shape, points.dtype)
+        labels = np.empty(shape, np.int32)
+        distances = np.empty(shape, points.dtype)
         for rows, part in _distances(points, centres.reshape(-1, centres.shape[2])):
             part = part.reshape(-1, *centres.shape[:2])
-            labels[:, rows], distances[:, rows] = part.argmin(axis=2).T, part.min(axis=2).T
+            labels[:, rows] = part.argmin(axis=2).T
+            distances[:, rows] = part.min(axis=2).T
         return labels, distances
 
     def nearest_among(
@@ -39,30 +41,27 @@ class NumpyPoints:
         groups: Array,
         rows: Array | None = None,
     ) -> tuple[Array, Array, Array]:
-        labels, (distances, runners_up) = (
-            np.empty_like(groups),
-            np.empty((2, len(groups)), points.dtype),
-        )
+        labels = np.empty_like(groups)
+        distances, runners_up = np.empty((2, len(groups)), points.dtype)
+        if not len(groups):
+            return labels, distances, runners_up
         order = np.argsort(groups, kind="stable")
-        for slots in (
-            np.split(order, np.flatnonzero(np.diff(groups[order])) + 1) if len(order) else ()
-        ):
-            chosen, own = (
-                candidates[groups[slots[0]]],
-                points[slots if rows is None else rows[slots]],
-            )
-            for run, part in _distances(own, centres[chosen]):
-                each, best = np.arange(len(part)), part.argmin(axis=1)
-                labels[slots[run]], distances[slots[run]] = chosen[best], part[each, best]
+        # Each pass takes one group. `slots` are the places of its points in the results.
+        for slots in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+            chosen = candidates[groups[slots[0]]]
+            members = points[slots if rows is None else rows[slots]]
+            for run, part in _distances(members, centres[chosen]):
+                each = np.arange(len(part))
+                best = part.argmin(axis=1)
+                labels[slots[run]] = chosen[best]
+                distances[slots[run]] = part[each, best]
                 part[each, best] = np.inf
                 runners_up[slots[run]] = part.min(axis=1)
         return labels, distances, runners_up
 
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
-        indices, distances = (
-            np.empty((len(points), k), np.int64),
-            np.empty((len(points), k), points.dtype),
-        )
+        indices = np.empty((len(points), k), np.int64)
+        distances = np.empty((len(points), k), points.dtype)
         for rows, part in _distances(points, points):
             np.fill_diagonal(part[:, rows], np.inf)
             indices[rows] = np.argsort(part, axis=1, kind="stable")[:, :k]
@@ -81,15 +80,17 @@ class NumpyPoints:
     ) -> None:
         indices, squares = found
         for run in chunks(len(rows), len(targets) // 16):
-            own = rows[run]
-            tile = self.squared_distances(points[own], targets).T
-            tile[(own[:, None] == numbers) & skip_own] = np.inf
-            improved = tile.min(axis=1) < squares[own, -1]
-            own, tile = own[improved], tile[improved]
-            pooled = np.hstack([squares[own], tile])
-            best = np.argsort(pooled, axis=1, kind="stable")[:, : squares.shape[1]]
-            named = np.hstack([indices[own], np.broadcast_to(numbers, tile.shape)])
-            indices[own], squares[own] = (np.take_along_axis(a, best, 1) for a in (named, pooled))
+            queries = rows[run]
+            tile = self.squared_distances(points[queries], targets).T
+            if skip_own:
+                tile[queries[:, None] == numbers] = np.inf
+            improved = tile.min(axis=1) < squares[queries, -1]
+            queries, tile = queries[improved], tile[improved]
+            all_squares = np.hstack([squares[queries], tile])
+            best = np.argsort(all_squares, axis=1, kind="stable")[:, : squares.shape[1]]
+            all_indices = np.hstack([indices[queries], np.broadcast_to(numbers, tile.shape)])
+            indices[queries] = np.take_along_axis(all_indices, best, axis=1)
+            squares[queries] = np.take_along_axis(all_squares, best, axis=1)
 
     def centre_sums(
         self,
@@ -99,11 +100,14 @@ class NumpyPoints:
         k: int,
         previous: Array | None = None,
     ) -> tuple[Array, Array]:
-        (starts, n), dims = labels.shape, points.shape[1]
+        starts, n = labels.shape
+        dims = points.shape[1]
         weights = np.ones(n) if weights is None else weights
-        sums, masses = np.zeros((starts * k, dims)), np.zeros((starts * k, 2))
+        sums = np.zeros((starts * k, dims))
+        masses = np.zeros((starts * k, 2))
 
         def members(labels: Array) -> Sparse:
+            """Return the indicator matrix: a row per start and cluster, and a column per point."""
             clusters = (labels.T + k * np.arange(starts)).ravel()
             indptr = np.arange(0, len(clusters) + 1, starts)
             return sp.csc_array(
@@ -121,8 +125,9 @@ class NumpyPoints:
 
 
 def _distances(points: Operand, targets: Array) -> Iterator[tuple[slice, Array]]:
-    """For each chunk of points, its float64 squared distances to all targets."""
-    exact, sparse = targets.astype(np.float64), sp.issparse(points)
+    """Yield each chunk's slice of points, and its float64 squared distances (chunk, targets)."""
+    exact = targets.astype(np.float64)
+    sparse = sp.issparse(points)
     origin = 0 if sparse else exact.mean(axis=0)
     shifted = np.ascontiguousarray((exact - origin).T)
     target_norms = np.square(shifted).sum(axis=0)
@@ -130,7 +135,7 @@ def _distances(points: Operand, targets: Array) -> Iterator[tuple[slice, Array]]
         x = points[rows].astype(np.float64) if sparse else points[rows] - origin
         norms = (x * x).sum(axis=1)[:, None]
         part = norms - 2 * (x @ shifted) + target_norms
-        # Where that sum cancelled, subtract first.
+        # Where that sum lost its digits to cancellation, recompute it from the differences.
         i, j = np.nonzero(part < 2.0**-16 * norms)
         for pairs in chunks(len(i), len(shifted)):
             near = points[rows][i[pairs]]
