@@ -1,4 +1,4 @@
-"""Checks an installation: every primitive of a back end against the NumPy reference."""
+"""Checks of an installation, which compare a back end's primitives with the NumPy reference."""
 
 from __future__ import annotations
 
@@ -14,21 +14,21 @@ from .cases import CASES, Sample
 
 
 def mismatch(backend: Backend, primitive: str, sample: Sample) -> str | None:
-    """How the back end's answer differs from the reference's, if it does."""
+    """Return how the back end's result differs from the reference's, or None if they agree."""
     case = CASES[primitive]
     expected = case(NumpyBackend(), sample)
     actual = [backend.to_host(part) for part in case(backend, sample)]
     for ours, theirs in zip(map(_dense, actual), map(_dense, expected), strict=True):
         if (ours.shape, ours.dtype.kind) != (theirs.shape, theirs.dtype.kind):
             return f"gave {ours.dtype} {ours.shape}, not {theirs.dtype} {theirs.shape}"
-        limit = 1e-4 if np.float32 in (sample.dtype, theirs.dtype) else 1e-11
         if theirs.dtype.kind != "f":
             if (ours != theirs).any():
                 return f"{(ours != theirs).sum()} of {ours.size} integers differ"
-        # Written so that NaN fails.
-        elif not (error := np.abs(ours - theirs).max(initial=0)) <= limit * np.abs(theirs).max(
-            initial=0
-        ):
+            continue
+        tolerance = 1e-4 if np.float32 in (sample.dtype, theirs.dtype) else 1e-11
+        error = np.abs(ours - theirs).max(initial=0)
+        # The comparison is negated so that NaN fails it.
+        if not error <= tolerance * np.abs(theirs).max(initial=0):
             return f"off by {error:.2g}"
     return None
 
@@ -39,7 +39,7 @@ _SAMPLES = Sample(np.float32, np.int32), Sample(np.float64, np.int64)
 def faults(
     backend: Backend, primitives: Iterable[str] = CASES, samples: Sequence[Sample] = _SAMPLES
 ) -> Iterator[str]:
-    """A line for each primitive that is wrong or fails, in either precision."""
+    """Yield a line for each primitive and sample that gives a wrong result or raises an error."""
     with backend.running():
         for primitive in primitives:
             for sample in samples:

@@ -1,4 +1,8 @@
-"""A small problem for each primitive. A case returns a tuple of everything that must agree."""
+"""A small test problem for each primitive.
+
+A case takes a back end `b` and a sample `s`, and returns a tuple of everything that must agree with
+the reference.
+"""
 
 from __future__ import annotations
 
@@ -28,19 +32,21 @@ CASES: dict[str, Case] = {}
 
 @dataclass(frozen=True)
 class Sample:
-    """Inputs for an m x n matrix and panels of some width, at sizes that fit no tile."""
+    """Test inputs: an m x n matrix and panels of some width, at sizes that fill no tile exactly."""
 
     dtype: Any
     index: Any
+    """The dtype of a sparse matrix's indices."""
     m: int = 83
     n: int = 601
     width: int = 19
 
     def normal(self, *shape: int, dtype: Any = None) -> Array:
+        """Return standard normal numbers on the host. The shape is also the seed."""
         return np.random.default_rng(shape).standard_normal(shape).astype(dtype or self.dtype)
 
     def sparse(self) -> Sparse:
-        """With a full row and an empty one."""
+        """Return an m x n CSR matrix on the host that has a full row and an empty one."""
         values = self.normal(self.m, self.n)
         values[1:][np.abs(values[1:]) < 2] = 0
         values[2:3] = 0
@@ -50,6 +56,7 @@ class Sample:
         )
 
     def matrices(self, b: Backend) -> list[Operand]:
+        """Return three m x n matrices in the back end's memory: C-ordered, F-ordered and CSR."""
         dense = self.normal(self.m, self.n)
         return [b.load(A) for A in (dense, np.asfortranarray(dense), self.sparse())]
 
@@ -57,6 +64,7 @@ class Sample:
         return b.load(self.normal(rows, self.width))
 
     def small(self, b: Backend, *leading: int) -> Array:
+        """Return a float64 stack of shape (*leading, width, width) in the back end's memory."""
         return b.load(self.normal(*leading, self.width, self.width, dtype=np.float64))
 
     @property
@@ -64,14 +72,14 @@ class Sample:
         return Batch([self.m, 0, self.n])
 
     def tiles(self, b: Backend) -> Tiles:
-        rows, columns = (
-            partition_of(b, np.arange(self.m) % 3, 3),
-            partition_of(b, np.arange(self.n) % 2, 2),
-        )
+        """Return twice the sparse matrix, split into 3 x 2 tiles."""
+        rows = partition_of(b, np.arange(self.m) % 3, 3)
+        columns = partition_of(b, np.arange(self.n) % 2, 2)
         return b.tile(b.load(self.sparse()), rows, columns, 2.0)
 
 
 def case(function: Case) -> Case:
+    """Register the function as the case for the primitive of the same name."""
     CASES[function.__name__] = function
     return function
 
@@ -104,7 +112,7 @@ def is_symmetric(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def gaussian(b: Backend, s: Sample) -> tuple[Any, ...]:
-    # Drawn in single precision whatever the dtype.
+    # The numbers are drawn in single precision whatever the dtype, so they are compared in it.
     return (b.gaussian(s.n, s.width, s.dtype, 2**63 + 5, 3, (2**33, 8)).astype(np.float32),)
 
 
@@ -122,7 +130,8 @@ def product(b: Backend, s: Sample) -> tuple[Any, ...]:
 def recurrence(b: Backend, s: Sample) -> tuple[Any, ...]:
     A = s.sparse()[:, : s.m][: s.n]
     current = s.panel(b, A.shape[0])
-    b.recurrence(b.load(A), current, previous := current * current, 0.5, -3.0)
+    previous = current * current
+    b.recurrence(b.load(A), current, previous, 0.5, -3.0)
     return (previous,)
 
 
@@ -134,8 +143,9 @@ def gram(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def rotate(b: Backend, s: Sample) -> tuple[Any, ...]:
-    x, turns = s.panel(b, s.batch.rows), s.small(b, 3)
-    return (b.rotate(s.batch, [x, x * x], [turns, transposed(turns)]),)
+    x = s.panel(b, s.batch.rows)
+    matrices = s.small(b, 3)
+    return (b.rotate(s.batch, [x, x * x], [matrices, transposed(matrices)]),)
 
 
 @case
@@ -146,6 +156,7 @@ def cholesky(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def eigh(b: Backend, s: Sample) -> tuple[Any, ...]:
+    # The vectors' order and signs are arbitrary, so this case and the next compare products.
     solved = [b.eigh(x + transposed(x)) for x in (s.small(b, 1), s.small(b, 3))]
     return tuple(w * values[:, None] ** 3 @ transposed(w) for values, w in solved)
 
@@ -163,7 +174,7 @@ def magnitude_histogram(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def sparsify(b: Backend, s: Sample) -> tuple[Any, ...]:
-    # No expected counts, so that outputs must grow.
+    # The rules expect no entries, so a back end that allocates by that count must grow its output.
     rules = KeepRule(0.2, 0, 0, 0), KeepRule(0, 0.3, 0, 0), KeepRule(0, 0.1, 7, 0)
     return tuple(b.sparsify(A, rule, 2**63 + 5, 3, 2**33) for A in s.matrices(b) for rule in rules)
 
@@ -180,7 +191,8 @@ def weighted_draws(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def gather(b: Backend, s: Sample) -> tuple[Any, ...]:
-    chosen, scales = b.load(np.array([0, 2, 3, 4])), b.load(s.normal(4))
+    chosen = b.load(np.array([0, 2, 3, 4]))
+    scales = b.load(s.normal(4))
     return tuple(b.gather(A, axis, chosen, scales) for A in s.matrices(b) for axis in (0, 1))
 
 
@@ -200,7 +212,7 @@ def affinities(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def nearest_centres(b: Backend, s: Sample) -> tuple[Any, ...]:
-    # The most centres take a GPU's tensor cores.
+    # The largest set of centres takes the path through a GPU's tensor cores.
     few, some, many = (b.load(s.normal(*shape, s.n)) for shape in [(3, s.width), (1, 70), (2, 110)])
     pairs = [(A, few) for A in s.matrices(b)]
     pairs += [(pairs[0][0], some), (pairs[0][0], many)]
@@ -209,20 +221,20 @@ def nearest_centres(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 @case
 def nearest_among(b: Backend, s: Sample) -> tuple[Any, ...]:
-    rng, centres = np.random.default_rng(0), b.load(s.normal(110, s.m))
-    points, found = b.load(s.normal(s.n, s.m)), list[Array]()
+    rng = np.random.default_rng(0)
+    centres = b.load(s.normal(110, s.m))
+    points = b.load(s.normal(s.n, s.m))
+    found: list[Array] = []
     for lists, length, rows in [
         (5, s.width % 100 + 2, None),
         (1, 110, rng.integers(s.n, size=150)),
     ]:
         candidates = rng.permuted(np.tile(np.arange(110, dtype=np.int32), (lists, 1)), axis=1)
-        groups = (
-            rng.integers(lists, size=s.n if rows is None else len(rows), dtype=np.int32) // 2 * 2
-        )
-        listed, chosen = (
-            b.load(candidates[:, :length].copy()),
-            None if rows is None else b.load(rows),
-        )
+        count = s.n if rows is None else len(rows)
+        # Only even groups are used, so the odd ones are empty.
+        groups = rng.integers(lists, size=count, dtype=np.int32) // 2 * 2
+        listed = b.load(candidates[:, :length].copy())
+        chosen = None if rows is None else b.load(rows)
         found += b.nearest_among(points, centres, listed, b.load(groups), chosen)
     return tuple(found)
 
@@ -237,7 +249,7 @@ def shortlist(b: Backend, s: Sample) -> tuple[Any, ...]:
     lists: list[Array] = []
     for A in s.matrices(b):
         found = b.xp.zeros((s.m, 3), np.int64), b.xp.full((s.m, 3), np.inf, s.dtype)
-        # A matrix's own rows, so that some distances are zero.
+        # The first targets are the matrix's own rows, so that some distances are zero.
         own = A[:4] if hasattr(A, "flags") else b.load(b.to_host(A)[:4].toarray())
         b.shortlist(A, b.xp.arange(s.m), own, b.xp.arange(4), found, skip_own=True)
         others = b.load(s.normal(s.width, s.n))

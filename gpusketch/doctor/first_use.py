@@ -18,7 +18,7 @@ from ..core.options import warn
 from . import faults
 from .cases import Sample
 
-# What nearly every job needs, and each of NVIDIA's libraries.
+# These primitives cover what nearly every job needs, and call each of NVIDIA's libraries.
 _PRIMITIVES = [
     "gaussian",
     "transpose",
@@ -33,11 +33,12 @@ _PRIMITIVES = [
 
 @cache
 def objection(gpu: int) -> str | None:
-    """Why this GPU must not be used, or None."""
+    """Return the reason why this GPU must not be used, or None if it may be."""
     if reason := runtime.unsupported(gpu):
         return reason
     record = _record_of(gpu)
-    if os.path.exists(record):  # Unlike Path.exists, it does not raise in a forbidden folder.
+    # Unlike Path.exists, os.path.exists does not raise if access to the folder is denied.
+    if os.path.exists(record):
         return None
     for fault in faults(CudaBackend(gpu), _PRIMITIVES, [Sample(np.float32, np.int32)]):
         return f"it failed a check against the reference ({fault}). Run `gpusketch doctor`."
@@ -48,10 +49,12 @@ def objection(gpu: int) -> str | None:
 
 
 def _record_of(gpu: int) -> Path:
+    """Return the path of the file that records a pass for this card, these versions and code."""
     cupy = runtime.libraries().cupy
-    card, cuda = cupy.cuda.runtime.getDeviceProperties(gpu), cupy.cuda
+    cuda = cupy.cuda
+    card = cuda.runtime.getDeviceProperties(gpu)
     versions = cupy.__version__, cuda.runtime.driverGetVersion(), cuda.nvrtc.getVersion()
-    # The code itself, since two builds may share a version number.
+    # The key includes the code itself, since two builds may share a version number.
     wrappers = [path.read_bytes() for path in sorted(Path(kernels.__file__).parent.glob("*.py"))]
     code = wrappers, [kernels.source(file) for file in kernels.KERNELS]
     key = repr([card["name"], card["major"], card["minor"], versions, code]).encode()
@@ -60,8 +63,15 @@ def _record_of(gpu: int) -> Path:
 
 
 def checked(backend: Backend, device: str) -> Backend:
-    """The back end, unless it is a GPU that cannot be trusted: then "auto" takes the CPU."""
-    if backend.gpu is None or not (reason := objection(backend.gpu)):
+    """Return the back end, unless it is on a GPU that must not be used.
+
+    In that case, warn and return a host back end if the device is "auto", and otherwise raise
+    ValueError.
+    """
+    if backend.gpu is None:
+        return backend
+    reason = objection(backend.gpu)
+    if not reason:
         return backend
     if requested_device(device)[0] != "auto":
         raise ValueError(f"{backend.name} is unavailable: {reason}")
