@@ -8,4 +8,4 @@ from .tiled import TiledPrimitives
 
 
 class CudaBackend(TiledPrimitives, CentrePrimitives, SmallPrimitives):
-    """Runs on one GPU, on that GPU's current stream."""
+    """The back end for one GPU. It runs on that GPU's current stream."""

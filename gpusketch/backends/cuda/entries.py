@@ -1,6 +1,6 @@
-"""A caller's entries on the current GPU: rescaled, checked and put in canonical order.
+"""Rescaling, checking and canonical ordering of a caller's entries, on the current GPU.
 
-CuPy's own conversions will not do. Its kernels flush subnormal floats to zero, `sum_duplicates`
+CuPy's own conversions are not used. Its kernels flush subnormal floats to zero, `sum_duplicates`
 adds in varying order, and `eliminate_zeros` drops negative entries too (CuPy issue 7335).
 """
 
@@ -18,21 +18,23 @@ from .kernels import THREADS, WARP, launch
 
 
 class Survey(NamedTuple):
-    """Counts, from one pass over a compressed matrix."""
+    """The counts from one pass over a CSR or CSC matrix."""
 
     indptr_faults: int
     indices_out_of_range: int
     untidy: int
-    """Entries that are zero, repeated or out of order."""
+    """The count of entries that are zero, plus that of entries repeated or out of order."""
     entries: int
 
 
 def rescaled(values: Array, shift: int, dtype: DTypeLike) -> Array:
-    """values * 2**shift, subnormals included."""
+    """Return values * 2**shift in this dtype, without flushing subnormals to zero."""
     xp = runtime.libraries().cupy
     if values.flags.f_contiguous and not values.flags.c_contiguous:
         return rescaled(values.T, shift, dtype).T
-    out, half = xp.empty(values.shape, dtype), shift // 2
+    out = xp.empty(values.shape, dtype)
+    # The scale is applied as two factors, since 2**shift may be outside float64's range.
+    half = shift // 2
     scales = math.ldexp(1, half), math.ldexp(1, shift - half)
     given = xp.ascontiguousarray(values), values.size
     launch("rescale", (values.dtype, out.dtype), out.size, given, scales, out)
@@ -40,23 +42,28 @@ def rescaled(values: Array, shift: int, dtype: DTypeLike) -> Array:
 
 
 def extremes(values: Array) -> Array:
-    """Host values among which are the least, the greatest and any NaN, found by their bits."""
+    """Return the maximum and the minimum on the host. If there is a NaN, one of them is NaN.
+
+    The values are compared by their bits, so subnormals are not flushed.
+    """
     kind = np.iinfo(f"i{values.itemsize}")
-    bits, found = (
-        values.ravel("A").view(kind.dtype),
-        runtime.libraries().cupy.full(2, kind.min, np.int64),
-    )
+    bits = values.ravel("A").view(kind.dtype)
+    found = runtime.libraries().cupy.full(2, kind.min, np.int64)
     launch("extremes", (kind.dtype,), min(bits.size, 512 * THREADS), bits, bits.size, found)
+    # Undo the kernel's complement of the minimum, and then its mapping of floats to keys.
     keys = (found.get() ^ [0, -1]).astype(kind.dtype)
     return np.where(keys < 0, keys ^ kind.max, keys).view(values.dtype)
 
 
 def nonzero(values: Array) -> Array:
+    """Return the mask of nonzero values. It tests their bits, so subnormals count as nonzero."""
     return (values.view(f"i{values.itemsize}") << 1) != 0
 
 
 def survey(indptr: Array, indices: Array, values: Array, width: int) -> Survey:
-    found, stored = runtime.libraries().cupy.zeros(4, np.uint64), min(len(indices), len(values))
+    """Count the faults in the arrays of a CSR or CSC matrix. Indices should be below `width`."""
+    found = runtime.libraries().cupy.zeros(4, np.uint64)
+    stored = min(len(indices), len(values))
     threads = min(max(stored, len(indptr)), 1024 * THREADS)
     matrix = indptr, indices, values, len(indptr) - 1, width, stored
     launch("survey", (values.dtype, indices.dtype), threads, matrix, found)
@@ -64,36 +71,38 @@ def survey(indptr: Array, indices: Array, values: Array, width: int) -> Survey:
 
 
 def run_numbers(starts: Array, items: int) -> Array:
-    """The run that each item lies in, such as each entry's row."""
+    """Return the number of the run that holds each item, such as each entry's row for `indptr`."""
     out = runtime.libraries().cupy.empty(items, starts.dtype)
-    launch(
-        "run_numbers", (starts.dtype,), -(-items // 256) * WARP, starts, len(starts) - 1, items, out
-    )
+    warps = -(-items // 256)  # Each of a warp's 32 lanes takes eight items.
+    launch("run_numbers", (starts.dtype,), warps * WARP, starts, len(starts) - 1, items, out)
     return out
 
 
 def runs_of(keys: Array) -> Array:
-    """Where each run of equal keys starts, followed by the number of keys."""
+    """Return the offsets at which runs of equal keys start, and then the number of keys."""
     xp = runtime.libraries().cupy
-    opens = xp.ones(len(keys) + 1, bool)
-    opens[1:-1] = keys[1:] != keys[:-1]
-    return xp.flatnonzero(opens)
+    is_start = xp.ones(len(keys) + 1, bool)
+    is_start[1:-1] = keys[1:] != keys[:-1]
+    return xp.flatnonzero(is_start)
 
 
 def csr_of(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
-    """Canonical, with repeated entries added up in float64."""
+    """Return the canonical CSR matrix of COO entries. Repeated entries are added in float64."""
     xp = runtime.libraries().cupy
     if math.prod(shape) >= 2**63:
         raise ValueError(f"A GPU cannot sort the entries of a matrix of shape {shape}.")
     keys = rows.astype(np.int64) * shape[1] + columns
     order = xp.argsort(keys)  # CuPy's sorts are stable.
     keys, values = keys[order], values[order]
-    if len(starts := runs_of(keys)) <= len(keys):
-        sums, runs = xp.empty(len(starts) - 1), (starts, len(starts) - 1, 0, 1)
+    starts = runs_of(keys)
+    if len(starts) <= len(keys):  # There are fewer runs than keys, so some entries are repeated.
+        sums = xp.empty(len(starts) - 1)
+        runs = starts, len(starts) - 1, 0, 1
         launch(
             "row_sums", (values.dtype, starts.dtype), len(sums) * WARP, values, runs, None, 0, sums
         )
-        keys, values = keys[starts[:-1]], rescaled(sums, 0, values.dtype)
+        keys = keys[starts[:-1]]
+        values = rescaled(sums, 0, values.dtype)
     kept = xp.flatnonzero(nonzero(values))
     return _from_keys(values[kept], keys[kept], shape)
 
@@ -105,16 +114,19 @@ def csr_of_dense(matrix: Array) -> Sparse:
 
 
 def _from_keys(values: Array, keys: Array, shape: tuple[int, int]) -> Sparse:
-    xp, index = runtime.libraries().cupy, np.int32 if max(len(keys), *shape) < 2**31 else np.int64
+    """Return the CSR matrix of entries whose sorted, distinct keys are row * width + column."""
+    xp = runtime.libraries().cupy
+    index = np.int32 if max(len(keys), *shape) < 2**31 else np.int64
     indptr = xp.searchsorted(keys, xp.arange(shape[0] + 1) * shape[1]).astype(index)
     return runtime.canonical_sparse("csr", values, (keys % shape[1]).astype(index), indptr, shape)
 
 
 def dense_of(matrix: Sparse) -> Array:
-    """`toarray` would first sort the entries again."""
+    """Return a canonical sparse matrix as a dense one. `toarray` would sort its entries again."""
     out = runtime.libraries().cupy.zeros(matrix.shape, matrix.dtype)
     major = run_numbers(matrix.indptr, matrix.nnz)
-    out[(major, matrix.indices) if matrix.format == "csr" else (matrix.indices, major)] = (
-        matrix.data
-    )
+    if matrix.format == "csr":
+        out[major, matrix.indices] = matrix.data
+    else:
+        out[matrix.indices, major] = matrix.data
     return out

@@ -12,14 +12,24 @@ import numpy as np
 
 from . import runtime
 
-THREADS, WARP = 256, 32
-"""kThreads and kWarp of common.cuh."""
-_UNASKED_SHARED, _STATIC_SHARED = 47 * 1024, 1024
+THREADS = 256
+"""The number of threads in every block. It must equal kThreads of common.cuh."""
+WARP = 32
+"""The number of threads in a warp. It must equal kWarp of common.cuh."""
+# A kernel that uses dynamic shared memory declares at most this many bytes statically.
+_STATIC_SHARED = 1024
+# A block may have 48 KiB of shared memory without opting in to more.
+_SHARED_WITHOUT_OPT_IN = 48 * 1024 - _STATIC_SHARED
 
-_FLOATS, _INDICES = ("float", "double"), ("int", "long long")
+_FLOATS = ("float", "double")
+_INDICES = ("int", "long long")
 _C_NAMES = dict(zip(map(np.dtype, ("f4", "f8", "i4", "i8")), _FLOATS + _INDICES, strict=True))
-_PLAIN, _DENSE, _SPARSE = (), (_FLOATS,), (_FLOATS, _INDICES)
+_PLAIN = ()
+_DENSE = (_FLOATS,)
+_SPARSE = (_FLOATS, _INDICES)
+# A sparse product takes the types of its entries and sums, of its indices, and columns per lane.
 _SUMS = (("float, float", "float, double", "double, double"), _INDICES, ("1", "2", "4"))
+# A search takes the type of its entries, and the numbers of points and targets in a tile.
 _SEARCHES = (_FLOATS, ("256, 16", "128, 64"))
 
 # Each file's kernels, with the choices for each of their template parameters.
@@ -69,7 +79,10 @@ _FILES = {kernel: file for file, kernels in KERNELS.items() for kernel in kernel
 
 
 def source(file: str) -> str:
-    """The file with its headers pasted in. CuPy's disk cache does not notice a changed header."""
+    """Return the text of a CUDA file with its headers pasted in.
+
+    CuPy's disk cache would not notice a change in a header that the compiler includes.
+    """
     package = Path(__file__).parents[2]
     root = next(path for path in (package / "kernels", package.parent / "kernels") if path.is_dir())
     seen: set[str] = set()
@@ -87,6 +100,7 @@ def source(file: str) -> str:
 
 
 def instantiations(file: str) -> list[str]:
+    """Return the C++ name of every listed template instantiation of the file's kernels."""
     return [
         _expression(kernel, types)
         for kernel, choices in KERNELS[file].items()
@@ -100,7 +114,10 @@ def _expression(kernel: str, types: tuple[str, ...]) -> str:
 
 @cache
 def _function(gpu: int, kernel: str, types: tuple[Any, ...]) -> Any:
-    """Compiled alone, since a job uses few of a file's many forms."""
+    """Compile and return one instantiation of a kernel, cached per GPU.
+
+    Each is compiled alone, since a job uses few of a file's many instantiations.
+    """
     name = _expression(kernel, tuple(_C_NAMES.get(kind, str(kind)) for kind in types))
     assert name in instantiations(_FILES[kernel]), f"{name} is not listed, and so not tested"
     module = runtime.libraries().cupy.RawModule(
@@ -110,29 +127,36 @@ def _function(gpu: int, kernel: str, types: tuple[Any, ...]) -> Any:
 
 
 def most_shared_bytes() -> int:
-    """The dynamic shared memory that a block may have on the current GPU."""
+    """Return the most dynamic shared memory that a block may have on the current GPU."""
     return runtime.current_card().shared_bytes - _STATIC_SHARED
 
 
 def launch(
     kernel: str, types: tuple[Any, ...], threads: int, *groups: Any, shared: int = 0
 ) -> None:
-    """Runs kernel<types> on at least `threads` threads of the current GPU and stream.
+    """Run kernel<types> on at least `threads` threads of the current GPU and stream.
 
-    Arguments that belong together may come as a tuple. CuPy checks nothing about them, and passes
-    an array as its first address alone.
+    `groups` are the kernel's arguments. Those that belong together may come as a tuple, which is
+    flattened. CuPy does not check them, and passes only an array's first address. `shared` is the
+    number of bytes of dynamic shared memory per block.
     """
     if not threads:
-        return  # CuPy would run one block all the same.
+        return  # CuPy would run one block even for an empty grid.
     function = _function(runtime.libraries().cupy.cuda.runtime.getDevice(), kernel, types)
-    if shared > _UNASKED_SHARED:
+    if shared > _SHARED_WITHOUT_OPT_IN:
         function.max_dynamic_shared_size_bytes = most_shared_bytes()
-    values = (v for group in groups for v in (group if isinstance(group, tuple) else (group,)))
+    values: list[Any] = []
+    for group in groups:
+        if isinstance(group, tuple):
+            values.extend(group)
+        else:
+            values.append(group)
     grid = (-(-int(threads) // THREADS),)
     function(grid, (THREADS,), tuple(map(_argument, values)), shared_mem=shared)
 
 
 def _argument(value: Any) -> Any:
+    """Return a value as the kernels take it: a 64-bit scalar, a C-contiguous array or None."""
     if value is None or isinstance(value, np.uint64):
         return value
     if isinstance(value, int | np.integer):

@@ -12,10 +12,14 @@ from ..structures import Array, Batch, offsets_of
 from .base import OnGpu, ceil_div, power_of_two_from
 from .kernels import THREADS, launch
 
-_GRAM_BLOCKS, _PANELS_PER_LAUNCH = 432, 4
+# `gram` aims for about this many thread blocks, to fill the GPU.
+_GRAM_BLOCKS = 432
+# The `rotate` kernel has parameters for this many panels.
+_PANELS_PER_LAUNCH = 4
 
 
 def _side(width: int) -> int:
+    """Return the side of the kernels' tile for a result of this width: 16, 32 or 64."""
     return min(max(power_of_two_from(width), 16), 64)
 
 
@@ -34,13 +38,18 @@ class PanelPrimitives(OnGpu):
         stream: int,
         corner: tuple[int, int] = (0, 0),
     ) -> Array:
-        out, key = self.xp.empty((rows, width), dtype), (np.uint64(seed), stream)
+        out = self.xp.empty((rows, width), dtype)
+        key = np.uint64(seed), stream
         window = corner[0], corner[1] // 4, rows, width
         launch("gaussian", (out.dtype,), rows * ceil_div(width, 4), key, window, out)
         return out
 
     def _plan(self, batch: Batch, piece_rows: int) -> tuple[tuple[Array, Array, int], int]:
-        """The blocks' offsets, first pieces and number, for a kernel; and the number of pieces."""
+        """Return the plan that cuts blocks into pieces of `piece_rows` rows, and the piece count.
+
+        The plan is three arguments for the kernels of ragged.cu: the blocks' offsets, the number of
+        each block's first piece, and the number of blocks. It is cached as long as the batch lives.
+        """
         plans = self._plans.setdefault(batch, {})
         if piece_rows not in plans:
             first_pieces = offsets_of(-(-batch.sizes // piece_rows))
@@ -55,15 +64,19 @@ class PanelPrimitives(OnGpu):
         return out
 
     def _add_gram(self, batch: Batch, x: Array, x_rows: Array | None, y: Array, out: Array) -> None:
-        (height, width), side = out.shape[-2:], _side(max(out.shape[-2:]))
+        """Add x_b' y_b to out[b] for each block b. Given `x_rows`, x[x_rows] stands for x."""
+        height, width = out.shape[-2:]
+        side = _side(max(height, width))
         tiles = ceil_div(height, side) * ceil_div(width, side)
-        # Enough pieces to fill the GPU, yet partial results that stay smaller than a panel.
+        # Cut enough pieces to fill the GPU, but keep their partial results smaller than a panel.
         piece_rows = max(batch.rows * tiles // _GRAM_BLOCKS, 4 * min(height, width), 1)
         piece_rows = ceil_div(piece_rows, 128) * 128
         plan, pieces = self._plan(batch, piece_rows)
-        partial, operands = self.xp.empty((pieces, height, width)), (x, x_rows, height, y, width)
+        partial = self.xp.empty((pieces, height, width))
+        operands = x, x_rows, height, y, width
         threads = pieces * tiles * THREADS
         launch("gram_pieces", (y.dtype, side), threads, plan, piece_rows, operands, partial)
+        # This many lanes share the sum over pieces for each entry of the result.
         spread = min(power_of_two_from(pieces // len(batch) // 4), 16)
         launch("sum_pieces", (), out.size * spread, plan[1:], height * width, spread, partial, out)
 
@@ -76,18 +89,22 @@ class PanelPrimitives(OnGpu):
         add_to: Array | None = None,
         overwrite: bool = False,
     ) -> Array:
-        xp, dtype, width = self.xp, panels[0].dtype, matrices[0].shape[2]
+        xp = self.xp
+        dtype = panels[0].dtype
+        width = matrices[0].shape[2]
         out = xp.empty((batch.rows, width), dtype) if add_to is None else add_to
         side = _side(width)
-        plan, pieces = self._plan(batch, height := 256 if side == 16 else 128)
+        height = 256 if side == 16 else 128
+        plan, pieces = self._plan(batch, height)
         threads = pieces * ceil_div(width, side) * THREADS
         for first in range(0, len(panels), _PANELS_PER_LAUNCH):
-            own = slice(first, first + _PANELS_PER_LAUNCH)
+            group = slice(first, first + _PANELS_PER_LAUNCH)
             terms: list[tuple[Array | None, int]] = [
-                (panel, panel.shape[1]) for panel in panels[own]
+                (panel, panel.shape[1]) for panel in panels[group]
             ]
             terms += [(None, 0)] * (_PANELS_PER_LAUNCH - len(terms))
-            stack = xp.concatenate(matrices[own], axis=1) if len(panels) > 1 else matrices[0]
-            target = xp.ascontiguousarray(stack, dtype), width, first > 0 or add_to is not None, out
+            stack = xp.concatenate(matrices[group], axis=1) if len(panels) > 1 else matrices[0]
+            adds = first > 0 or add_to is not None
+            target = xp.ascontiguousarray(stack, dtype), width, adds, out
             launch("rotate", (dtype, height, side), threads, plan, *terms, target)
         return out

@@ -13,39 +13,46 @@ from . import runtime
 from .base import OnGpu, ceil_div, csr_arrays, power_of_two_from
 from .kernels import WARP, launch
 
-_CHUNK = 256  # Entries; see sparse_product.cu.
+# Long rows are shared among warps in chunks of at most this many entries; see sparse_product.cu.
+_CHUNK = 256
+# A product must have more multiply-adds than this to be spread over shorter chunks.
 _WORTH_SPREADING = 1 << 17
+# This many warps are taken to fill the GPU.
 _ENOUGH_WARPS = 8192
 
 
 class TileTables(NamedTuple):
-    """Where each tile's rows start, and which rows of the panels they read and write."""
+    """The tables that let one sparse product serve many tiles."""
 
     starts: Array | None = None
+    """The first CSR row of each tile."""
     tiles: int = 0
     places: Array | None = None
+    """Each tile's first row in the panel and in the result, (tiles, 2). A -1 skips the tile."""
 
 
 _ONE_TILE = TileTables()
 
 
 @cache
-def _marking_differences() -> Any:
+def _difference_kernel() -> Any:
+    """Return an element-wise kernel that sets marks[0] if two arrays differ anywhere."""
     code = "if (a != b) atomicOr(&marks[0], 1)"
     return runtime.libraries().cupy.ElementwiseKernel("A a, B b", "raw int32 marks", code, "differ")
 
 
 @cache
-def _combining() -> Any:
-    given, code = "T product, T current, T shift", "previous = product + shift * current - previous"
-    return runtime.libraries().cupy.ElementwiseKernel(given, "T previous", code, "recurrence")
+def _recurrence_kernel() -> Any:
+    inputs = "T product, T current, T shift"
+    code = "previous = product + shift * current - previous"
+    return runtime.libraries().cupy.ElementwiseKernel(inputs, "T previous", code, "recurrence")
 
 
 class ProductPrimitives(OnGpu):
     def transpose(self, matrix: Operand) -> Operand:
         if not runtime.is_device_sparse(matrix):
             return matrix.T
-        # A copy, since scattering would need float atomics.
+        # Make a CSR copy, since a product with CSC would scatter, which needs float atomics.
         flipped = matrix.T.tocsr()
         flipped.has_canonical_format = True
         return flipped
@@ -55,15 +62,15 @@ class ProductPrimitives(OnGpu):
 
     def is_symmetric(self, matrix: Sparse) -> bool:
         pairs = zip(csr_arrays(matrix), csr_arrays(self.transpose(matrix)), strict=True)
-        # Marked in place, since without CUB a CuPy reduction runs on one block.
+        # A kernel sets a flag, since without CUB a CuPy reduction would run on one thread block.
         marks = self.xp.zeros(1, np.int32)
         for ours, theirs in pairs:
-            _marking_differences()(ours, theirs, marks)
+            _difference_kernel()(ours, theirs, marks)
         return not marks[0]
 
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
-        # cuSPARSE's product, as CuPy calls it, copies both panels to column order, and its
-        # results vary from run to run.
+        # cuSPARSE's product is not used. As CuPy calls it, it copies both panels to column order,
+        # and its results vary from run to run.
         if runtime.is_device_sparse(matrix):
             return self._csr_product(csr_arrays(matrix), panel, scale=scale)
         out = self.xp.ascontiguousarray(matrix @ panel)
@@ -73,7 +80,7 @@ class ProductPrimitives(OnGpu):
         self, matrix: Sparse, current: Array, previous: Array, scale: float, shift: float
     ) -> None:
         product = self.product(matrix, current, scale)
-        _combining()(product, current, current.dtype.type(shift), previous)
+        _recurrence_kernel()(product, current, current.dtype.type(shift), previous)
 
     def _csr_product(
         self,
@@ -87,21 +94,34 @@ class ProductPrimitives(OnGpu):
         out: Array | None = None,
         dtype: DTypeLike | None = None,
     ) -> Array:
-        """Launches sparse_product.cu, which says what the arguments mean."""
-        xp, width, dtype = self.xp, panel.shape[1], np.dtype(dtype or panel.dtype)
-        stored, every_row = len(csr[1]), len(csr[0]) - 1
-        rows = range(every_row) if rows is None else rows
+        """Return scale * A[rows] @ panel for the CSR arrays of A, by sparse_product.cu.
+
+        The sums and the result have `dtype`, by default the panel's. With `tables`, each tile of A
+        reads its own block of the panel. With `local_rows`, row r is written to row `local_rows[r]`
+        of its tile's block of `out`.
+        """
+        xp = self.xp
+        width = panel.shape[1]
+        dtype = np.dtype(dtype or panel.dtype)
+        stored = len(csr[1])
+        total_rows = len(csr[0]) - 1
+        rows = range(total_rows) if rows is None else rows
         out = xp.empty((len(rows), width), dtype) if out is None else out
-        # Few long rows, as of cluster sums, get their warps from shorter chunks.
-        short = every_row < min(_ENOUGH_WARPS, stored // WARP) and stored * width > _WORTH_SPREADING
-        chunk = min(power_of_two_from(max(stored // 4096, 4)), _CHUNK) if short else _CHUNK
+        # A matrix of few long rows, as in cluster sums, needs shorter chunks to get enough warps.
+        few_long_rows = total_rows < min(_ENOUGH_WARPS, stored // WARP)
+        if few_long_rows and stored * width > _WORTH_SPREADING:
+            chunk = min(power_of_two_from(max(stored // 4096, 4)), _CHUNK)
+        else:
+            chunk = _CHUNK
         partial = xp.empty((ceil_div(stored, chunk), width), dtype)
-        types = panel.dtype, dtype, csr[1].dtype, min(power_of_two_from(ceil_div(width, WARP)), 4)
+        columns_per_lane = min(power_of_two_from(ceil_div(width, WARP)), 4)
+        lanes = min(power_of_two_from(width), WARP)
+        types = panel.dtype, dtype, csr[1].dtype, columns_per_lane
         source = *csr, rows.start, len(rows), *tables
-        operand = panel, width, min(power_of_two_from(width), WARP), chunk.bit_length() - 1, partial
+        operand = panel, width, lanes, chunk.bit_length() - 1, partial
         launch("chunk_products", types, len(partial) * WARP, source, operand)
-        # About a chunk of entries a warp, while that leaves enough warps.
-        run = min(chunk * every_row // max(stored, 1), max(len(rows) // _ENOUGH_WARPS, 8))
+        # A warp takes a run of rows with about a chunk of entries, if that leaves enough warps.
+        run = min(chunk * total_rows // max(stored, 1), max(len(rows) // _ENOUGH_WARPS, 8))
         run = min(max(run, 1), WARP)
         target = run, local_rows, float(scale), out
         launch("row_products", types, ceil_div(len(rows), run) * WARP, source, operand, target)

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..structures import Array, Operand, Sparse
 
 _DLPACK_GPU_KINDS = (2, 13)  # CUDA memory and CUDA managed memory.
-# CuPy stages an upload through pinned host memory as large as the upload itself.
+# Larger uploads go in pieces, because CuPy stages each through pinned host memory of its own size.
 UPLOAD_BYTES = 1 << 26
 
 INSTALL_HINT = (
@@ -29,12 +29,13 @@ class Libraries(NamedTuple):
 
 
 def libraries() -> Libraries:
+    """Import and return CuPy's modules."""
     return Libraries(*map(importlib.import_module, ("cupy", "cupyx", "cupyx.scipy.sparse")))
 
 
 @cache
 def unavailable() -> str | None:
-    """Why no GPU can be used, or None if one can."""
+    """Return the reason why no GPU can be used, or None if one can."""
     try:
         cupy = libraries().cupy
     except ImportError as error:
@@ -63,34 +64,42 @@ def _first_line(error: Exception) -> str:
 
 class Card(NamedTuple):
     capability: int
-    """Such as 80 for an A100."""
+    """The compute capability times ten, such as 80 for an A100."""
     shared_bytes: int
-    """The most that a thread block can ask for."""
+    """The most shared memory that a thread block can ask for."""
 
 
 def current_card() -> Card:
     cuda = libraries().cupy.cuda.runtime
-    # ComputeCapabilityMajor and Minor, and MaxSharedMemoryPerBlockOptin, of cudaDeviceAttr.
+    # The numbers are cudaDeviceAttr's values for ComputeCapabilityMajor, ComputeCapabilityMinor
+    # and MaxSharedMemoryPerBlockOptin.
     major, minor, shared = (cuda.deviceGetAttribute(n, cuda.getDevice()) for n in (75, 76, 97))
     return Card(10 * major + minor, shared)
 
 
 def unsupported(gpu: int) -> str | None:
-    """Why the installed CUDA cannot compile for this GPU, if it cannot."""
+    """Return the reason why the installed CUDA cannot compile for this GPU, or None if it can."""
     cuda = libraries().cupy.cuda
-    card, oldest = cuda.runtime.getDeviceProperties(gpu), min(cuda.nvrtc.getSupportedArchs())
-    if (capability := 10 * card["major"] + card["minor"]) >= oldest:
+    card = cuda.runtime.getDeviceProperties(gpu)
+    oldest = min(cuda.nvrtc.getSupportedArchs())
+    capability = 10 * card["major"] + card["minor"]
+    if capability >= oldest:
         return None
-    remedy = "Uninstall cupy-cuda13x, and install gpusketch with the extra [cuda12]."
+    if capability >= 50:
+        remedy = "Uninstall cupy-cuda13x, and install gpusketch with the extra [cuda12]."
+    else:
+        remedy = "No CuPy supports it."
     return (
         f"{card['name'].decode()} has compute capability {capability / 10}, and CUDA "
-        f"{cuda.nvrtc.getVersion()[0]} compiles for {oldest / 10} and later. "
-        + (remedy if capability >= 50 else "No CuPy supports it.")
+        f"{cuda.nvrtc.getVersion()[0]} compiles for {oldest / 10} and later. {remedy}"
     )
 
 
 def load_math_libraries() -> None:
-    """CuPy imports without them, and would otherwise fail in the middle of a job."""
+    """Load cuBLAS, cuSPARSE, cuSOLVER and NVRTC, and raise an error if one is missing.
+
+    CuPy can be imported without them, and would then fail in the middle of a job.
+    """
     for name in ("cupy.cublas", "cupyx.cusparse", "cupyx.cusolver"):
         importlib.import_module(name)
     libraries().cupy.cuda.nvrtc.getVersion()
@@ -99,7 +108,11 @@ def load_math_libraries() -> None:
 def canonical_sparse(
     format: str, data: Array, indices: Array, indptr: Array, shape: tuple[int, int]
 ) -> Sparse:
-    """Given the arrays, CuPy's constructor would wait for the GPU to check them."""
+    """Return a CuPy CSR or CSC array made of these arrays, which must already be canonical.
+
+    They are assigned to an empty matrix, because CuPy's constructor would wait for the GPU to check
+    them.
+    """
     matrix = getattr(libraries().sparse, f"{format}_array")(shape, dtype=data.dtype)
     matrix.data, matrix.indices, matrix.indptr = data, indices, indptr
     matrix.has_canonical_format = True
@@ -111,7 +124,7 @@ def is_device_sparse(matrix: object) -> bool:
 
 
 def gpu_of(matrix: Any) -> int | None:
-    """The GPU that holds a dense or sparse matrix; None if the host does."""
+    """Return the number of the GPU that holds a dense or sparse matrix, or None for the host."""
     if is_device_sparse(matrix):
         matrix = matrix.data
     if isinstance(matrix, np.ndarray):
@@ -119,18 +132,20 @@ def gpu_of(matrix: Any) -> int | None:
     if hasattr(type(matrix), "__dlpack_device__"):
         kind, number = matrix.__dlpack_device__()
         return int(number) if kind in _DLPACK_GPU_KINDS else None
-    if type(matrix).__module__.startswith("cupyx."):  # A LinearOperator does not say.
+    # CuPy's LinearOperator does not name its GPU, so assume the current one.
+    if type(matrix).__module__.startswith("cupyx."):
         return int(libraries().cupy.cuda.Device().id)
     return None
 
 
 def near(array: Any) -> AbstractContextManager[Any]:
-    """Makes the array's GPU, if it has one, the current one."""
+    """Return a context in which the array's GPU, if it is on one, is the current GPU."""
     gpu = gpu_of(array)
     return nullcontext() if gpu is None else libraries().cupy.cuda.Device(gpu)
 
 
 def to_host(matrix: Any) -> Any:
+    """Return a GPU matrix as a NumPy or SciPy array, and a host matrix as it is."""
     gpu = gpu_of(matrix)
     if gpu is None:
         return matrix
@@ -139,7 +154,11 @@ def to_host(matrix: Any) -> Any:
 
 
 def as_cupy(tensor: Any) -> Any:
-    """Through DLPack, which unlike the array interface orders the producer's stream before ours."""
+    """Return a GPU tensor as a CuPy array.
+
+    The conversion uses DLPack, which unlike the CUDA array interface orders the producer's stream
+    before ours.
+    """
     cupy = libraries().cupy
     if isinstance(tensor, cupy.ndarray):
         return tensor
@@ -154,7 +173,11 @@ def plain_tensor(tensor: Any) -> Any:
 
 
 def to_device(matrix: Operand) -> Operand:
-    """On the current GPU: dense and C- or F-contiguous, or compressed and marked canonical."""
+    """Return the matrix on the current GPU.
+
+    A dense result is C- or F-contiguous. A sparse matrix must be canonical CSR or CSC, and a copy
+    of it is marked as canonical.
+    """
     cupy = libraries().cupy
     if sp.issparse(matrix) or is_device_sparse(matrix):
         data, indices, indptr = map(to_device, (matrix.data, matrix.indices, matrix.indptr))
@@ -164,8 +187,8 @@ def to_device(matrix: Operand) -> Operand:
     if gpu_of(matrix) is not None:
         if gpu_of(matrix) != cupy.cuda.Device().id:
             return to_device(to_host(matrix))
-        in_order = matrix.flags.c_contiguous or matrix.flags.f_contiguous
-        return matrix if in_order else cupy.ascontiguousarray(matrix)
+        contiguous = matrix.flags.c_contiguous or matrix.flags.f_contiguous
+        return matrix if contiguous else cupy.ascontiguousarray(matrix)
     if matrix.nbytes <= UPLOAD_BYTES:
         return cupy.asarray(matrix)
     if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:

@@ -10,42 +10,52 @@ from .kernels import THREADS, WARP, launch
 from .products import ProductPrimitives
 from .runtime import canonical_sparse, is_device_sparse
 
+# A thread block counts at most this many entries in its own histogram.
 _ENTRIES_PER_HISTOGRAM = 1 << 16
-_BAND_ROWS = 64  # kBandRows of sampling.cu.
+# A thread adds up this many squares of a dense matrix. It equals kBandRows of sampling.cu.
+_BAND_ROWS = 64
 
 
 class SketchPrimitives(ProductPrimitives):
     def magnitude_histogram(self, values: Array) -> HostInts:
         out = self.xp.zeros((2, BINS), np.uint64)
-        each = min(max(values.size // 512, 4 * THREADS), _ENTRIES_PER_HISTOGRAM)
-        threads = ceil_div(values.size, each) * THREADS
-        launch(
-            "magnitude_histogram", (values.dtype,), threads, flat(values), values.size, each, out
-        )
+        size = values.size
+        per_block = min(max(size // 512, 4 * THREADS), _ENTRIES_PER_HISTOGRAM)
+        threads = ceil_div(size, per_block) * THREADS
+        launch("magnitude_histogram", (values.dtype,), threads, flat(values), size, per_block, out)
         return out.get().astype(np.int64)
 
     def sparsify(
         self, matrix: Operand, rule: KeepRule, seed: int, stream: int, first_row: int = 0
     ) -> Sparse:
-        xp, (m, n) = self.xp, matrix.shape
+        xp = self.xp
+        m, n = matrix.shape
         if is_device_sparse(matrix):
-            items, index = matrix.nnz, matrix.indices.dtype
+            items = matrix.nnz
+            index = matrix.indices.dtype
             source: tuple[Array | int | None, ...] = *csr_arrays(matrix), m, n, 0, 0
         else:
-            items, index = m * ceil_div(n, 4), np.dtype(np.int32 if m * n < 2**31 else np.int64)
+            items = m * ceil_div(n, 4)
+            index = np.dtype(np.int32 if m * n < 2**31 else np.int64)
             source = None, None, flat(matrix), m, n, *strides(matrix)
         draws = xp.asarray(np.array(rule[:3], np.float32)), np.uint64(seed), stream, first_row
-        offsets, types = xp.zeros(ceil_div(items, THREADS) + 1, np.int64), (matrix.dtype, index)
+        offsets = xp.zeros(ceil_div(items, THREADS) + 1, np.int64)
+        types = matrix.dtype, index
+        # The first launch counts the entries that each block keeps, and the second writes them.
         launch("sparsify", types, items, source, draws, offsets, (None, None, None))
         offsets = offsets.cumsum()
         kept = int(offsets[-1])
-        rows, columns, values = out = tuple(xp.empty(kept, t) for t in (index, index, matrix.dtype))
-        launch("sparsify", types, items * (kept > 0), source, draws, offsets, out)
+        rows = xp.empty(kept, index)
+        columns = xp.empty(kept, index)
+        values = xp.empty(kept, matrix.dtype)
+        if kept > 0:
+            launch("sparsify", types, items, source, draws, offsets, (rows, columns, values))
         indptr = xp.searchsorted(rows, xp.arange(m + 1, dtype=index)).astype(index)
         return canonical_sparse("csr", values, columns, indptr, (m, n))
 
     def squared_norms(self, matrix: Operand, axis: int, unit: float) -> Array:
-        out, (m, n) = self.xp.zeros(matrix.shape[axis], np.uint64), matrix.shape
+        m, n = matrix.shape
+        out = self.xp.zeros(matrix.shape[axis], np.uint64)
         rest = m, n, unit, out
         if is_device_sparse(matrix):
             owners = (matrix.indices, None) if axis else (None, matrix.indptr)
@@ -63,12 +73,15 @@ class SketchPrimitives(ProductPrimitives):
         return out.astype(np.int64)
 
     def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
-        out, key = self.xp.empty(count, np.int64), (np.uint64(seed), stream)
+        out = self.xp.empty(count, np.int64)
+        key = np.uint64(seed), stream
         launch("weighted_draws", (), count, weights.cumsum(), len(weights), count, key, out)
         return out
 
     def gather(self, matrix: Operand, axis: int, chosen: Array, scales: Array) -> Operand:
-        xp, dtype, (m, n) = self.xp, matrix.dtype, matrix.shape
+        xp = self.xp
+        dtype = matrix.dtype
+        m, n = matrix.shape
         picks = xp.ascontiguousarray(chosen), xp.ascontiguousarray(scales, dtype)
         if not is_device_sparse(matrix):
             out = xp.empty((m, len(chosen)) if axis else (len(chosen), n), dtype)
@@ -77,9 +90,11 @@ class SketchPrimitives(ProductPrimitives):
             return out
         if axis:
             return self.transpose(self.gather(self._derived(matrix, self.transpose), 0, *picks))
-        index, indptr = matrix.indices.dtype, xp.zeros(len(chosen) + 1, np.int64)
+        index = matrix.indices.dtype
+        indptr = xp.zeros(len(chosen) + 1, np.int64)
         indptr[1:] = (matrix.indptr[chosen + 1] - matrix.indptr[chosen]).astype(np.int64).cumsum()
-        size, indptr = int(indptr[-1]), indptr.astype(index)
+        size = int(indptr[-1])
+        indptr = indptr.astype(index)
         indices, values = xp.empty(size, index), xp.empty(size, dtype)
         target = indptr, len(chosen), indices, values
         launch("gather_csr", (dtype, index), size, csr_arrays(matrix), picks, target)

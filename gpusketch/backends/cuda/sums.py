@@ -1,12 +1,13 @@
 """The CUDA primitives that reduce a matrix. See protocol.py.
 
-CuPy gives each result of a reduction along an axis one thread block at most, so few results
-would leave the GPU idle.
+CuPy's own reductions along an axis use at most one thread block for each result, so they would
+leave the GPU idle when there are few results.
 """
 
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..structures import Array, Operand
 from . import runtime
@@ -14,11 +15,16 @@ from .base import ceil_div, flat
 from .kernels import WARP, launch
 from .products import ProductPrimitives
 
-_LEAST_WARPS, _MOST_WARPS, _ENTRIES_PER_LANE = 2048, 16384, 64
+# A large reduction aims to give each lane a run of this many entries.
+_ENTRIES_PER_LANE = 64
+# It shortens the runs to get this many warps, so that the GPU is not left idle.
+_LEAST_WARPS = 2048
+# It lengthens the runs to stay within this many warps, each of which leaves partial results.
+_MOST_WARPS = 16384
 
 
 def _warps_for(size: int) -> int:
-    """Long runs for each lane, unless that would leave the GPU idle."""
+    """Return the number of warps for a reduction of `size` entries."""
     if size <= 1 << 16:
         return ceil_div(size, 16 * WARP)
     return int(np.clip(size // (_ENTRIES_PER_LANE * WARP), _LEAST_WARPS, _MOST_WARPS))
@@ -32,15 +38,20 @@ class SumPrimitives(ProductPrimitives):
         return self._row_sums(matrix, None, squared=False)
 
     def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
-        m, columns = matrix.shape[0], self.transpose(matrix)
+        m = matrix.shape[0]
+        columns = self.transpose(matrix)
         mean = self._row_sums(columns, None, squared=False) / m
         squares = self._row_sums(columns, mean, squared=True)
         if runtime.is_device_sparse(matrix):
+            # Each implicit zero deviates from the mean by the mean itself.
             squares += (m - self.xp.diff(columns.indptr)) * mean**2
         return mean, squares
 
     def _row_sums(self, matrix: Operand, centres: Array | None, *, squared: bool) -> Array:
-        """Of the stored entries' deviations from their row's centre, or of their squares."""
+        """Return each row's sum of deviations from its centre, or of their squares, in float64.
+
+        Only stored entries count. If `centres` is None, all centres are zero.
+        """
         if runtime.is_device_sparse(matrix):
             return self._run_sums(matrix.data, matrix.indptr, centres, squared=squared)
         if matrix.flags.f_contiguous and not matrix.flags.c_contiguous:
@@ -50,22 +61,39 @@ class SumPrimitives(ProductPrimitives):
     def _run_sums(
         self, values: Array, starts: Array | None, centres: Array | None, *, squared: bool
     ) -> Array:
-        """The runs are given by `starts`, or else are the rows of `values`."""
-        runs, length = values.shape if starts is None else (len(starts) - 1, 0)
-        sums = self.xp.empty((runs, max(_warps_for(values.size) // max(runs, 1), 1)))
-        types = values.dtype, "int" if starts is None else starts.dtype
-        layout = starts, runs, length, sums.shape[1]
+        """Return the sums of `_row_sums` for runs of consecutive values.
+
+        The runs begin at the offsets `starts`, or are the rows of `values` if that is None.
+        """
+        types: tuple[DTypeLike, DTypeLike]
+        if starts is None:
+            runs, length = values.shape
+            types = values.dtype, "int"
+        else:
+            runs = len(starts) - 1
+            length = 0
+            types = values.dtype, starts.dtype
+        pieces = max(_warps_for(values.size) // max(runs, 1), 1)
+        sums = self.xp.empty((runs, pieces))
+        layout = starts, runs, length, pieces
         launch("row_sums", types, sums.size * WARP, values, layout, centres, squared, sums)
-        return sums[:, 0] if sums.shape[1] == 1 else sums.sum(axis=1)
+        return sums[:, 0] if pieces == 1 else sums.sum(axis=1)
 
     def _column_sums(self, matrix: Array, centres: Array | None, *, squared: bool) -> Array:
+        """Return the sums of `_row_sums` for the columns of a C-ordered matrix.
+
+        Each launch folds the matrix to fewer rows, until one is left.
+        """
         while True:
             out = self.xp.empty((_folded_rows(matrix), matrix.shape[1]))
             shape = matrix.size, matrix.shape[1], out.size
             launch("fold_sums", (matrix.dtype,), out.size, matrix, shape, centres, squared, out)
             if len(out) == 1:
                 return out[0]
-            matrix, centres, squared = out, None, False
+            # Later passes only add up the partial sums.
+            matrix = out
+            centres = None
+            squared = False
 
     def column_range(self, panel: Array) -> Array:
         while True:
@@ -78,5 +106,6 @@ class SumPrimitives(ProductPrimitives):
 
 
 def _folded_rows(matrix: Array) -> int:
+    """Return the number of rows to which one launch folds the matrix."""
     threads = _warps_for(matrix.size) * WARP if matrix.nbytes > 1 << 20 else matrix.size // 64
     return max(min(threads // matrix.shape[1], len(matrix) // 4), 1)

@@ -11,26 +11,39 @@ from ..structures import Array
 from . import runtime
 
 SLACK = 2.0**-8
-"""-2 x.y errs by at most this times |x| |y| when each operand keeps ten bits."""
-# By compute capability, TF32's peak over float32's. Other cards gain too little to pay the traffic.
+"""The error of -2 x.y is at most this times |x| |y| when each operand keeps ten bits."""
+# The ratio of TF32's peak speed to float32's, by compute capability. Other cards gain too little
+# to make up for the extra memory traffic.
 _SPEEDUPS = {80: 8, 90: 7, 100: 14, 103: 14}
-_FLOPS_PER_BYTE = 9  # Of the fused kernel, on those cards.
+# On those cards, the fused kernel does this many flops in the time it takes to move one byte.
+_FLOPS_PER_BYTE = 9
 
 
 def wins(dtype: np.dtype[np.floating], dims: int, targets: int) -> bool:
-    """Costs are in flops per pair. Scores go to memory and back, and points are read thrice."""
+    """Return whether tensor cores should beat the fused kernel on the current GPU.
+
+    Both costs are in flops per pair of a point and a target. With tensor cores, the scores go to
+    memory and back, and the points are read three times.
+    """
     traffic = 4 * (3 + 4 * dims / targets)
-    cost = (
-        2 * dims / _SPEEDUPS.get(runtime.current_card().capability, 1) + _FLOPS_PER_BYTE * traffic
-    )
-    return dtype == np.float32 and cost < 2 * dims
+    speedup = _SPEEDUPS.get(runtime.current_card().capability, 1)
+    fused_cost = 2 * dims
+    tensor_cost = fused_cost / speedup + _FLOPS_PER_BYTE * traffic
+    return dtype == np.float32 and tensor_cost < fused_cost
 
 
 def scores(x: Any, y: Any) -> Array:
-    """-2 x y' for C-ordered x and y. CuPy's own switch for TF32 would change the whole process."""
-    cupy, cublas = runtime.libraries().cupy, import_module("cupy_backends.cuda.libs.cublas")
-    (m, depth), n, real = x.shape, len(y), cupy.cuda.runtime.CUDA_R_32F
-    out, factors = cupy.empty((m, n), np.float32), np.array([-2, 0], np.float32)
+    """Return -2 x y', computed in TF32, for C-ordered float32 x (m, depth) and y (n, depth).
+
+    This calls cuBLAS directly, because CuPy's own switch for TF32 would change the whole process.
+    """
+    cupy = runtime.libraries().cupy
+    cublas = import_module("cupy_backends.cuda.libs.cublas")
+    m, depth = x.shape
+    n = len(y)
+    real = cupy.cuda.runtime.CUDA_R_32F
+    out = cupy.empty((m, n), np.float32)
+    factors = np.array([-2, 0], np.float32)  # These are GEMM's alpha and beta.
     # cuBLAS sees each array transposed, so it is asked for out' = y x'.
     cublas.gemmEx(
         *(cupy.cuda.device.get_cublas_handle(), cublas.CUBLAS_OP_T, cublas.CUBLAS_OP_N),
