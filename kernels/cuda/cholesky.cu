@@ -1,8 +1,10 @@
-// Cholesky factors and their inverses, a thread block per matrix. cuSOLVER reports failure for a
-// batch as a whole and only by a synchronisation; here a matrix that fails comes back as NaN.
+// Cholesky factors and their inverses, with one thread block per matrix. cuSOLVER reports failure
+// only for a batch as a whole, and only after a synchronisation. Here a matrix that fails comes
+// back as NaN.
 #include "cuda/common.cuh"
 
-// Works in shared memory if `staged`, and otherwise in `factors`, which stays in L2.
+// Write each matrix's upper triangular factor and its inverse. The work is done in shared memory if
+// `staged` is set, and otherwise in `factors`, which stays in the L2 cache.
 __global__ void cholesky(const double* __restrict__ grams, i64 order, i64 staged, double* factors,
                          double* __restrict__ inverses) {
   extern __shared__ double dynamic_shared[];
@@ -34,7 +36,8 @@ __global__ void cholesky(const double* __restrict__ grams, i64 order, i64 staged
   }
   __syncthreads();
 
-  // Back substitution, a thread per column: r is broadcast and the inverse is coalesced.
+  // Invert by back substitution, with one thread per column, so that reads of r are broadcast and
+  // accesses to the inverse are coalesced.
   for (int j = threadIdx.x; j < n; j += kThreads)
     for (int i = n - 1; i >= 0; --i) {
       double sum = i == j;

@@ -1,12 +1,12 @@
-// What every kernel uses. Offsets are 64-bit, grids are one-dimensional (y and z stop at 65535),
-// and scalar parameters are i64, u64 or double, which is what the launcher sends.
+// Definitions that every kernel uses. Offsets are 64-bit. Grids are one-dimensional, because y and
+// z stop at 65535. Scalar parameters are i64, u64 or double, which is what the launcher sends.
 #pragma once
 
 typedef long long i64;
 typedef unsigned long long u64;
 
 constexpr int kWarp = 32;
-constexpr int kThreads = 256;  // Per block, in every launch.
+constexpr int kThreads = 256;  // Every launch has this many threads per block.
 constexpr int kWarpsPerBlock = kThreads / kWarp;
 constexpr unsigned kAllLanes = 0xFFFFFFFFu;
 
@@ -19,7 +19,7 @@ __device__ __forceinline__ i64 thread_index() { return i64(blockIdx.x) * kThread
 __device__ __forceinline__ i64 warp_index() { return thread_index() / kWarp; }
 __device__ __forceinline__ int lane_index() { return threadIdx.x % kWarp; }
 
-// Every lane gets the sum, added in one fixed order.
+// Return the sum over the warp to every lane. The terms are added in one fixed order.
 template <class T> __device__ __forceinline__ T warp_sum(T value) {
 #pragma unroll
   for (int distance = kWarp / 2; distance > 0; distance /= 2)
@@ -27,7 +27,7 @@ template <class T> __device__ __forceinline__ T warp_sum(T value) {
   return value;
 }
 
-// The run that holds `item`: the last r < runs with starts[r] <= item.
+// Return the run that holds `item`, which is the last r < runs with starts[r] <= item.
 template <class I> __device__ __forceinline__ i64 run_of(const I* starts, i64 runs, i64 item) {
   i64 low = 0;
   while (runs > 1) {
@@ -38,7 +38,8 @@ template <class I> __device__ __forceinline__ i64 run_of(const I* starts, i64 ru
   return low;
 }
 
-// CuPy compiles with -ftz, under which even a conversion loses subnormal floats.
+// Return x as a double, even if it is subnormal. CuPy compiles with -ftz, under which an ordinary
+// conversion would flush a subnormal float to zero.
 __device__ __forceinline__ double widened(double x) { return x; }
 __device__ __forceinline__ double widened(float x) {
   double wide;

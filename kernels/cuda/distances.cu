@@ -1,12 +1,14 @@
-// Squared distances of dense points, alone or fused with an exponential, an argmin or a top-k.
-// Points and targets are moved to the targets' mean as they are staged, and then multiplied.
+// Squared distances of dense points, alone or fused with an exponential, an argmin or a top-k. The
+// targets' mean is subtracted from points and targets as they are staged in shared memory, before
+// they are multiplied.
 #include "cuda/nearest.cuh"
 #include "cuda/tile.cuh"
 
 constexpr int kDepth = 16;
 
-// sum = (x - origin)(y - origin)', or its transpose, for a run of points and a run of targets.
-// If asked, their squared lengths about the origin go to shared memory.
+// The shared memory for multiplying a run of points x by a run of targets y. `find` adds (x -
+// origin)(y - origin)' to `sum` if PointsDown is set, and otherwise its transpose. If `with_norms`
+// is set, it also leaves the points' squared distances from the origin in `norms`.
 template <class T, int Points, int Targets, bool PointsDown> struct Products {
   using Own = Tile<T, PointsDown ? Points : Targets, PointsDown ? Targets : Points, kDepth>;
   Stage<T, Points, kDepth> points;
@@ -46,7 +48,8 @@ template <class T, int Points, int Targets, bool PointsDown> struct Products {
   }
 };
 
-// out[j, i] = |x_i - y_j|^2 or, given scales, exp(-that * x_scales[i] * y_scales[j]).
+// Set out[j, i] to d = |x_i - y_j|^2 or, if scales are given, to exp(-d * x_scales[i] *
+// y_scales[j]).
 template <class T, int Points, int Targets>
 __global__ void distances(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ y, i64 targets,
                           const T* __restrict__ origin, const T* __restrict__ y_norms, const T* __restrict__ x_scales,
@@ -81,8 +84,8 @@ template <class T> struct Nearest {
   T distance, runner_up;
 };
 
-// The nearest of k centres to `count` points, which are the first of x or, given `rows`, those.
-// Thread i gets point i's.
+// Find the nearest of k centres for each of `count` points, and return point i's result to thread
+// i. The points are the first rows of x or, if `rows` is given, the rows that it lists.
 template <class T, int Points, int Targets>
 __device__ __forceinline__ Nearest<T> search(const T* x, const i64* rows, int count, i64 dims, const T* centres, i64 k,
                                              const T* origin, const T* centre_norms) {
@@ -129,7 +132,7 @@ __device__ __forceinline__ Nearest<T> search(const T* x, const i64* rows, int co
   int label = winners[point];
   const bool tied = point < count && runners_up[point] - least_scores[point] <= kTied<T> * (norm + distance);
   if (point < count && distance < kDoubtful<T> * norm) distance = exact_distance(row_of(point), centres + label * dims, dims);
-  // The warp settles each near tie together.
+  // The whole warp resolves each near tie, by computing that point's distances exactly.
   for (unsigned waiting = __ballot_sync(kAllLanes, tied); waiting; waiting &= waiting - 1) {
     const int owner = __ffs(waiting) - 1;
     T nearest = infinity<T>();
@@ -143,8 +146,9 @@ __device__ __forceinline__ Nearest<T> search(const T* x, const i64* rows, int co
   return {label, distance, greatest((1 - kTied<T>) * norm + runners_up[point], distance)};
 }
 
-// A block takes a run of points and one start's k centres. Blocks of the same points are adjacent,
-// so that all starts share one pass over x.
+// Write each point's nearest centre and squared distance, for every start. A block takes a run of
+// points and one start's k centres. Blocks with the same points are adjacent, so that all starts
+// share one pass over x.
 template <class T, int Points, int Targets>
 __global__ void nearest_centres(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ centres, i64 starts,
                                 i64 k, const T* __restrict__ origin, const T* __restrict__ centre_norms,
@@ -156,8 +160,9 @@ __global__ void nearest_centres(const T* __restrict__ x, i64 n, i64 dims, const 
   if (threadIdx.x < count) labels[place] = found.label, distances[place] = found.distance;
 }
 
-// Group g has the points rows[offsets[g] ...], blocks from first_blocks[g] on, and k centres of its
-// own. Results go to the points' `slots`. Spare blocks do nothing.
+// Write each point's nearest centre among the k candidates of its group. Group g's points are
+// listed in `rows` from offsets[g] on, and its thread blocks are numbered from first_blocks[g].
+// `slots` gives each point's place in the results. Surplus blocks do nothing.
 template <class T, int Points, int Targets>
 __global__ void nearest_among(const T* __restrict__ x, i64 dims, const i64* __restrict__ rows, const i64* __restrict__ slots,
                               const i64* __restrict__ offsets, const i64* __restrict__ first_blocks, i64 groups,
@@ -174,8 +179,9 @@ __global__ void nearest_among(const T* __restrict__ x, i64 dims, const i64* __re
   labels[slot] = candidates[g * k + found.label], distances[slot] = found.distance, runners_up[slot] = found.runner_up;
 }
 
-// Each point's k nearest others, in order. The products only mark who might beat a point's k-th so
-// far, which soon is almost nobody; the point's own thread then takes those distances exactly.
+// Write each point's k nearest other points, nearest first. The products only mark the candidates
+// that might beat a point's k-th neighbour so far, and soon there are very few of those. The
+// point's own thread then computes their distances exactly.
 template <class T>
 __global__ void nearest_neighbours(const T* __restrict__ x, i64 n, i64 dims, const T* __restrict__ origin,
                                    const T* __restrict__ norms, i64 k, i64* __restrict__ indices, T* __restrict__ distances) {

@@ -1,4 +1,4 @@
-// Passes over a caller's entries that go by their bits, since arithmetic would flush subnormals.
+// Passes over a caller's entries. They work on the bits, since arithmetic would flush subnormals.
 #include "cuda/common.cuh"
 
 __device__ __forceinline__ bool is_zero(float x) { return __float_as_uint(x) << 1 == 0; }
@@ -7,14 +7,15 @@ __device__ __forceinline__ bool is_zero(double x) { return x == 0; }
 __device__ __forceinline__ void store(double x, double& out) { out = x; }
 __device__ __forceinline__ void store(double x, float& out) { asm("cvt.rn.f32.f64 %0, %1;" : "=f"(out) : "d"(x)); }
 
-// out = values * half_scale * other_half; as one factor the scale might not be a double.
+// Set out = values * half_scale * other_half. The scale comes as two factors, because their product
+// might be outside the range of a double.
 template <class T, class Out>
 __global__ void rescale(const T* __restrict__ values, i64 size, double half_scale, double other_half, Out* __restrict__ out) {
   if (thread_index() < size) store(widened(values[thread_index()]) * half_scale * other_half, out[thread_index()]);
 }
 
-// Raises found[0] to the greatest float's key, and found[1] to the complement of the least one's.
-// Keys order as the floats do, with NaNs at both ends.
+// Raise found[0] to the key of the greatest float, and found[1] to the complement of the least
+// float's key. Keys are integers that sort as the floats do, with NaNs at both ends.
 template <class Bits> __global__ void extremes(const Bits* __restrict__ bits, i64 size, i64* __restrict__ found) {
   constexpr Bits kSign = Bits(Bits(1) << (8 * sizeof(Bits) - 1));
   Bits peaks[2] = {kSign, kSign};
@@ -30,8 +31,8 @@ template <class Bits> __global__ void extremes(const Bits* __restrict__ bits, i6
   }
 }
 
-// Adds to `found`, for a compressed matrix that may be corrupt: faults of indptr, indices out of
-// range, entries that are zero or out of order, and the number of entries.
+// Add four counts to `found`, for a CSR or CSC matrix that may be corrupt: the faults in indptr,
+// the indices out of range, the entries that are zero or out of order, and all entries.
 template <class T, class I>
 __global__ void survey(const I* __restrict__ indptr, const I* __restrict__ indices, const T* __restrict__ values,
                        i64 rows, i64 width, i64 stored, u64* __restrict__ found) {
@@ -53,7 +54,8 @@ __global__ void survey(const I* __restrict__ indptr, const I* __restrict__ indic
     if (const i64 count = warp_sum(counts[c]); count && lane_index() == 0) atomicAdd(found + c, u64(count));
 }
 
-// out[e] = the run that holds item e. A warp first narrows the search to the runs of its own items.
+// Set out[e] to the run that holds item e. A warp first narrows the search to the runs that hold
+// its own items.
 template <class I> __global__ void run_numbers(const I* __restrict__ starts, i64 runs, i64 items, I* __restrict__ out) {
   constexpr int kEach = 8;
   const i64 first = warp_index() * kWarp * kEach, last = least(first + kWarp * kEach, items) - 1;

@@ -5,7 +5,7 @@
 template <class T>
 __global__ void gaussian(u64 seed, i64 stream, i64 first_row, i64 first_quad, i64 rows, i64 width,
                          T* __restrict__ out) {
-  // Staged through shared memory, so that a warp's stores are adjacent at any width.
+  // The numbers pass through shared memory, so that a warp's stores are adjacent at any width.
   __shared__ float normals[4 * kThreads];
   const i64 quads = ceil_div(width, 4), counter = thread_index();
   const auto words = gs::sketch_words(seed, gs::u32(stream), first_row + counter / quads,

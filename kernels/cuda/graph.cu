@@ -1,5 +1,5 @@
-// One step of label propagation, for one group of nodes; see GraphKernels in protocol.py.
-// All integer, and equal to the reference to the bit.
+// One step of label propagation, for one group of nodes; see GraphKernels in protocol.py. All
+// arithmetic is on integers, so the result equals the reference's exactly.
 #include "cuda/common.cuh"
 
 constexpr int kSharedDegree = 128;
@@ -17,8 +17,9 @@ struct Choice {
   }
 };
 
-// wanted[m] = the label that member m would move to, or `stay`. A warp adds up a node's links by
-// label in a hash table: in shared memory or, for a hub, at spare[table_starts[node]].
+// Set wanted[m] to the label that member m of the group would move to, or to `stay`. A warp adds up
+// a node's edge weights by label in a hash table. The table is in shared memory, or at slot
+// table_starts[node] of `spare` if the node's degree exceeds kSharedDegree.
 template <class I>
 __global__ void wanted_labels(const I* __restrict__ indptr, const I* __restrict__ indices, const i64* __restrict__ weights,
                               const i64* __restrict__ sizes, const I* __restrict__ labels, const i64* __restrict__ loads,
@@ -54,8 +55,9 @@ __global__ void wanted_labels(const I* __restrict__ indptr, const I* __restrict_
   if (lane_index() == 0) wanted[warp_index()] = I(best.label == own ? stay : best.label);
 }
 
-// Requests are sorted by label and then by node, and `asked` is the running sum of their sizes.
-// Each label grants its requests in order while it has room, judged by the loads before any move.
+// Apply the requested moves that fit. Requests are sorted by label and then by node, and `asked` is
+// the running sum of their nodes' sizes. Each label grants its requests in order while it has room,
+// judged by the loads before any move.
 template <class I>
 __global__ void grant_moves(const I* __restrict__ wanted, const i64* __restrict__ nodes, const i64* __restrict__ asked,
                             i64 requests, i64 stay, const i64* __restrict__ sizes, const i64* __restrict__ loads,

@@ -1,16 +1,16 @@
-// Two-sided Jacobi for a batch of small matrices, a thread block each: the eigensolver for
-// symmetric ones and Kogbetliantz's SVD for the rest. Both keep their vectors orthogonal whatever
-// the rank. cuSOLVER's batched SVD stops at 32 x 32.
+// Two-sided Jacobi for a batch of small matrices, with one thread block each. It is the eigensolver
+// for symmetric matrices, and Kogbetliantz's SVD for the rest. Both keep their vectors orthogonal
+// whatever the rank. cuSOLVER's batched SVD stops at 32 x 32.
 //
-// A round rotates n / 2 disjoint pairs at once, in round-robin order. Each 2 x 2 meeting of two
-// pairs is updated from both sides by one thread, so a round reads and writes the matrix once.
+// A round rotates n / 2 disjoint pairs at once, in round-robin order. One thread updates the 2 x 2
+// submatrix where two pairs meet from both sides, so a round reads and writes the matrix once.
 #include "cuda/common.cuh"
 
 constexpr int kMostSweeps = 60;
 
 struct Rotation {
   double c, s;
-  // (a, b) becomes (c a - s b, s a + c b).
+  // Replace (a, b) by (c a - s b, s a + c b).
   __device__ __forceinline__ void apply(double& a, double& b) const {
     const double first = c * a - s * b;
     b = s * a + c * b;
@@ -18,7 +18,8 @@ struct Rotation {
   }
 };
 
-// An odd n has a phantom index n, whose partner sits the round out.
+// Two indices that are rotated together. If n is odd, a dummy index n is added, and its partner is
+// not rotated in that round.
 struct Pair {
   int p, q;
 };
@@ -28,7 +29,7 @@ __device__ __forceinline__ Pair pair_of(int number, int round, int rounds) {
   return {up < rounds ? up : up - rounds, number == 0 ? rounds : down < 0 ? down + rounds : down};
 }
 
-// The rotations of rows and of columns that make [[a, b], [c, d]] diagonal.
+// Compute the rotations of rows and of columns that make [[a, b], [c, d]] diagonal.
 __device__ __forceinline__ void diagonalize(double a, double b, double c, double d, Rotation& rows,
                                             Rotation& columns) {
   Rotation symmetrize{1, 0};
@@ -45,10 +46,12 @@ __device__ __forceinline__ void diagonalize(double a, double b, double c, double
   rows = {cosine * symmetrize.c - sine * symmetrize.s, sine * symmetrize.c + cosine * symmetrize.s};
 }
 
-// matrices[b] = left[b]' diag(values[b]) right[b], with values of either sign, or NaN should the
-// sweeps not converge. If Symmetric, `left` is not used and only a triangle is kept and turned.
-// Dynamic shared memory holds a round's rotations, then the matrix unless there is `scratch` for it,
-// and then the vectors if `vectors_staged`.
+// Factorise matrices[b] = left[b]' diag(values[b]) right[b]. The values may have either sign, and
+// are NaN if the sweeps do not converge. If Symmetric is set, `left` is not used, and only one
+// triangle is stored and rotated.
+//
+// Dynamic shared memory holds a round's rotations, then the matrix unless `scratch` is given for
+// it, and then the vectors if `vectors_staged` is set.
 template <bool Symmetric>
 __global__ void jacobi(const double* __restrict__ matrices, i64 order, double* scratch, i64 vectors_staged,
                        double* __restrict__ values, double* left_out, double* right_out) {
@@ -78,7 +81,7 @@ __global__ void jacobi(const double* __restrict__ matrices, i64 order, double* s
   for (int w = 0; w < kWarpsPerBlock; ++w) peak = fmax(peak, warp_peaks[w]);
   const double negligible = 0x1p-53 * peak;
 
-  // Done once a whole sweep's worth of rounds has found nothing to rotate.
+  // Stop once a whole sweep's worth of consecutive rounds has found nothing to rotate.
   int quiet = 0;
   for (int step = 0; quiet < rounds && step < kMostSweeps * rounds; ++step) {
     const int round = step % rounds;

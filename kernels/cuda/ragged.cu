@@ -1,6 +1,6 @@
 // Gram matrices and rotations of a ragged batch. The blocks of rows are cut into pieces of a fixed
-// height, and block b's pieces are numbered from first_pieces[b]; a thread block takes one tile
-// of one piece, so that large and small blocks share the device evenly in a single launch.
+// height, and block b's pieces are numbered from first_pieces[b]. A thread block takes one tile of
+// one piece, so that large and small blocks share the device evenly in a single launch.
 #include "cuda/tile.cuh"
 
 struct Piece {
@@ -14,8 +14,9 @@ __device__ __forceinline__ Piece piece_of(i64 piece, const i64* offsets, const i
   return {block, begin, least(begin + height, offsets[block + 1])};
 }
 
-// partial[piece] = x' y over the piece, in tiles of Side x Side. With `x_rows`, row r of x is
-// x[x_rows[r]]. Sums are short runs in T, so their error does not grow with the rows.
+// Set partial[piece] to x' y over the piece's rows, in tiles of Side x Side. If `x_rows` is given,
+// x[x_rows[r]] stands for row r of x. Only short runs are summed in T, and those are added in
+// double, so the error does not grow with the number of rows.
 template <class T, int Side>
 __global__ void gram_pieces(const i64* __restrict__ offsets, const i64* __restrict__ first_pieces, i64 blocks,
                             i64 piece_rows, const T* __restrict__ x, const i64* __restrict__ x_rows, i64 height,
@@ -57,8 +58,8 @@ __global__ void gram_pieces(const i64* __restrict__ offsets, const i64* __restri
   }
 }
 
-// out[b] += the sum of block b's partial results, each of `size` entries. `spread` lanes, a power
-// of two, share an entry's pieces.
+// Add block b's partial results, each of `size` entries, to out[b]. The pieces of one entry are
+// shared among `spread` lanes, which must be a power of two.
 __global__ void sum_pieces(const i64* __restrict__ first_pieces, i64 blocks, i64 size, i64 spread,
                            const double* __restrict__ partial, double* __restrict__ out) {
   const int side_by_side = kWarp / int(spread), part = lane_index() / side_by_side;
@@ -72,7 +73,8 @@ __global__ void sum_pieces(const i64* __restrict__ first_pieces, i64 blocks, i64
   if (block < blocks && part == 0) out[slot] += sum;
 }
 
-// out_b = [x0_b x1_b x2_b x3_b] matrices[b], or out_b += that. An unused panel has depth zero.
+// Set out_b to [x0_b x1_b x2_b x3_b] matrices[b], or add that to it if `adds` is set. An unused
+// panel has depth zero.
 template <class T, int Height, int Side>
 __global__ void rotate(const i64* __restrict__ offsets, const i64* __restrict__ first_pieces, i64 blocks,
                        const T* __restrict__ x0, i64 depth0, const T* __restrict__ x1, i64 depth1,

@@ -4,7 +4,8 @@
 
 constexpr int kBandRows = 64;
 
-// out[column] += the squares of a C-ordered matrix; a thread takes one column of one band of rows.
+// Add the squares of each column of a C-ordered matrix to out[column]. A thread takes one column of
+// one band of rows.
 template <class T>
 __global__ void column_weights(const T* __restrict__ matrix, i64 rows, i64 width, double unit, u64* __restrict__ out) {
   const i64 column = thread_index() % width, top = thread_index() / width * kBandRows;
@@ -13,7 +14,8 @@ __global__ void column_weights(const T* __restrict__ matrix, i64 rows, i64 width
   if (sum) atomicAdd(&out[column], u64(sum));
 }
 
-// out[row] += the same; a warp takes a band of the row for each of its lanes.
+// Add the squares of each row of a C-ordered matrix to out[row]. A warp takes a span of one row,
+// with kBandRows entries for each lane.
 template <class T>
 __global__ void row_weights(const T* __restrict__ matrix, i64 rows, i64 width, double unit, u64* __restrict__ out) {
   constexpr i64 span = kBandRows * kWarp;
@@ -27,8 +29,9 @@ __global__ void row_weights(const T* __restrict__ matrix, i64 rows, i64 width, d
   if (sum && lane_index() == 0) atomicAdd(&out[row], u64(sum));
 }
 
-// out[owner] += an entry's square, a thread for each. The owner is indices[entry] if given, else
-// the row by `indptr` if given, else entry / width. A warp with one owner adds once.
+// Add each entry's square to out[owner], with one thread per entry. The owner is indices[entry] if
+// `indices` is given, else the entry's row if `indptr` is given, else entry / width. A warp whose
+// entries all have the same owner makes a single atomic addition.
 template <class T, class I>
 __global__ void entry_weights(const T* __restrict__ values, i64 size, const I* __restrict__ indices,
                               const I* __restrict__ indptr, i64 rows, i64 width, double unit,
@@ -41,7 +44,7 @@ __global__ void entry_weights(const T* __restrict__ values, i64 size, const I* _
   if (square) atomicAdd(&out[owner], u64(square));
 }
 
-// out[t] = the item whose stretch of the running sums holds draw t.
+// Set out[t] to the item whose interval of the running sums contains draw t.
 __global__ void weighted_draws(const i64* __restrict__ running, i64 items, i64 count, u64 seed,
                                i64 stream, i64* __restrict__ out) {
   if (thread_index() >= count) return;
@@ -50,7 +53,8 @@ __global__ void weighted_draws(const i64* __restrict__ running, i64 items, i64 c
   out[thread_index()] = running[0] > point ? 0 : run_of(running, items, point) + 1;
 }
 
-// out[i, t] = a[i, chosen[t]] * scales[t]; by_rows, out[t, j] = a[chosen[t], j] * scales[t].
+// Set out[i, t] = a[i, chosen[t]] * scales[t] or, if `by_rows` is set, out[t, j] = a[chosen[t], j]
+// * scales[t]. `down` and `across` are the strides of a.
 template <class T>
 __global__ void gather_dense(const T* __restrict__ a, i64 down, i64 across, i64 by_rows,
                              const i64* __restrict__ chosen, const T* __restrict__ scales, i64 rows,
@@ -61,7 +65,7 @@ __global__ void gather_dense(const T* __restrict__ a, i64 down, i64 across, i64 
                                 : a[row * down + chosen[column] * across] * scales[column];
 }
 
-// Copies the chosen rows of a CSR matrix, scaled; a thread for each entry of the result.
+// Copy and scale the chosen rows of a CSR matrix, with one thread per entry of the result.
 template <class T, class I>
 __global__ void gather_csr(const I* __restrict__ indptr, const I* __restrict__ indices,
                            const T* __restrict__ values, const i64* __restrict__ chosen,

@@ -1,9 +1,10 @@
-// Searches in scores -2 x.y that another product has made: ours for sparse points, or cuBLAS's on
-// tensor cores, which keep only ten bits of each operand. A score errs by at most slack |x| |y|,
-// and every target that could be the nearest within that error is measured exactly.
+// Searches in the scores -2 x.y that a separate product has computed. That product is ours for
+// sparse points, and otherwise cuBLAS's on tensor cores, which keep only ten bits of each operand.
+// A score's error is at most slack |x| |y|. Every target that could be the nearest within that
+// error is measured exactly.
 #include "cuda/nearest.cuh"
 
-// A lane's share of |x - y|^2 - |y|^2 for a CSR point, in double as it cancels.
+// Return a lane's part of |x - y|^2 - |y|^2 for a CSR point x. It is in double because it cancels.
 template <class T, class I>
 __device__ __forceinline__ double sparse_terms(const I* indptr, const I* indices, const T* values, const T* y, int first, int step) {
   double sum = 0;
@@ -11,10 +12,12 @@ __device__ __forceinline__ double sparse_terms(const I* indptr, const I* indices
   return sum;
 }
 
+// Return terms + norm, or zero if that sum is no more than rounding error.
 __device__ __forceinline__ double with_norm(double terms, double norm) { return terms + norm < 0x1p-48 * norm ? 0 : terms + norm; }
 
-// A warp per point and start, for points [first, first + count). Without `indptr`, `values` are
-// dense points and the winner too is measured. Lengths are those of the scores' operands.
+// Write the nearest centres of the points [first, first + count), with one warp per point and
+// start. If `indptr` is null, `values` holds dense points, and the winner is always measured
+// exactly. The lengths are the norms of the vectors that were multiplied to give the scores.
 template <class T, class I>
 __global__ void pick_centres(const I* __restrict__ indptr, const I* __restrict__ indices, const T* __restrict__ values,
                              i64 n, i64 dims, i64 first, i64 count, const T* __restrict__ point_lengths,
@@ -56,7 +59,8 @@ __global__ void pick_centres(const I* __restrict__ indptr, const I* __restrict__
   if (lane_index() == 0) labels[start * n + point] = label, distances[start * n + point] = distance;
 }
 
-// A warp per point of [first, first + count) offers it the points of [top, top + others).
+// Offer the points [top, top + others) as neighbours to each of the points [first, first + count),
+// with one warp for each of the latter.
 template <class T>
 __global__ void pick_neighbours(const T* __restrict__ x, i64 dims, const T* __restrict__ lengths, i64 first, i64 count,
                                 i64 top, i64 others, const T* __restrict__ scores, double slack, i64 k,
@@ -80,8 +84,8 @@ __global__ void pick_neighbours(const T* __restrict__ x, i64 dims, const T* __re
   }
 }
 
-// out[j, i] = |x_i - y_j|^2 for the CSR points [first, first + count). A thread takes a point and
-// a run of eight targets, whose scores are one sector.
+// Set out[j, i] = |x_i - y_j|^2 for the CSR points [first, first + count). A thread takes one point
+// and a run of eight targets, whose float scores are the size of one memory sector.
 template <class T, class I>
 __global__ void sparse_distances(const I* __restrict__ indptr, const I* __restrict__ indices, const T* __restrict__ values,
                                  i64 n, i64 dims, i64 first, i64 count, const T* __restrict__ point_lengths,
@@ -97,7 +101,8 @@ __global__ void sparse_distances(const I* __restrict__ indptr, const I* __restri
   }
 }
 
-// out = x - origin and each row's length, a warp per row.
+// Write the norm of each row of x - origin to `lengths`, and the row itself to `out` unless that is
+// null. A warp takes one row.
 template <class T>
 __global__ void centred_rows(const T* __restrict__ x, i64 rows, i64 dims, const T* __restrict__ origin,
                              T* __restrict__ out, T* __restrict__ lengths) {
@@ -114,8 +119,8 @@ __global__ void centred_rows(const T* __restrict__ x, i64 rows, i64 dims, const 
   if (lane_index() == 0) lengths[warp_index()] = sqrt(sum);
 }
 
-// out[i, c] = what point i adds to cluster top + c, counted through all starts: its weight if it
-// joined, and minus that if it left.
+// Set out[i, c] to what point i adds to cluster top + c: its weight if it joined, minus its weight
+// if it left, and otherwise zero. Clusters are numbered consecutively through all starts.
 template <class T>
 __global__ void memberships(const int* __restrict__ labels, const int* __restrict__ previous, const T* __restrict__ weights,
                             i64 n, i64 k, i64 top, i64 width, T* __restrict__ out) {
@@ -127,7 +132,8 @@ __global__ void memberships(const int* __restrict__ labels, const int* __restric
   out[thread_index()] = sign * (weights ? weights[point] : 1);
 }
 
-// Enters a tile of squared distances, a row for each target, into the shortlists of `rows`.
+// Merge a tile of squared distances, which has a row for each target, into the lists of nearest
+// neighbours of the points `rows`. A thread takes one point.
 template <class T>
 __global__ void shortlist(const T* __restrict__ tile, const i64* __restrict__ rows, i64 count, const i64* __restrict__ numbers,
                           i64 targets, i64 skip_own, i64 k, i64* __restrict__ indices, T* __restrict__ squares) {

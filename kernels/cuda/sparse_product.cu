@@ -1,16 +1,17 @@
-// Sparse rows times a panel. A warp takes a few consecutive rows, whose entries it loads 32 at a
-// time. Its lanes lie across the panel's columns, so that every load of the panel is coalesced; on
-// a narrow panel, groups of `lanes` lanes take the entries in turn.
+// The product of sparse rows and a panel. A warp takes a few consecutive rows, and loads their
+// entries 32 at a time. Its lanes lie across the panel's columns, so that every load of the panel
+// is coalesced. On a narrow panel, groups of `lanes` lanes take the entries in turn.
 //
-// A hub of a power-law graph would keep its warp busy long after all others had finished. So a
-// row's own warp stops after one to two chunks of entries. Each further chunk has a warp of its
-// own in `chunk_products`, launched first, and the row's warp adds their results in order. Chunks
-// are aligned in the entry array, so this needs no plan, no atomics and no synchronisation.
+// A hub of a power-law graph would keep its warp busy long after all others had finished, so a
+// row's own warp stops after one to two chunks of entries. Each further chunk has a warp of its own
+// in `chunk_products`, which is launched first, and the row's warp adds their results in order.
+// Chunks are aligned in the entry array, so this needs no plan, no atomics and no synchronisation.
 //
-// If Out is wider than T, so are the sums.
+// If Out is wider than T, the sums are accumulated with the wider precision too.
 #include "cuda/wide_sum.cuh"
 
-// Where the rows of one tile read and write. Without tables there is one tile, at offset zero.
+// A tile's first row in the panel (source) and in the result (target). Without tables there is one
+// tile, and both are zero.
 struct Place {
   i64 source, target;
 };
@@ -21,13 +22,13 @@ __device__ __forceinline__ Place place_of(i64 row, const i64* tile_starts, i64 t
   return {places[2 * tile], places[2 * tile + 1]};  // A negative source leaves the tile out.
 }
 
-// The first chunk that a row starting at `begin` leaves to other warps.
+// Return the first chunk that a row starting at entry `begin` leaves to other warps.
 __device__ __forceinline__ i64 first_shared_chunk(i64 begin, int bits) { return ((begin - 1) >> bits) + 2; }
 
 template <class T, class Out> struct SumOf : WideSum<T> {};
 template <class T> struct SumOf<T, T> : PlainSum<T> {};
 
-// A warp's window on the entries before `limit`: each lane holds one.
+// A warp's window on the entries before `limit`. Each lane holds one entry.
 template <class T, class I, class Out, int Columns> struct Entries {
   const I* indices;
   const T* values;
@@ -37,7 +38,8 @@ template <class T, class I, class Out, int Columns> struct Entries {
   I index = 0;
   T value = 0;
 
-  // Entries [begin, end) times this lane's columns of x, of which `left` remain from its first.
+  // Set `out` to the product of the entries [begin, end) with this lane's columns of x. `left` is
+  // the number of columns from this lane's first to the end of the panel.
   __device__ __forceinline__ void times(i64 begin, i64 end, const T* x, int left, Out (&out)[Columns]) {
     SumOf<T, Out> sum[Columns];
     while (begin < end) {
@@ -91,8 +93,9 @@ __global__ void chunk_products(const I* __restrict__ indptr, const I* __restrict
   }
 }
 
-// Row r goes to its tile's target plus local_rows[r]; without `local_rows`, to r - first_row.
-// A warp takes `run` rows, at most 32, and each of its first lanes looks one of them up.
+// Write each row's product, times `scale`. Row r goes to its tile's target plus local_rows[r], or
+// to r - first_row if `local_rows` is null. A warp takes `run` rows, at most 32, and each of its
+// first lanes looks up the bounds and the place of one of them.
 template <class T, class Out, class I, int Columns>
 __global__ void row_products(const I* __restrict__ indptr, const I* __restrict__ indices,
                              const T* __restrict__ values, i64 first_row, i64 rows,

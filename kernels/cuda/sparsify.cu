@@ -1,13 +1,14 @@
-// Entrywise sparsification, in two launches of one kernel: the first counts what each block keeps,
-// and after a prefix sum the second draws the same numbers again and writes. No mask is stored.
+// Entrywise sparsification, in two launches of one kernel. The first counts the entries that each
+// block keeps. After a prefix sum, the second draws the same numbers again and writes the entries,
+// so no mask is stored.
 #include "common/sampling.h"
 #include "cuda/common.cuh"
 
-// out[0, bin] += the entries in the bin; out[1, bin] += the sum of their bits below the bin's.
-// Integer atomics, so their order does not matter.
+// Add each bin's number of entries to out[0, bin], and the sum of their low kBinShift bits to
+// out[1, bin]. The atomics are on integers, so their order does not matter.
 template <class T>
 __global__ void magnitude_histogram(const T* __restrict__ values, i64 size, i64 per_block, u64* __restrict__ out) {
-  __shared__ u64 bins[gs::kBins];  // A count above bit 41 and a sum below it.
+  __shared__ u64 bins[gs::kBins];  // Each holds a count from bit 41 up, and a sum below that.
   for (int b = threadIdx.x; b < gs::kBins; b += kThreads) bins[b] = 0;
   __syncthreads();
   const i64 begin = blockIdx.x * per_block, end = least(size, begin + per_block);
@@ -23,7 +24,7 @@ __global__ void magnitude_histogram(const T* __restrict__ values, i64 size, i64 
   }
 }
 
-// The sum of `count` over the block's threads up to and including this one.
+// Return the sum of `count` over the block's threads up to and including this one.
 __device__ __forceinline__ int block_prefix(int count) {
   __shared__ int totals[kWarpsPerBlock];
   for (int distance = 1; distance < kWarp; distance *= 2) {
@@ -36,8 +37,9 @@ __device__ __forceinline__ int block_prefix(int count) {
   return count;
 }
 
-// A thread takes one CSR entry or, where `indptr` is null, four adjacent entries of a dense matrix
-// with these strides. While `out_values` is null, block b writes its count to offsets[b + 1].
+// Count or write the entries that the rule keeps. A thread takes one CSR entry or, if `indptr` is
+// null, four adjacent entries of a dense matrix with strides `down` and `across`. If `out_values`
+// is null, block b only writes its count to offsets[b + 1].
 template <class T, class I>
 __global__ void sparsify(const I* __restrict__ indptr, const I* __restrict__ indices,
                          const T* __restrict__ values, i64 rows, i64 width, i64 down, i64 across,

@@ -1,7 +1,9 @@
-// Sums of deviations or of their squares, and ranges, on enough blocks to fill the device.
+// Sums of deviations or of their squares, and minima and maxima, computed on enough thread blocks
+// to fill the device.
 #include "cuda/wide_sum.cuh"
 
-// Over values[begin], values[begin + step], ... before `end`.
+// Return the sum of the deviations from `centre`, or of their squares, of values[begin],
+// values[begin + step], and so on before `end`.
 template <class T>
 __device__ __forceinline__ double sum_in_double(const T* values, i64 begin, i64 end, i64 step, double centre, bool squared) {
   double sum = 0;
@@ -38,13 +40,14 @@ __device__ __forceinline__ double deviation_sum(const float* values, i64 begin, 
       sum.add_product(deviation.high, squared ? deviation.high : 1);
       sum.low += deviation.low * (squared ? 2 * deviation.high + deviation.low : 1);
     });
-  // Outside 2^-16 to 2^50, squares or their errors could leave float's range.
+  // If the largest magnitude is outside 2^-16 to 2^50, the squares or their rounding errors could
+  // leave float's range, so the sum is redone in double.
   const bool in_range = peak == 0 || (peak >> 24) - (127 - 16) < 16 + 50;
   return in_range ? sum.value() : sum_in_double(values, begin, end, step, centre, squared);
 }
 
-// A warp sums one of the equal `pieces` of a row. Rows are given by `starts`, or else all have
-// `length`. `centres` may be null.
+// Cut each row into `pieces` equal pieces, and write each piece's sum, with one warp per piece. The
+// rows begin at `starts` or, if that is null, all have `length` entries. `centres` may be null.
 template <class T, class I>
 __global__ void row_sums(const T* __restrict__ values, const I* __restrict__ starts, i64 rows, i64 length,
                          i64 pieces, const double* __restrict__ centres, i64 squared, double* __restrict__ out) {
@@ -57,8 +60,8 @@ __global__ void row_sums(const T* __restrict__ values, const I* __restrict__ sta
   if (lane_index() == 0) out[warp_index()] = sum;
 }
 
-// Folds a C-ordered matrix to `threads` entries, which make whole rows. A thread takes every
-// threads-th entry, so it stays in one column and loads coalesce at any width.
+// Fold a C-ordered matrix into `threads` partial sums, which must make up whole rows. A thread
+// takes entries `threads` apart, so it stays in one column and the loads coalesce at any width.
 template <class T>
 __global__ void fold_sums(const T* __restrict__ matrix, i64 size, i64 width, i64 threads,
                           const double* __restrict__ centres, i64 squared, double* __restrict__ out) {
@@ -66,7 +69,7 @@ __global__ void fold_sums(const T* __restrict__ matrix, i64 size, i64 width, i64
   if (t < threads) out[t] = deviation_sum(matrix, t, size, threads, centres ? centres[t % width] : 0, squared);
 }
 
-// The same fold, to the least entries and, after them, the greatest.
+// Fold a matrix as fold_sums does, but write the minima, followed by the maxima.
 template <class T> __global__ void fold_ranges(const T* __restrict__ matrix, i64 size, i64 threads, T* __restrict__ out) {
   const i64 t = thread_index();
   if (t >= threads) return;

@@ -1,6 +1,6 @@
-// A block's tile of a dense product. Operands pass through shared memory `Depth` terms at a time,
-// and a thread reads them back four at once for its sums, which stay in registers. Where the tile
-// has too few entries for all threads, groups of them share out the terms.
+// A thread block's tile of a dense product. The operands pass through shared memory `Depth` terms
+// at a time. A thread reads them back four at once and keeps its sums in registers. If the tile has
+// too few entries for all threads, groups of threads share out the terms.
 #pragma once
 
 #include "cuda/common.cuh"
@@ -9,14 +9,15 @@ template <class T> struct alignas(16) Quad {
   T at[4];
 };
 
-// Terms k of `Width` rows or columns i. The padding spreads a transposing store over the banks.
+// An operand in shared memory. Entry (k, i) is term k of row or column i, for i < Width. The
+// padding spreads a transposing store over the banks.
 template <class T, int Width, int Depth> struct Stage {
   Quad<T> quads[Depth][Width / 4 + 1];
 
   __device__ __forceinline__ T& operator()(int k, int i) { return quads[k][i / 4].at[i % 4]; }
 
-  // From source[i * stride + k] - origin[k], for i < count and k < terms; the rest is zero. Given
-  // `rows`, rows[i] stands for i.
+  // Load source[i * stride + k] - origin[k] for i < count and k < terms, and zero elsewhere. If
+  // `rows` is given, rows[i] stands for i in the source.
   __device__ __forceinline__ void load_along(const T* source, i64 stride, int count, int terms, const T* origin = nullptr,
                                              const i64* rows = nullptr) {
     constexpr int step = kThreads / Depth;
@@ -32,7 +33,7 @@ template <class T, int Width, int Depth> struct Stage {
     for (int i = 0; i < Width; i += step, source += step * stride) (*this)(k, first + i) = (i < left ? *source : shift) - shift;
   }
 
-  // The same for a full tile whose rows are aligned, in half the instructions.
+  // Load a full tile with aligned rows as load_along would, in half the instructions.
   __device__ __forceinline__ void load_quads_along(const T* source, i64 stride, const T* origin, const i64* rows = nullptr) {
     constexpr int step = 4 * kThreads / Depth;
     const int k = 4 * threadIdx.x % Depth, first = 4 * threadIdx.x / Depth;
@@ -45,7 +46,7 @@ template <class T, int Width, int Depth> struct Stage {
     }
   }
 
-  // From source[k * stride + i] or, given `rows`, from source[rows[k] * stride + i].
+  // Load source[k * stride + i] or, if `rows` is given, source[rows[k] * stride + i].
   __device__ __forceinline__ void load_across(const T* source, i64 stride, int count, int terms, const i64* rows = nullptr) {
     constexpr int step = kThreads / Width;
     const int i = threadIdx.x % Width, first = threadIdx.x / Width, left = i < count ? terms - first : 0;
@@ -80,7 +81,7 @@ template <class T, int Rows, int Columns, int Depth> struct Tile {
       for (int c = 0; c < kOwnColumns; ++c) visit(r, c);
   }
 
-  // Adds the products of the staged terms; the caller puts barriers around it.
+  // Add the products of the staged terms to `sum`. The caller must put barriers around this.
   __device__ static __forceinline__ void accumulate(const Left& left, const Right& right, int terms, Sums& sum) {
 #pragma unroll
     for (int step = 0; step < Depth / kGroups; ++step) {
@@ -96,10 +97,11 @@ template <class T, int Rows, int Columns, int Depth> struct Tile {
   }
 };
 
-// What is left of `size` from `at` on, up to `most`.
+// Return how much of `size` is left from `at` on, but no more than `most`.
 __device__ __forceinline__ int remaining(i64 size, i64 at, int most) { return int(least<i64>(size - at, most)); }
 
-// The first `count` of four adjacent entries are written, or added to; at once if they are aligned.
+// Write the first `count` of four adjacent entries, or add to them if `adds` is set. Four aligned
+// entries are written at once.
 template <class T> __device__ __forceinline__ void store_four(T* out, const T* values, int count, bool adds) {
   if (count >= 4 && u64(out) % 16 == 0) {
     Quad<T> quad = adds ? *reinterpret_cast<Quad<T>*>(out) : Quad<T>{};

@@ -15,7 +15,7 @@ template <class T> struct WideSum : PlainSum<T> {};
 
 template <> struct WideSum<float> {
   float high = 0, low = 0;
-  // Knuth's two-sum.
+  // Add x by Knuth's two-sum, which gives the addition's rounding error exactly.
   __device__ __forceinline__ void add(float x) {
     const float sum = high + x, taken = sum - high;
     low += (high - (sum - taken)) + (x - taken);
