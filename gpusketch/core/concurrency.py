@@ -1,4 +1,4 @@
-"""Keeping a forked child from waiting for a lock that another thread of its parent held."""
+"""Tools that keep a forked child from waiting for a lock held by a thread of its parent."""
 
 from __future__ import annotations
 
@@ -24,11 +24,11 @@ def fork_safe_lock() -> threading.Lock:
 
 
 class cached_property(Generic[T]):
-    """Computes an attribute on first use, and stores it in the instance.
+    """A property that is computed on first use and then stored in the instance.
 
     In Python 3.11, `functools.cached_property` holds one lock for all instances while it computes.
-    Jobs on several threads would wait for each other, and a child that is forked during a job
-    would wait for ever.
+    Jobs on several threads would wait for each other, and a child that is forked during a job would
+    wait for ever.
     """
 
     def __init__(self, compute: Callable[[Any], T]) -> None:

@@ -1,4 +1,4 @@
-"""The warning of an iteration that stopped short. Its base takes a second to import."""
+"""ConvergenceWarning, in a module of its own because its base class takes a second to import."""
 
 from __future__ import annotations
 

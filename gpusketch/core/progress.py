@@ -13,7 +13,7 @@ _delay: ContextVar[float | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def show_progress(delay: float = 1.0) -> Iterator[None]:
-    """Within this block, any stage that lasts over `delay` seconds shows a bar on stderr."""
+    """Show a bar on stderr for any stage within this block that lasts over `delay` seconds."""
     token = _delay.set(delay)
     try:
         yield
@@ -22,8 +22,12 @@ def show_progress(delay: float = 1.0) -> Iterator[None]:
 
 
 def tracked(steps: Iterable[T], stage: str, *, open_ended: bool = False) -> Iterable[T]:
-    """An `open_ended` loop usually stops early, so its length would mislead."""
-    if (delay := _delay.get()) is None:
+    """Return `steps`, wrapped in a progress bar if bars were requested.
+
+    An `open_ended` loop usually stops early, so its bar shows no total.
+    """
+    delay = _delay.get()
+    if delay is None:
         return steps
     from tqdm import tqdm
 
@@ -32,8 +36,9 @@ def tracked(steps: Iterable[T], stage: str, *, open_ended: bool = False) -> Iter
 
 @contextmanager
 def byte_meter(stage: str, total: int | None) -> Iterator[Callable[[int], object]]:
-    """A function to be told of each count of bytes that is done."""
-    if (delay := _delay.get()) is None:
+    """Yield a function that advances a progress bar by a number of bytes, if bars are shown."""
+    delay = _delay.get()
+    if delay is None:
         yield lambda count: None
         return
     from tqdm import tqdm
