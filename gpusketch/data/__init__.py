@@ -1,1 +1,1 @@
-"""The input: checking and converting it, its sources, the job that runs on it, and saving."""
+"""Validation and conversion of input, its sources, the job that runs on it, and saved results."""

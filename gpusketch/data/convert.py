@@ -1,4 +1,4 @@
-"""From whatever the caller has to a float array or canonical CSR or CSC, copying only at need."""
+"""Conversion of input to a float array or to canonical CSR or CSC, copying only if necessary."""
 
 from __future__ import annotations
 
@@ -15,18 +15,22 @@ from ..core.limits import check_fits
 
 
 def is_operator(A: object) -> bool:
-    # Whoever made one has imported its module, which is too slow to import just in case.
+    """Return whether `A` is a LinearOperator of SciPy or CuPy."""
+    # These modules are slow to import, and a caller who has an operator has imported one already.
     modules = map(sys.modules.get, ("scipy.sparse.linalg", "cupyx.scipy.sparse.linalg"))
     return any(isinstance(A, getattr(module, "LinearOperator", ())) for module in modules)
 
 
 def is_dask(A: object) -> bool:
-    """An array, DataFrame or Series."""
+    """Return whether `A` is a Dask array, DataFrame or Series."""
     return any(hasattr(type(A), name) for name in ("numblocks", "to_dask_array"))
 
 
 def on_client(value: Any) -> Any:
-    """A Dask array of the same chunks that outlives its cluster; anything else as it is."""
+    """Return a copy of a Dask array that has the same chunks but outlives its cluster.
+
+    Any other value is returned unchanged.
+    """
     if not hasattr(type(value), "numblocks"):
         return value
     from dask.array import from_array
@@ -37,28 +41,36 @@ def on_client(value: Any) -> Any:
 
 
 def comes_from(A: object, *names: str) -> bool:
-    """Whether its class comes from one of these libraries, which need not be installed."""
+    """Return whether A's class, or a base of it, comes from one of the named libraries.
+
+    The libraries need not be installed.
+    """
     return any(kind.__module__.partition(".")[0] in names for kind in type(A).__mro__)
 
 
 def is_sparse(A: object) -> bool:
+    """Return whether `A` is a sparse matrix of SciPy or CuPy."""
     return sp.issparse(A) or runtime.is_device_sparse(A)
 
 
 def libraries_of(A: Operand) -> tuple[Any, Any]:
-    """The dense and the sparse namespace that `A` belongs to."""
+    """Return the dense and the sparse namespace for `A`: NumPy and SciPy's, or CuPy's."""
     if runtime.gpu_of(A) is None:
         return np, sp
     return runtime.libraries().cupy, runtime.libraries().sparse
 
 
 def as_matrix(A: Operand, name: str = "A") -> Operand:
-    """A non-empty float32 or float64 matrix that kernels can read safely. `A` is never modified."""
+    """Return `A` as a non-empty float32 or float64 matrix that kernels can read safely.
+
+    `A` itself is never modified.
+    """
     check_shape(A.shape, name)
     return _canonical_sparse(A, name) if is_sparse(A) else as_floats(A, name)
 
 
 def as_csr(A: Operand, name: str = "A") -> Sparse:
+    """Return a dense or sparse matrix as validated, canonical CSR on the same device."""
     A = as_matrix(A, name)
     if is_sparse(A):
         return A.tocsr()
@@ -66,7 +78,10 @@ def as_csr(A: Operand, name: str = "A") -> Sparse:
 
 
 def csr_of(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Sparse:
-    """Canonical, from float entries that are in range, wherever those live."""
+    """Return canonical CSR with these entries, on the device that holds them.
+
+    The values must be floats, and the indices must be in range.
+    """
     if runtime.gpu_of(values) is not None:
         return on_gpu.csr_of(values, rows, columns, shape)
     A = sp.coo_array((values, (rows, columns)), shape).tocsr()
@@ -75,13 +90,14 @@ def csr_of(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -
 
 
 def rows_of(A: Sparse) -> Array:
-    """The row of each entry of a CSR matrix."""
+    """Return the row index of each entry of a CSR matrix."""
     if runtime.gpu_of(A) is not None:
         return on_gpu.run_numbers(A.indptr, len(A.indices))
     return np.repeat(np.arange(A.shape[0], dtype=A.indices.dtype), np.diff(A.indptr))
 
 
 def densified(A: Operand) -> Array:
+    """Return `A` as a dense array on the same device."""
     if not is_sparse(A):
         return A
     with runtime.near(A):
@@ -89,7 +105,7 @@ def densified(A: Operand) -> Array:
 
 
 def unwrap(A: Any, name: str) -> Operand:
-    """The array or sparse matrix inside a table, tensor or nested list."""
+    """Return the array or sparse matrix inside a table, tensor or nested list."""
     if type(A) is np.ndarray or is_sparse(A):
         return A
     if comes_from(A, "sparse"):
@@ -122,21 +138,25 @@ def unwrap(A: Any, name: str) -> Operand:
 
 
 def check_shape(shape: tuple[int, ...], name: str) -> None:
+    """Raise ValueError unless `shape` is that of a non-empty 2-D matrix."""
     if len(shape) != 2:
-        hint = " Reshape your data with reshape(-1, 1) or reshape(1, -1)." * (len(shape) == 1)
-        raise ValueError(f"{name} must be a 2-D matrix; got shape {shape}.{hint}")
+        message = f"{name} must be a 2-D matrix; got shape {shape}."
+        if len(shape) == 1:
+            message += " Reshape your data with reshape(-1, 1) or reshape(1, -1)."
+        raise ValueError(message)
     if 0 in shape:
         lacks = "0 rows" if shape[0] == 0 else "0 feature(s)"
         raise ValueError(f"{name} has {lacks} (shape={shape}) while a minimum of 1 is required.")
 
 
 def working_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
+    """Return the dtype to compute in: float32 for floats of up to 32 bits, and else float64."""
     if dtype.kind == "c":
         raise ValueError(
             f"Complex data not supported: {name} has dtype {dtype}. "
             "Pass its real part, or stack the real and imaginary parts."
         )
-    if dtype.name.startswith(("bfloat", "float8_")):  # From ml_dtypes, as JAX has them.
+    if dtype.name.startswith(("bfloat", "float8_")):  # JAX uses these types of ml_dtypes.
         return np.dtype(np.float32)
     if dtype.kind not in "biufO":
         raise TypeError(f"{name} must hold real numbers; got dtype {dtype}.")
@@ -144,6 +164,7 @@ def working_dtype(dtype: np.dtype[Any], name: str) -> np.dtype[Any]:
 
 
 def as_floats(array: Array, name: str) -> Array:
+    """Return the array in its working dtype, copying it only to convert or align it."""
     dtype = working_dtype(array.dtype, name)
     try:
         return array.astype(dtype, copy=not getattr(array.flags, "aligned", True))
@@ -152,29 +173,41 @@ def as_floats(array: Array, name: str) -> Array:
 
 
 def _canonical_sparse(A: Any, name: str) -> Sparse:
-    """Sorted, without duplicates or stored zeros, and with contiguous arrays of one index type."""
+    """Return `A` as canonical CSR or CSC in its working dtype.
+
+    A canonical matrix has sorted indices, no duplicates or stored zeros, and contiguous arrays with
+    one index type.
+    """
     dtype = working_dtype(A.dtype, name)
     if A.format in ("csr", "csc"):
-        return (_tidied if runtime.gpu_of(A) is None else _tidied_on_gpu)(A, dtype, name)
+        if runtime.gpu_of(A) is None:
+            return _canonical_on_host(A, dtype, name)
+        return _canonical_on_gpu(A, dtype, name)
     check_indices(A, name)
     check_fits(f"A sparse matrix of shape {A.shape}", 8 * A.shape[0])
     A = A if A.format == "coo" else A.tocoo()
-    # Converted first: duplicates summed as small integers would wrap.
+    # Convert the values first: duplicates that were summed as small integers could overflow.
     return csr_of(A.data.astype(dtype, copy=False), A.row, A.col, A.shape)
 
 
-def _parts(A: Sparse, dtype: np.dtype[Any], used: slice) -> tuple[Array, ...]:
-    narrow = A.indices.dtype.itemsize == A.indptr.dtype.itemsize == 4 and max(A.shape) < 2**31
-    index, xp = np.int32 if narrow else np.int64, libraries_of(A)[0]
-    parts = (A.data[used], dtype), (A.indices[used], index), (A.indptr, index)
-    return tuple(xp.ascontiguousarray(part, to) for part, to in parts)
+def _contiguous_arrays(A: Sparse, dtype: np.dtype[Any], used: slice) -> tuple[Array, ...]:
+    """Return the `used` values and indices, and indptr, contiguous and with one index type."""
+    xp = libraries_of(A)[0]
+    fits_int32 = A.indices.dtype.itemsize == A.indptr.dtype.itemsize == 4 and max(A.shape) < 2**31
+    index_dtype = np.int32 if fits_int32 else np.int64
+    return (
+        xp.ascontiguousarray(A.data[used], dtype),
+        xp.ascontiguousarray(A.indices[used], index_dtype),
+        xp.ascontiguousarray(A.indptr, index_dtype),
+    )
 
 
-def _tidied(A: Any, dtype: np.dtype[Any], name: str) -> Sparse:
+def _canonical_on_host(A: Any, dtype: np.dtype[Any], name: str) -> Sparse:
+    """Return SciPy's CSR or CSC in canonical form."""
     check_indices(A, name)
-    # A new object: the caller's cached flags may be stale, and must not change either.
+    # Make a new object, because the caller's cached flags may be stale and must not be changed.
     kind = sp.csr_array if A.format == "csr" else sp.csc_array
-    A = kind(_parts(A, dtype, slice(int(A.indptr[-1]))), A.shape)
+    A = kind(_contiguous_arrays(A, dtype, slice(int(A.indptr[-1]))), A.shape)
     if not (A.has_canonical_format and A.data.all()):
         A = A.copy()
         A.sum_duplicates()
@@ -182,25 +215,23 @@ def _tidied(A: Any, dtype: np.dtype[Any], name: str) -> Sparse:
     return A
 
 
-def _tidied_on_gpu(A: Sparse, dtype: np.dtype[Any], name: str) -> Sparse:
-    """Waits for the GPU once, unless there is something to mend."""
-    (rows, width), (values, indices, indptr) = (
-        A.shape if A.format == "csr" else A.shape[::-1],
-        _parts(A, dtype, slice(None)),
-    )
-    found = on_gpu.survey(indptr, indices, values, width) if len(indptr) == rows + 1 else None
-    if found is None or found.indptr_faults or found.indices_out_of_range:
-        check_indices(A, name)  # Names the fault.
-    assert found is not None
-    values, indices = values[: found.entries], indices[: found.entries]
-    if not found.untidy:
+def _canonical_on_gpu(A: Sparse, dtype: np.dtype[Any], name: str) -> Sparse:
+    """Return CuPy's CSR or CSC in canonical form, with one wait for the GPU if it already is."""
+    rows, width = A.shape if A.format == "csr" else A.shape[::-1]
+    values, indices, indptr = _contiguous_arrays(A, dtype, slice(None))
+    survey = on_gpu.survey(indptr, indices, values, width) if len(indptr) == rows + 1 else None
+    if survey is None or survey.indptr_faults or survey.indices_out_of_range:
+        check_indices(A, name)  # This raises an error that names the fault.
+    assert survey is not None
+    values, indices = values[: survey.entries], indices[: survey.entries]
+    if not survey.untidy:
         return runtime.canonical_sparse(A.format, values, indices, indptr, A.shape)
-    tidy = on_gpu.csr_of(values, on_gpu.run_numbers(indptr, found.entries), indices, (rows, width))
-    return tidy if A.format == "csr" else tidy.T
+    csr = on_gpu.csr_of(values, on_gpu.run_numbers(indptr, survey.entries), indices, (rows, width))
+    return csr if A.format == "csr" else csr.T
 
 
 def check_indices(A: Any, name: str) -> None:
-    """SciPy's own conversions would read out of bounds."""
+    """Raise ValueError for corrupt indices, on which SciPy's conversions read out of bounds."""
     if A.format == "coo":
         for indices, size in zip((A.row, A.col), A.shape, strict=True):
             _check_range(indices, size, name)
@@ -211,7 +242,9 @@ def check_indices(A: Any, name: str) -> None:
 
 
 def _check_compressed(A: Sparse, shape: Any, name: str) -> None:
-    indptr, stored = A.indptr, min(len(A.indices), len(A.data))
+    """Raise ValueError unless indptr and the indices are valid for CSR of this shape."""
+    indptr = A.indptr
+    stored = min(len(A.indices), len(A.data))
     if (
         indptr.shape != (shape[0] + 1,)
         or indptr[0] != 0
@@ -226,7 +259,9 @@ def _check_compressed(A: Sparse, shape: Any, name: str) -> None:
 
 
 def _check_range(indices: Array, size: int, name: str) -> None:
-    for index in (int(indices.min()), int(indices.max())) if len(indices) else ():
+    if not len(indices):
+        return
+    for index in (int(indices.min()), int(indices.max())):
         if not 0 <= index < size:
             raise ValueError(
                 f"{name} is a corrupt sparse matrix: index {index} is out of range for an axis "

@@ -1,4 +1,4 @@
-"""One call of a public routine: from its source to a back end and a matrix, and back."""
+"""One call of a public routine: choosing its back end, reading its input and exporting results."""
 
 from __future__ import annotations
 
@@ -26,31 +26,42 @@ Result = TypeVar("Result")
 
 
 class Job:
+    """What a routine works with during one call: its input, back end and random streams."""
+
     def __init__(self, source: Source, needs: Needs, backend: Backend, seed: int) -> None:
-        self.source, self.backend, self.streams = source, backend, Streams(seed)
-        self.export, self.export_rows, self._needs = source.export, source.export_rows, needs
+        self.source = source
+        self.backend = backend
+        self.streams = Streams(seed)
+        self.export = source.export
+        self.export_rows = source.export_rows
+        self._needs = needs
 
     def input(self, *, measure: bool = True) -> Matrix:
+        """Read the main input into the back end. See `Matrix` for `measure`."""
         data = self.source.read(self.backend, self._needs)
         return Matrix(self.backend, data, self.source.name, measure=measure)
 
     def points(
         self, matrix: Matrix, weights: Array | None = None, *, spherical: bool = False
     ) -> Points:
-        """The rows of the input, or of a matrix that lives where it does."""
+        """Return the rows of the input, or of a matrix that lives where it does, as points."""
         return self.source.points(matrix.backend, matrix.rows, weights, spherical=spherical)
 
     def unwrap(self, A: Any, name: str) -> Any:
+        """Return the array inside `A`, on the host unless it is already on this job's GPU."""
         return within_reach(self.backend, A, name)
 
     def matrix(self, A: Any, name: str, needs: Needs = Needs.WHOLE) -> Matrix:
-        """A further operand, in memory."""
+        """Read a further operand, whole, into the back end's memory."""
         return Matrix(
             self.backend, source_of(A, name).read(self.backend, needs | Needs.WHOLE), name
         )
 
     def weights(self, weights: Any, count: int, name: str = "sample_weight") -> Array | None:
-        """One finite, non-negative float64 per item, not all zero; None stays None."""
+        """Return `count` float64 weights in the back end's memory, or None if none are given.
+
+        They must be finite, non-negative and not all zero. A scalar applies to every item.
+        """
         if weights is None:
             return None
         host = as_floats(np.asarray(unwrap(runtime.to_host(weights), name)), name)
@@ -64,7 +75,10 @@ class Job:
         return self.backend.load(host)
 
     def check_floats(self, what: str, count: float, dtype: Any) -> None:
-        """Refuses a job that cannot fit. A GPU says so itself, where the host may just kill us."""
+        """Raise MemoryError if a job on this host needs `count` numbers that cannot fit.
+
+        A GPU reports a shortage itself, whereas the host may simply kill the process.
+        """
         if self.backend.gpu is None and not self.source.distributed:
             size = count * np.dtype(dtype).itemsize
             check_fits(what, size, "Use a lower rank or fewer clusters.")
@@ -78,8 +92,12 @@ def run_job(
     needs: Needs = Needs.WHOLE,
     name: str = "A",
 ) -> Result:
-    """Runs `compute` on the back end that suits `device` and the main input `A`."""
-    seed, source = Streams(random_state).seed, source_of(A, name)
+    """Run `compute` on the back end that suits `device` and the main input `A`.
+
+    If "auto" chose a GPU for host input and the GPU runs out of memory, warn and run on the CPU.
+    """
+    seed = Streams(random_state).seed
+    source = source_of(A, name)
     requested = requested_device(device)[0]
 
     def run(backend: Backend) -> Result:
@@ -91,9 +109,9 @@ def run_job(
         return run(backend)
     try:
         return run(checked(backend, device))
-    except MemoryError as error:  # A sort raises this, and not CuPy's own subclass.
+    except MemoryError as error:  # A GPU sort raises a plain MemoryError, not CuPy's subclass.
         shortage = str(error).rstrip(".")
-    # Outside the handler, whose traceback would keep the failed attempt's arrays alive.
+    # Go on outside the handler, whose traceback would keep the failed attempt's arrays alive.
     message = f"{backend.name} ran out of memory on input of {source.describe()}: {shortage}."
     if source.home is not None or requested != "auto":
         raise MemoryError(f"{message} Use float32, a lower rank or device='cpu'.")

@@ -21,19 +21,20 @@ WORKING_NORM = 2.0**20
 
 
 def working_scale(norm: float) -> float:
-    """The power of two, which scales exactly, that brings `norm` near WORKING_NORM."""
+    """Return the power of two that brings `norm` near WORKING_NORM. Scaling by it is exact."""
     return math.ldexp(WORKING_NORM, -math.frexp(norm)[1])
 
 
 def times_power_of_two(value: float, exponent: int) -> float:
+    """Return value * 2**exponent, which overflows to infinity or underflows without a warning."""
     with np.errstate(over="ignore", under="ignore"):
         return float(np.ldexp(float(value), exponent))
 
 
 class Matrix:
-    """Finite by construction. It stands for `data * 2**exponent`, and `norm` is that of `data`.
+    """A matrix of finite entries that stands for `data * 2**exponent`.
 
-    The exponent is zero, and `data` the caller's own memory, unless the entries lie so near the
+    The exponent is zero, and `data` is the caller's own memory, unless the entries lie so near the
     ends of their dtype's range that plain products would overflow or underflow.
     """
 
@@ -46,104 +47,127 @@ class Matrix:
         measure: bool = True,
         exponent: int = 0,
     ) -> None:
-        """Without `measure`, the caller must notice extreme entries itself, and call `rescale`."""
-        self.backend, self.data, self.name = backend, backend.load(matrix), name
+        """Load the matrix, and use its norm to refuse non-finite entries and rescale extreme ones.
+
+        If `measure` is false, the caller must notice such entries itself and call `rescale`.
+        """
+        self.backend = backend
+        self.data = backend.load(matrix)
+        self.name = name
         self.shape: tuple[int, int] = matrix.shape
         self.dtype: np.dtype[Any] = matrix.dtype
         self.sparse = is_sparse(matrix)
-        self.exponent, self._given = exponent, (self.data, exponent)
+        self.exponent = exponent
+        self._original = (self.data, exponent)
         if measure:
             self._bring_into_range()
 
     def measure_by_columns(self) -> None:
-        """Takes the norm from the columns' moments, which spares a pass where they are needed."""
+        """Take the norm from the column moments, and rescale the matrix if it is extreme.
+
+        This saves a pass over the data if the moments are needed anyway.
+        """
         with np.errstate(all="ignore"):
             mean, squares = self.column_moments
             self.norm = math.sqrt(self.backend.to_host((squares + self.shape[0] * mean**2).sum()))
         self._bring_into_range()
 
     def _bring_into_range(self) -> None:
+        """Rescale the matrix if its norm is too small, too large or not finite."""
         low, high = (1e-9, 1e15) if self.dtype == np.float32 else (1e-100, 1e100)
         if not low < self.norm < high and self.values.size:
             self.rescale()
 
     @cached_property
     def norm(self) -> float:
+        """The Frobenius norm of `data`."""
         return math.sqrt(self.backend.sum_squares(self.values))
 
     def log_norm(self) -> float:
-        """Of the matrix that this stands for, in base 2."""
+        """Return the base-2 logarithm of the norm of `data * 2**exponent`."""
         return math.log2(self.norm) + self.exponent if self.norm else -math.inf
 
     @property
     def values(self) -> Array:
+        """The stored values: `data` itself, or its array of non-zeros if it is a sparse matrix."""
         return stored(self.data)
 
     @cached_property
     def entries(self) -> int:
-        """How many are stored."""
+        """The number of stored entries."""
         return self.data.count_stored() if isinstance(self.data, RowChunks) else self.values.size
 
     @cached_property
     def rows(self) -> Operand:
-        """Dense or CSR."""
+        """The data in a form that is read by row: CSR if it is sparse, and otherwise unchanged."""
         return self.data.tocsr() if self.sparse else self.data
 
     @cached_property
     def transposed(self) -> Operand:
+        """The transpose, in the form that the back end multiplies fastest."""
         return self.backend.transpose(self.data)
 
-    # SciPy takes as long to make these views as a small product does.
+    # These two views are cached because SciPy takes as long to make one as to do a small product.
     @cached_property
-    def _by_columns(self) -> Operand:
+    def _transpose_as_csc(self) -> Operand:
         return self.rows.T
 
     @cached_property
-    def _transposed_back(self) -> Operand:
+    def _as_csc(self) -> Operand:
         return self.transposed.T
 
     @cached_property
     def column_moments(self) -> tuple[Array, Array]:
+        """Each column's mean and its sum of squared deviations from that mean, in float64."""
         return self.backend.column_moments(self.rows)
 
     def form(self, panel: Array, *, transposed: bool = False) -> Operand:
-        """The matrix or its transpose, laid out for a product with this panel.
+        """Return the matrix or its transpose, in the best layout for a product with this panel.
 
-        Where a back end can scatter into the shorter side, both products keep that side in cache,
-        and need only the CSR whose rows are the longer.
+        If the back end can scatter into the shorter side, both products keep that side in cache,
+        and need only the CSR matrix whose rows are the longer side.
         """
-        rows, size = self.shape[transposed], panel.shape[1] * self.dtype.itemsize
-        if self.sparse and self.backend.scatters(rows, size):
-            narrow = size < 64  # A transposed copy would cost as much as several products.
+        rows = self.shape[1] if transposed else self.shape[0]
+        row_bytes = panel.shape[1] * self.dtype.itemsize
+        if self.sparse and self.backend.scatters(rows, row_bytes):
+            # With so narrow a panel, a transposed copy would cost as much as several products.
+            narrow = row_bytes < 64
             if transposed and (rows <= self.shape[0] or narrow) and self.data.format == "csr":
-                return self._by_columns
+                return self._transpose_as_csc
             if not transposed and 2 * rows < self.shape[1] and not narrow:
-                return self._transposed_back
+                return self._as_csc
         return self.transposed if transposed else self.rows
 
     def times(self, other: Array) -> Array:
-        """data @ other, for a dense matrix of any layout, dtype and location."""
+        """Return data @ other, where `other` is dense and of any layout, dtype and location."""
         panel = self.backend.xp.ascontiguousarray(self.backend.load(other), self.dtype)
         return self.backend.product(self.rows, panel)
 
     def unscale(self, values: Operand, scale: float, what: str) -> Operand:
-        """Results computed from `scale * data`, in the caller's units and dtype."""
+        """Return results that were computed from `scale * data` in the caller's units and dtype.
+
+        `scale` is a power of two. `what` names the results in the error that is raised if they
+        overflow.
+        """
         shift = self.exponent - (math.frexp(scale)[1] - 1)
         if shift > 0 and stored(values).size:
             peak = np.abs(_extremes(values)).max()
             if peak and math.frexp(peak)[1] + shift > np.finfo(self.dtype).maxexp:
                 raise ValueError(f"The {what} of {self.name} overflow {self.dtype}; scale it down.")
-        return ldexp(values, shift, self.dtype) if shift or values.dtype != self.dtype else values
+        if shift or values.dtype != self.dtype:
+            return ldexp(values, shift, self.dtype)
+        return values
 
     def unscale_entries(self, matrix: Operand) -> Operand:
+        """Return a sample or sketch of the entries of `data` in the caller's units."""
         return self.unscale(matrix, 1.0, "scaled entries")
 
     def extremes(self) -> Array:
-        """Host values among which are the least and the greatest stored entry."""
+        """Return a host array that includes the least and the greatest stored entry."""
         return _extremes(self.data)
 
     def rescale(self) -> None:
-        """Brings the largest entry near one, or refuses it if it is not finite."""
+        """Scale `data` so that its largest entry is near one, or raise if one is not finite."""
         extremes = self.extremes()
         if not np.isfinite(extremes).all():
             fault = "NaN" if np.isnan(extremes).any() else "infinity"
@@ -151,17 +175,21 @@ class Matrix:
         self.rescale_to(self.exponent + math.frexp(np.abs(extremes).max())[1])
 
     def rescale_to(self, exponent: int) -> None:
-        if exponent != self.exponent:
-            # From the start each time: the last scale may have pushed entries out of range.
-            given, shift = self._given[0], self._given[1] - exponent
-            self.data, self.exponent = ldexp(given, shift) if shift else given, exponent
-            for name, member in vars(Matrix).items():
-                if isinstance(member, cached_property):
-                    vars(self).pop(name, None)
+        """Scale `data` to go with this exponent, and drop everything that was cached from it."""
+        if exponent == self.exponent:
+            return
+        # Start from the original, because the last scaling may have pushed entries out of range.
+        original, original_exponent = self._original
+        shift = original_exponent - exponent
+        self.data = ldexp(original, shift) if shift else original
+        self.exponent = exponent
+        for name, member in vars(Matrix).items():
+            if isinstance(member, cached_property):
+                vars(self).pop(name, None)
 
 
 def to_one_scale(*matrices: Matrix) -> None:
-    """The largest sets it, so that nothing overflows."""
+    """Give all the matrices the exponent of the largest, so that nothing overflows."""
     exponent = max(matrices, key=Matrix.log_norm).exponent
     for matrix in matrices:
         matrix.rescale_to(exponent)
@@ -174,10 +202,11 @@ def _extremes(matrix: Operand) -> Array:
 
 
 def ldexp(matrix: Operand, shift: int, dtype: DTypeLike | None = None) -> Operand:
-    """matrix * 2**shift, and then in `dtype`. Subnormal numbers survive on a GPU too."""
+    """Return matrix * 2**shift, then cast to `dtype`. Subnormal numbers survive on a GPU too."""
     if isinstance(matrix, RowChunks):
         return matrix.transformed(lambda _, __, chunk: ldexp(chunk, shift))
-    values, dtype = stored(matrix), np.dtype(dtype or matrix.dtype)
+    values = stored(matrix)
+    dtype = np.dtype(dtype or matrix.dtype)
     if runtime.gpu_of(values) is not None:
         return with_values(matrix, entries.rescaled(values, shift, dtype))
     wide = values.astype(np.result_type(values, dtype), copy=False)
@@ -185,7 +214,7 @@ def ldexp(matrix: Operand, shift: int, dtype: DTypeLike | None = None) -> Operan
 
 
 def with_values(matrix: Operand, values: Array) -> Operand:
-    """A matrix of the same storage and pattern."""
+    """Return a matrix with the format and sparsity pattern of `matrix`, but these values."""
     if not is_sparse(matrix):
         return values
     if runtime.gpu_of(values) is not None:

@@ -1,4 +1,4 @@
-"""The container of saved results, described in docs/formats.md, and atomic writing."""
+"""The file format of saved results, which docs/formats.md describes, and atomic writing."""
 
 from __future__ import annotations
 
@@ -19,31 +19,39 @@ import numpy as np
 from ..convert import on_client
 from .values import as_names, decode, encode
 
-FORMAT, VERSION, MANIFEST = "gpusketch", 2, "manifest.json"
+FORMAT = "gpusketch"
+VERSION = 2
+MANIFEST = "manifest.json"
+
 PathLike = str | os.PathLike[str]
 Target = PathLike | IO[bytes]
 
 
 class Saveable:
-    def save(self, path: Target, *, row_names: Any = None, col_names: Any = None) -> None:
-        """Writes one file for `gpusketch.load`: to a path, atomically, or to a binary file object.
+    """A result that can be saved to a file or pickled."""
 
-        Names come back from `load_names`.
+    def save(self, path: Target, *, row_names: Any = None, col_names: Any = None) -> None:
+        """Write one file for `gpusketch.load`, to a path (atomically) or to a binary file object.
+
+        `gpusketch.load_names` reads back `row_names` and `col_names`.
         """
         names = [as_names(given) for given in (row_names, col_names)]
         kind = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("gpusketch."))
         write_archive(path, kind.__name__, self._state(), names)
 
     def _state(self) -> dict[str, Any]:
+        """Return the values that `save` writes, by name."""
         return dict(vars(self))
 
     def __getstate__(self) -> Any:
-        """What lies on a Dask cluster is fetched, so that the pickle outlives the cluster."""
+        """Return the state to pickle, with Dask arrays fetched so that it outlives the cluster."""
         state: Any = super().__getstate__()
         return {name: on_client(value) for name, value in state.items()}
 
 
 class SaveableEstimator(Saveable):
+    """An estimator that is saved as its parameters, fitted attributes and output setting."""
+
     get_params: Callable[[], dict[str, Any]]
 
     def _state(self) -> dict[str, Any]:
@@ -56,7 +64,7 @@ class SaveableEstimator(Saveable):
         return {"parameters": self.get_params(), "attributes": fitted, "output": output}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Options that are newer than the pickle take their defaults."""
+        """Restore a pickle, giving their defaults to any parameters that are newer than it."""
         owner = next(cls for cls in type(self).__mro__ if cls.__module__.startswith("gpusketch."))
         options = inspect.signature(owner).parameters.items()
         vars(self).update({name: option.default for name, option in options} | state)
@@ -64,7 +72,7 @@ class SaveableEstimator(Saveable):
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` once it is complete, and otherwise leaves no trace."""
+    """Yield a file that replaces `path` once it is complete, and is removed if writing fails."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise ValueError(f"{path} is not a regular file.")
@@ -84,7 +92,10 @@ def atomic_file(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 def _opened(target: Target, *, writing: bool) -> AbstractContextManager[IO[bytes]]:
-    """A caller's own file stays open."""
+    """Return a context manager that gives a binary file, and leaves a caller's own file open.
+
+    A file that is to be read but cannot seek is first copied into memory.
+    """
     if isinstance(target, str | os.PathLike):
         return atomic_file(target) if writing else Path(target).open("rb")
     if isinstance(target, io.TextIOBase) or not hasattr(target, "write" if writing else "read"):
@@ -95,6 +106,7 @@ def _opened(target: Target, *, writing: bool) -> AbstractContextManager[IO[bytes
 
 
 def write_archive(path: Target, kind: str, state: dict[str, Any], names: list[Any]) -> None:
+    """Write a ZIP archive that holds a JSON manifest and one .npy member for each array."""
     arrays: dict[str, Any] = {}
     manifest = {
         "format": FORMAT,
@@ -111,13 +123,13 @@ def write_archive(path: Target, kind: str, state: dict[str, Any], names: list[An
 
 
 def read_archive(path: Target, part: str) -> tuple[str, Any]:
-    """The kind of result, and its "state" or its "names"."""
+    """Return the kind of the saved result, and the `part` of it named "state" or "names"."""
     with _opened(path, writing=False) as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                manifest = (
-                    json.loads(archive.read(MANIFEST)) if MANIFEST in archive.namelist() else {}
-                )
+                manifest = {}
+                if MANIFEST in archive.namelist():
+                    manifest = json.loads(archive.read(MANIFEST))
                 if manifest.get("format") != FORMAT:
                     problem = "is not a saved gpusketch result; matrices are read by read_matrix"
                 elif manifest["version"] > VERSION:

@@ -1,4 +1,4 @@
-"""Values as JSON and arrays, as docs/formats.md describes them."""
+"""Encoding of values as JSON and arrays, as docs/formats.md describes."""
 
 from __future__ import annotations
 
@@ -16,14 +16,15 @@ _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 
 
 def as_names(given: Any) -> Any:
+    """Return row or column names as a host array. None and a MultiIndex are returned unchanged."""
     if given is None or _is_multi_index(given):
         return given
     if hasattr(given, "__array__") or gpu_of(given) is not None:
         return np.asarray(to_host(given))
-    # NumPy would turn a mixture into text, and tuples into a matrix.
+    # np.asarray would turn names of mixed types into text, and tuples into a matrix.
     names = np.fromiter(given, object)
-    plain = {type(name) for name in names} in ({int}, {float})
-    return np.asarray(names.tolist()) if plain else names
+    is_numeric = {type(name) for name in names} in ({int}, {float})
+    return np.asarray(names.tolist()) if is_numeric else names
 
 
 def _is_multi_index(value: Any) -> bool:
@@ -31,6 +32,11 @@ def _is_multi_index(value: Any) -> bool:
 
 
 def encode(value: Any, place: str, arrays: dict[str, Any]) -> Any:
+    """Return `value` in a form that JSON can hold, and add its numeric arrays to `arrays`.
+
+    `place` is the value's dotted path in the saved state. It is the key of an array, and names the
+    value in an error.
+    """
     value = to_host(value)
     if isinstance(value, np.generic):
         value = value.item()
@@ -69,7 +75,10 @@ def encode(value: Any, place: str, arrays: dict[str, Any]) -> Any:
 
 
 def _encode_name(name: Any) -> Any:
-    """Whatever JSON cannot hold, but for tuples and bytes, is kept as its text."""
+    """Return a name in a form that JSON can hold.
+
+    None, numbers, tuples and bytes keep their type. Anything else is saved as its text.
+    """
     name = name.item() if isinstance(name, np.number | np.bool_) else name
     if isinstance(name, tuple):
         return [_encode_name(part) for part in name]
@@ -85,6 +94,7 @@ def _decode_name(name: Any) -> Any:
 
 
 def _multi_index(titles: Any, *levels: Any) -> Any:
+    """Return a pandas MultiIndex, or an array of tuples if pandas is not installed."""
     try:
         pandas = import_module("pandas")
     except ImportError:
@@ -93,6 +103,7 @@ def _multi_index(titles: Any, *levels: Any) -> Any:
 
 
 def decode(value: Any, archive: zipfile.ZipFile) -> Any:
+    """Return the value that `encode` was given, reading its arrays from the archive."""
     if isinstance(value, list):
         return [decode(item, archive) for item in value]
     if not isinstance(value, dict):
@@ -107,14 +118,16 @@ def decode(value: Any, archive: zipfile.ZipFile) -> Any:
     if tag == "array":
         with archive.open(f"{content}.npy") as member:
             array = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # The checksum is compared at the end.
+            member.read()  # zipfile verifies the checksum only at the end of the member.
         return array.astype(array.dtype.newbyteorder("="), copy=False)
     content = decode(content, archive)
     if tag == "multi_index":
         return _multi_index(*content)
     if tag == "csr":
         return as_matrix(sp.csr_array(tuple(content[:3]), tuple(content[3])))
-    bits = getattr(np.random, _BIT_GENERATORS[_BIT_GENERATORS.index(content["bit_generator"])])()
+    # index() raises ValueError for any other name, so a file cannot choose what is called.
+    name = _BIT_GENERATORS[_BIT_GENERATORS.index(content["bit_generator"])]
+    bits = getattr(np.random, name)()
     if tag == "generator":
         bits.state = content
         return np.random.Generator(bits)

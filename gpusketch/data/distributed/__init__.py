@@ -1,1 +1,1 @@
-"""Row-chunked Dask arrays. Imported only when one is passed in."""
+"""Computation on Dask arrays that are chunked by row. It is imported only for such input."""

@@ -1,4 +1,4 @@
-"""The back end of a Dask client: small matrices here, and tall ones on the workers."""
+"""The back end of a Dask client, which keeps small matrices itself and tall ones on workers."""
 
 from __future__ import annotations
 
@@ -17,12 +17,16 @@ from .tiles import SpreadTiles
 
 
 class DaskBackend(SpreadTiles, ChunkedBackend):
-    """A panel is spread if it has a row for each of the input's, and then is a batch of one."""
+    """A back end whose panels are spread over the workers if they have a row per input row.
+
+    A panel that is spread is always a batch of one.
+    """
 
     def __init__(self, inner: Backend, matrix: DaskRows, *, spreads_sketches: bool) -> None:
         super().__init__(inner)
         self.name = f"dask:{matrix.device}"
-        self._matrix, self._spreads_sketches = matrix, spreads_sketches
+        self._matrix = matrix
+        self._spreads_sketches = spreads_sketches
 
     def to_host(self, array: Any) -> Any:
         return array.collect() if isinstance(array, DaskRows) else array
@@ -39,18 +43,17 @@ class DaskBackend(SpreadTiles, ChunkedBackend):
         stream: int,
         corner: tuple[int, int] = (0, 0),
     ) -> Any:
-        like = self._matrix
-        if rows != len(like) or not self._spreads_sketches:
+        matrix = self._matrix
+        if rows != len(matrix) or not self._spreads_sketches:
             return self.inner.gaussian(rows, width, dtype, seed, stream, corner)
 
-        def draw(own: slice, backend: Backend) -> Array:
-            return backend.gaussian(
-                own.stop - own.start, width, dtype, seed, stream, (corner[0] + own.start, corner[1])
-            )
+        def draw(span: slice, backend: Backend) -> Array:
+            span_corner = (corner[0] + span.start, corner[1])
+            return backend.gaussian(span.stop - span.start, width, dtype, seed, stream, span_corner)
 
-        # Drawn inside the task that uses it, and so on the worker that holds the chunk.
-        parts = [partial(draw, own) for own in like.blocks.slices()]
-        return DaskRows(parts, like.blocks, width, np.dtype(dtype), like.device)
+        # Each part is drawn inside the task that uses it, and so on the worker with that chunk.
+        parts = [partial(draw, span) for span in matrix.blocks.slices()]
+        return DaskRows(parts, matrix.blocks, width, np.dtype(dtype), matrix.device)
 
     def rotate(
         self,
@@ -71,14 +74,14 @@ class DaskBackend(SpreadTiles, ChunkedBackend):
                 overwrite=overwrite,
             )
 
-        def turn(backend: Backend, _: slice, __: Any, base: Any, *own: Any) -> Array:
+        def rotate_chunk(backend: Backend, _: slice, __: Any, base: Any, *chunks: Any) -> Array:
             # A task must not change its inputs.
             base = None if base is None else base.copy()
             return backend.rotate(
-                Batch([len(own[0])]), own, [backend.load(m) for m in matrices], add_to=base
+                Batch([len(chunks[0])]), chunks, [backend.load(m) for m in matrices], add_to=base
             )
 
-        result = spread.map_rows(turn, add_to, *panels, width=matrices[0].shape[2])
+        result = spread.map_rows(rotate_chunk, add_to, *panels, width=matrices[0].shape[2])
         if add_to is None:
             return result
         add_to.parts = result.parts

@@ -1,4 +1,4 @@
-"""The kinds of input. Each names its back end, and serves what a routine needs or refuses it."""
+"""The kinds of input. Each chooses its back end, and serves what a routine needs or refuses it."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ __all__ = ["Needs", "Source", "source_of"]
 
 
 def source_of(given: Any, name: str) -> Source:
+    """Return the Source for this kind of input. Error messages refer to the input as `name`."""
     if type(given) is np.ndarray:
         return Source(given, name)
     if comes_from(given, "networkx"):

@@ -1,4 +1,4 @@
-"""Dask arrays and DataFrames. Imported only when one is passed in."""
+"""Dask arrays and DataFrames as input. This module is imported only when one is passed in."""
 
 from __future__ import annotations
 
@@ -17,10 +17,13 @@ from .source import Needs, Source
 
 
 class OnDask(Source):
-    distributed, points = True, SpreadPoints
+    """Input whose chunks of rows live on Dask's workers."""
+
+    distributed = True
+    points = SpreadPoints
 
     def backend(self, device: str, needs: Needs) -> Backend:
-        # The device is the workers'. The client's share is small, and it may have no GPU.
+        # `device` applies to the workers. The client does little arithmetic and may have no GPU.
         return choose_backend("numpy") if device == "numpy" else host_backend()
 
     def through(self, backend: Backend, device: str, needs: Needs) -> Backend:
@@ -28,8 +31,8 @@ class OnDask(Source):
             raise TypeError(f"This routine does not run on Dask; pass {self.name}.compute().")
         array = self.given if hasattr(self.given, "numblocks") else self._table_as_array()
         self._rows = DaskRows.of(array, self.name, device)
-        whole = needs & (Needs.WHOLE_PANELS | Needs.TILES)
-        return DaskBackend(backend, self._rows, spreads_sketches=not whole)
+        needs_whole_panels = needs & (Needs.WHOLE_PANELS | Needs.TILES)
+        return DaskBackend(backend, self._rows, spreads_sketches=not needs_whole_panels)
 
     def read(self, backend: Backend, needs: Needs) -> Operand:
         if Needs.WHOLE in needs:
@@ -37,7 +40,7 @@ class OnDask(Source):
         return self._rows
 
     def export(self, array: Any) -> Any:
-        """Whatever has a row for each of the input's becomes a Dask array."""
+        """Return a result that lives on the workers as a Dask array, and any other unchanged."""
         if isinstance(array, SpreadArray):
             return as_dask_array(array.parts, self._rows.blocks, (), np.empty(0, np.int32))
         if isinstance(array, Transposed):
@@ -48,9 +51,11 @@ class OnDask(Source):
         return as_dask_array(self._rows.split(array), self._rows.blocks, array.shape[1:], array[:0])
 
     def _table_as_array(self) -> Any:
+        """Return the DataFrame or Series as a Dask array of floats with known chunk sizes."""
         table = self.given
-        kinds = dict(table.dtypes.items()) if table.ndim == 2 else {table.name: table.dtype}
-        if others := [column for column, kind in kinds.items() if kind.kind not in "biuf"]:
-            raise TypeError(f"{self.name} must hold real numbers; drop the columns {others}.")
-        narrow = all(kind.kind == "f" and kind.itemsize <= 4 for kind in kinds.values())
-        return table.astype(np.float32 if narrow else np.float64).to_dask_array(lengths=True)
+        dtypes = dict(table.dtypes.items()) if table.ndim == 2 else {table.name: table.dtype}
+        not_real = [column for column, dtype in dtypes.items() if dtype.kind not in "biuf"]
+        if not_real:
+            raise TypeError(f"{self.name} must hold real numbers; drop the columns {not_real}.")
+        fits_float32 = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes.values())
+        return table.astype(np.float32 if fits_float32 else np.float64).to_dask_array(lengths=True)

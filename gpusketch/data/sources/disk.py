@@ -1,4 +1,4 @@
-"""Memory maps, HDF5 and Zarr arrays, and backed sparse AnnData, a chunk of rows at a time."""
+"""Memory maps, HDF5 and Zarr arrays, and backed sparse AnnData, read a chunk of rows at a time."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from ...core.limits import check_fits
 from ..convert import as_floats, as_matrix, check_shape, comes_from, working_dtype
 from .source import Needs, Source
 
-# A sparse entry's bytes, counting the transposed copy of its chunk.
+# The memory that one sparse entry takes, including the transposed copy of its chunk.
 _ENTRY_BYTES = 24
 
 
@@ -27,38 +27,45 @@ def is_on_disk(given: Any) -> bool:
 
 
 def _is_backed(given: Any) -> bool:
+    """Return whether `given` is the sparse matrix of an AnnData that is backed by a file."""
     return comes_from(given, "anndata") and hasattr(given, "to_memory") and hasattr(given, "format")
 
 
 class OnDisk(Source):
-    """What fits in one chunk is read whole, as is the input of a routine that needs all of it."""
+    """Input in a file. It is read whole if it fits in one chunk or the routine needs all of it."""
 
     def __init__(self, given: Any, name: str) -> None:
         if not hasattr(given, "shape"):
             raise TypeError(f"{name} is a group of arrays; pass one of them: {sorted(given)}.")
         check_shape(tuple(given.shape), name)
         super().__init__(given, name)
-        self._dtype, self._sparse = working_dtype(given.dtype, name), _is_backed(given)
-        self._bytes = self._entries() * (self._dtype.itemsize + 4 * self._sparse)
+        self._dtype = working_dtype(given.dtype, name)
+        self._sparse = _is_backed(given)
+        index_bytes = 4 if self._sparse else 0
+        self._bytes = self._entries() * (self._dtype.itemsize + index_bytes)
 
     def backend(self, device: str, needs: Needs) -> Backend:
-        # Chunks would cross to a GPU again on every pass.
-        return super().backend(device, needs | Needs.ONE_PASS if self._streams(needs) else needs)
+        if self._reads_in_chunks(needs):
+            # Keep "auto" from choosing a GPU: the chunks would be copied to it on every pass.
+            needs |= Needs.ONE_PASS
+        return super().backend(device, needs)
 
     def through(self, backend: Backend, device: str, needs: Needs) -> Backend:
-        return ChunkedBackend(backend) if self._streams(needs) else backend
+        return ChunkedBackend(backend) if self._reads_in_chunks(needs) else backend
 
     def read(self, backend: Backend, needs: Needs) -> Operand:
-        if self._streams(needs):
+        if self._reads_in_chunks(needs):
             return self._chunks(backend.inner if isinstance(backend, ChunkedBackend) else backend)
         if not isinstance(self.given, np.memmap):
             check_fits(f"This routine reads {self.name} whole, which", self._bytes)
         return Source(self._whole(), self.name).read(backend, needs)
 
     def _whole(self) -> Any:
+        """Read the whole matrix from the file."""
         return self.given.to_memory() if self._sparse else self.given[...]
 
     def _chunks(self, backend: Backend) -> SequentialRows:
+        """Return the matrix as chunks of rows that are read into the back end on demand."""
         if self._sparse:
             return self._sparse_rows(backend)
         given = self.given
@@ -71,18 +78,25 @@ class OnDisk(Source):
             self._dtype,
         )
 
-    def _streams(self, needs: Needs) -> bool:
+    def _reads_in_chunks(self, needs: Needs) -> bool:
         return not needs & (Needs.WHOLE | Needs.TILES) and self._bytes > sequential.CHUNK_BYTES
 
     def _entries(self) -> int:
         return int(self.given.group["data"].shape[0]) if self._sparse else super()._entries()
 
     def _sparse_rows(self, backend: Backend) -> SequentialRows:
-        (m, n), group = self.given.shape, self.given.group
+        """Return the chunks of a backed CSR or CSC matrix, after checking its indptr."""
+        m, n = self.given.shape
+        group = self.given.group
         parts = group["data"], group["indices"], np.asarray(group["indptr"][...], np.int64)
+        indptr = parts[2]
         lines = m if self.given.format == "csr" else n
-        ends = len(parts[2]) == lines + 1 and parts[2][0] == 0 and parts[2][-1] <= self._entries()
-        if not ends or (np.diff(parts[2]) < 0).any():
+        if (
+            len(indptr) != lines + 1
+            or indptr[0] != 0
+            or indptr[-1] > self._entries()
+            or (np.diff(indptr) < 0).any()
+        ):
             raise ValueError(f"{self.name} is a corrupt sparse matrix: its indptr does not fit.")
         if self.given.format == "csc":
             parts = self._regrouped_by_row(parts, m)
@@ -91,7 +105,7 @@ class OnDisk(Source):
     def _csr_chunks(
         self, backend: Backend, parts: tuple[Any, Any, Array], n: int
     ) -> SequentialRows:
-        """Return the rows of n columns that are stored as values, indices and row pointers."""
+        """Return the chunks of CSR with n columns, given as its values, indices and indptr."""
         return SequentialRows(
             backend,
             lambda rows: backend.load(self._lines(parts, rows, n)),
@@ -102,28 +116,35 @@ class OnDisk(Source):
         )
 
     def _lines(self, parts: tuple[Any, Any, Array], lines: slice, width: int) -> Sparse:
-        """Some rows of CSR, or columns of CSC, as canonical CSR."""
+        """Read a range of rows of CSR, or of columns of CSC, as the rows of canonical CSR."""
         indptr = parts[2][lines.start : lines.stop + 1]
         used = slice(int(indptr[0]), int(indptr[-1]))
-        values, indices = as_floats(np.asarray(parts[0][used]), self.name), parts[1][used]
-        narrow = indices.dtype == np.int32 and len(values) < 2**31
-        starts = (indptr - indptr[0]).astype(np.int32 if narrow else np.int64)
+        values = as_floats(np.asarray(parts[0][used]), self.name)
+        indices = parts[1][used]
+        fits_int32 = indices.dtype == np.int32 and len(values) < 2**31
+        starts = (indptr - indptr[0]).astype(np.int32 if fits_int32 else np.int64)
         chunk = sp.csr_array((values, indices, starts), (len(indptr) - 1, width))
         return as_matrix(chunk, self.name)
 
     def _regrouped_by_row(self, parts: tuple[Any, Any, Array], m: int) -> tuple[Any, Any, Array]:
-        """CSC as CSR in temporary files: a run of its rows is scattered over the whole of it."""
-        spans, counts = _sparse_spans(parts[2]), np.zeros(m, np.int64)
+        """Convert CSC to CSR in temporary files, and return the values, indices and indptr.
+
+        In CSC, the entries of a range of rows are scattered over the whole file.
+        """
+        spans = _sparse_spans(parts[2])
+        counts = np.zeros(m, np.int64)
         for columns in spans:
             counts += np.bincount(self._lines(parts, columns, m).indices, minlength=m)
-        indptr, index = offsets_of(counts), np.int32 if len(parts[2]) < 2**31 else np.int64
-        values, indices = (scratch(int(indptr[-1]), kind) for kind in (self._dtype, index))
-        filled = indptr[:-1].copy()
+        indptr = offsets_of(counts)
+        values = scratch(int(indptr[-1]), self._dtype)
+        indices = scratch(int(indptr[-1]), np.int32 if len(parts[2]) < 2**31 else np.int64)
+        next_free = indptr[:-1].copy()
         for columns in spans:
             rows = self._lines(parts, columns, m).T.tocsr()
-            places = entry_places(rows, filled)
-            values[places], indices[places] = rows.data, rows.indices + columns.start
-            filled += np.diff(rows.indptr)
+            places = entry_places(rows, next_free)
+            values[places] = rows.data
+            indices[places] = rows.indices + columns.start
+            next_free += np.diff(rows.indptr)
         return values, indices, indptr
 
 
@@ -140,6 +161,7 @@ def scratch(size: int, dtype: Any) -> Array:
 
 
 def _sparse_spans(indptr: Array) -> list[slice]:
+    """Split the rows into ranges of about one chunk's memory, counting a row as one more entry."""
     work = indptr + np.arange(len(indptr))
     cuts = np.searchsorted(work, np.arange(0, work[-1], sequential.CHUNK_BYTES // _ENTRY_BYTES))
     return [slice(*ends) for ends in pairwise(np.union1d(cuts, len(indptr) - 1).tolist())]

@@ -1,4 +1,4 @@
-"""A LinearOperator, which is known only by its products."""
+"""A LinearOperator as input. Only its products are available, not its entries."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from .source import Needs, Source
 
 class UserOperator(Source):
     def backend(self, device: str, needs: Needs) -> Backend:
-        # Each product would cross to a GPU and back.
+        # Keep "auto" from choosing a GPU for a host operator: each product would be copied twice.
         return super().backend(device, needs | Needs.ONE_PASS)
 
     def read(self, backend: Backend, needs: Needs) -> Operand:

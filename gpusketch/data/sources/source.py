@@ -1,4 +1,4 @@
-"""What a routine needs of its input, and the input that is simply in memory."""
+"""What a routine needs of its input, and the source for input that is already in memory."""
 
 from __future__ import annotations
 
@@ -13,72 +13,82 @@ from ...backends.structures import Array, Operand
 from ..convert import as_csr, as_matrix, is_sparse, unwrap
 from ..points import Points
 
-# Stored entries from which "auto" copies host input to a GPU. Estimated, not measured.
-SPARSE_ENTRIES_FOR_GPU, DENSE_ENTRIES_FOR_GPU = 1_000_000, 8_000_000
+# device="auto" copies host input to a GPU if it has at least this many stored entries. Both
+# thresholds are estimates, not measurements.
+SPARSE_ENTRIES_FOR_GPU = 1_000_000
+DENSE_ENTRIES_FOR_GPU = 8_000_000
 
 
 class Needs(Flag):
+    """The access that a routine needs to its input."""
+
     PRODUCTS = 0
-    """Only products with panels."""
+    """It needs only products with panels."""
     ENTRIES = auto()
-    """The entries, if only a chunk of rows at a time."""
+    """It needs the entries, but a chunk of rows at a time is enough."""
     WHOLE = auto()
-    """All entries in one memory."""
+    """It needs all entries in the memory of one device."""
     TILES = auto()
-    """CSR that can be regrouped by tile."""
+    """It needs CSR that can be regrouped by tile."""
     WHOLE_PANELS = auto()
-    """Tall panels in one memory."""
+    """It needs each tall panel in the memory of one device."""
     ONE_PASS = auto()
-    """About one reading of the input, which cannot repay a copy to a GPU."""
+    """It reads the input about once, which is too little work to repay a copy to a GPU."""
 
 
 class Source:
-    """Input on the host or on a GPU. Every other kind overrides what differs."""
+    """Input in the memory of the host or a GPU. Other kinds of input override what differs."""
 
     distributed = False
     points: type[Points] = Points
 
     def __init__(self, given: Any, name: str) -> None:
-        self.given, self.name = given, name
+        self.given = given
+        self.name = name
         self.home = runtime.gpu_of(given)
-        """The GPU that holds it."""
+        """The number of the GPU that holds the input, or None."""
 
     def backend(self, device: str, needs: Needs) -> Backend:
-        """Where this process does its arithmetic."""
-        if self.home is not None and (reason := runtime.unavailable()):
-            raise ValueError(f"The input is on a GPU, but {reason}")
-        large = SPARSE_ENTRIES_FOR_GPU if is_sparse(self.given) else DENSE_ENTRIES_FOR_GPU
-        repays = Needs.ONE_PASS not in needs and self._entries() >= large
-        return choose_backend(device, self.home, repays_copy=repays)
+        """Return the back end on which this process does its arithmetic."""
+        if self.home is not None:
+            reason = runtime.unavailable()
+            if reason:
+                raise ValueError(f"The input is on a GPU, but {reason}")
+        threshold = SPARSE_ENTRIES_FOR_GPU if is_sparse(self.given) else DENSE_ENTRIES_FOR_GPU
+        repays_copy = Needs.ONE_PASS not in needs and self._entries() >= threshold
+        return choose_backend(device, self.home, repays_copy=repays_copy)
 
     def through(self, backend: Backend, device: str, needs: Needs) -> Backend:
-        """The back end whose primitives take this kind of input."""
+        """Return `backend`, wrapped if necessary so that its primitives accept this input."""
         return backend
 
     def read(self, backend: Backend, needs: Needs) -> Operand:
+        """Return the input as a matrix that meets `needs` and that the back end can load."""
         convert = as_csr if Needs.TILES in needs else as_matrix
         return convert(within_reach(backend, self.given, self.name), self.name)
 
     def export(self, array: Any) -> Any:
-        """A result, where the input came from."""
+        """Return a result, moved to the device that the input came from."""
         if self.home is None or array is None:
             return runtime.to_host(array)
         with runtime.libraries().cupy.cuda.Device(self.home):
             return runtime.to_device(array)
 
     def export_rows(self, array: Array) -> Any:
-        """The same for a whole array that has a row for each of the input's."""
+        """Export an array that is in this process's memory and has one row per row of the input."""
         return self.export(array)
 
     def describe(self) -> str:
+        """Return the input's shape and size as a phrase for an error message."""
         shape = tuple(getattr(self.given, "shape", ()))
         return f"shape {shape} with {self._entries():,} stored entries"
 
     def _entries(self) -> int:
+        """Return the number of stored entries."""
         given = self.given
         return int(given.nnz) if is_sparse(given) else math.prod(getattr(given, "shape", ()))
 
 
 def within_reach(backend: Backend, given: Any, name: str) -> Any:
-    """The array inside the caller's object, on the host unless it is on the back end's GPU."""
+    """Return the array inside `given`, on the host unless it is already on the back end's GPU."""
     return unwrap(given if runtime.gpu_of(given) == backend.gpu else runtime.to_host(given), name)

@@ -27,7 +27,7 @@ def is_view_of_disk(table: Any) -> bool:
 
 
 class ViewOfDisk(OnDisk):
-    """Each chunk is picked from those chunks of the whole matrix that hold its rows."""
+    """A view, each chunk of which is picked from the chunks of the file that hold its rows."""
 
     def __init__(self, view: Any, name: str) -> None:
         super().__init__(view._adata_ref.X, name)
@@ -54,7 +54,7 @@ class ViewOfDisk(OnDisk):
         columns = np.arange(stored.width)[self._view._vidx].ravel()
         if not np.array_equal(columns, np.arange(stored.width)):
             ones = np.ones(len(columns))
-            stored = stored.transformed(lambda own, _, chunk: own.gather(chunk, 1, columns, ones))
+            stored = stored.transformed(lambda cpu, _, chunk: cpu.gather(chunk, 1, columns, ones))
             stored = replace(stored, width=len(columns))
 
         def read(span: slice) -> Operand:
