@@ -16,8 +16,12 @@ from ..data.convert import densified
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix
 
+# The random matrix is made in strips of columns with about this many entries, to bound its memory.
 _STRIP_ENTRIES = 1 << 22
-_BAND_ROWS, _BAND_ENTRIES = 64, 1 << 19
+# A sparse projection transposes dense input in bands of rows with about this many entries.
+_BAND_ENTRIES = 1 << 19
+# A band has at least this many rows, however wide the input is.
+_MIN_BAND_ROWS = 64
 
 
 def random_projection(
@@ -29,16 +33,18 @@ def random_projection(
     random_state: RandomState = None,
     device: str = "auto",
 ) -> Array:
-    """A R, dense, for a random n x n_components matrix R with E[R R'] = I.
+    """Return the dense product A R, for a random n x n_components matrix R with E[R R'] = I.
 
-    Distances between rows are kept in expectation. R depends only on the seed and its shape, so
-    the same seed projects further rows alike. It is made a strip of columns at a time.
+    Squared distances between rows are kept in expectation. R depends only on the seed and its
+    shape, so the same seed projects further rows in the same way. R is made a strip of columns at
+    a time.
 
     Parameters
     ----------
     kind : "gaussian" or "sparse"
-        "sparse" has random signs in a share `density` of R, by default 1 / sqrt(n) (Li, Hastie
-        and Church 2006). It is the faster on dense A, but distorts very sparse rows more.
+        With "sparse", a share `density` of R's entries have random signs and the rest are zero.
+        The default density is 1 / sqrt(n) (Li, Hastie and Church 2006). This kind is faster on
+        dense A, but distorts very sparse rows more.
     """
     k = check_int("n_components", n_components, 1)
     check_choice("kind", kind, ["gaussian", "sparse"])
@@ -62,9 +68,14 @@ def random_projection(
 
 
 def gaussian_projection(streams: Streams, matrix: Matrix, k: int) -> Array:
-    backend, n, stream = matrix.backend, matrix.shape[1], streams.next_stream()
+    """Return matrix.data @ G / sqrt(k), for an n x k matrix G of standard normals."""
+    backend = matrix.backend
+    n = matrix.shape[1]
+    stream = streams.next_stream()
+    # Each strip takes a pass over the matrix, so a chunked matrix gets all columns at once.
+    strips = [slice(0, k)] if isinstance(matrix.data, RowChunks) else _strips(n, k)
     parts = []
-    for strip in [slice(0, k)] if isinstance(matrix.data, RowChunks) else _strips(n, k):
+    for strip in strips:
         panel = backend.gaussian(
             n, strip.stop - strip.start, matrix.dtype, streams.seed, stream, (0, strip.start)
         )
@@ -73,16 +84,22 @@ def gaussian_projection(streams: Streams, matrix: Matrix, k: int) -> Array:
 
 
 def _sparse_projection(streams: Streams, matrix: Matrix, k: int, density: float) -> Array:
-    backend, xp, (m, n) = matrix.backend, matrix.backend.xp, matrix.shape
-    out, rng = xp.empty((m, k), matrix.dtype), streams.host_generator()
-    for strip in _strips(n * density, k) if not matrix.sparse else _strips(n, k):
+    """Return matrix.data @ R / sqrt(k * density), for a sparse n x k matrix R of random signs."""
+    backend = matrix.backend
+    xp = backend.xp
+    m, n = matrix.shape
+    out = xp.empty((m, k), matrix.dtype)
+    rng = streams.host_generator()
+    # A strip is made dense if the input is sparse, and otherwise stores only its non-zeros.
+    column_entries = n if matrix.sparse else n * density
+    for strip in _strips(column_entries, k):
         signs = _signs(rng, strip.stop - strip.start, n, density) / math.sqrt(k * density)
         signs = backend.load(signs.astype(matrix.dtype))
         if matrix.sparse:
             out[:, strip] = matrix.times(densified(signs).T)
             continue
         # The sparse factor must be on the left, so bands of A are transposed.
-        step = max(_BAND_ROWS, _BAND_ENTRIES // n)
+        step = max(_MIN_BAND_ROWS, _BAND_ENTRIES // n)
         for top in range(0, m, step):
             band = xp.ascontiguousarray(matrix.data[top : top + step].T)
             out[top : top + step, strip] = backend.product(signs, band).T
@@ -90,8 +107,9 @@ def _sparse_projection(streams: Streams, matrix: Matrix, k: int, density: float)
 
 
 def _signs(rng: np.random.Generator, rows: int, n: int, density: float) -> Sparse:
-    """Rows of R', drawn one by one so that they do not depend on the strips."""
-    columns, signs = [], []
+    """Return the next rows of R', drawn one by one so that they do not depend on the strips."""
+    columns = []
+    signs = []
     for _ in range(rows):
         columns.append(np.sort(rng.choice(n, rng.binomial(n, density), replace=False)))
         signs.append(np.sign(rng.random(len(columns[-1])) - 0.5))
@@ -99,7 +117,10 @@ def _signs(rng: np.random.Generator, rows: int, n: int, density: float) -> Spars
     return sp.csr_array((np.concatenate(signs), np.concatenate(columns), indptr), (rows, n))
 
 
-def _strips(height: float, k: int) -> list[slice]:
-    """In whole Philox counters of four columns."""
-    step = max(int(_STRIP_ENTRIES / height) // 16 * 16, 4)
+def _strips(column_entries: float, k: int) -> list[slice]:
+    """Split k columns into strips that start at multiples of four.
+
+    One Philox counter gives four columns, so a strip must not begin inside such a group.
+    """
+    step = max(int(_STRIP_ENTRIES / column_entries) // 16 * 16, 4)
     return [slice(start, min(start + step, k)) for start in range(0, k, step)]

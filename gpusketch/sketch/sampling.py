@@ -23,10 +23,14 @@ class Sample(Saveable):
 
     Attributes
     ----------
-    indices : ascending ints
-    counts : how often each was drawn
-    scales : sqrt(count / (draws * probability))
-    matrix : those rows or columns times their scales; CSR if A is sparse
+    indices : array of int
+        The rows or columns that were drawn, in ascending order.
+    counts : array of int
+        How often each was drawn.
+    scales : array of float
+        The factor for each, sqrt(count / (draws * probability)).
+    matrix : array or sparse matrix
+        Those rows or columns times their scales. It is CSR if A is sparse.
     """
 
     indices: Array
@@ -43,7 +47,7 @@ def sample_columns(
     random_state: RandomState = None,
     device: str = "auto",
 ) -> Sample:
-    """C, from c draws with replacement of A's columns, with E[C C'] = A A'.
+    """Return a sample C of A's columns, from c draws with replacement, with E[C C'] = A A'.
 
     By default a column's probability is its share of A's squared norm, which minimises the
     variance (Drineas et al. 2004, Lemma 6). `probabilities` need not sum to one. Repeated draws
@@ -60,7 +64,7 @@ def sample_rows(
     random_state: RandomState = None,
     device: str = "auto",
 ) -> Sample:
-    """R, from r draws of A's rows, with E[R'R] = A'A. See `sample_columns`."""
+    """Return a sample R of A's rows, from r draws, with E[R'R] = A'A. See `sample_columns`."""
     return _sample(A, 0, check_int("r", r, 1), probabilities, random_state, device)
 
 
@@ -71,39 +75,50 @@ def _sample(
         matrix = job.input()
         sampler = Sampler(job, matrix, axis, probabilities)
         indices, counts, scales = sampler.draw(draws)
-        taken = matrix.unscale_entries(sampler.take(indices, scales))
-        return Sample(*map(job.export, (indices, counts, scales, taken)))
+        sampled = matrix.unscale_entries(sampler.take(indices, scales))
+        return Sample(*map(job.export, (indices, counts, scales, sampled)))
 
     return run_job(compute, A, device, random_state, Needs.ENTRIES | Needs.ONE_PASS)
 
 
 class Sampler:
-    """Draws from integer weights, whose running sums are exact however long they grow."""
+    """A sampler of a matrix's rows (axis 0) or columns (axis 1).
+
+    Its weights are integers, so their cumulative sums are exact however many there are.
+    """
 
     def __init__(self, job: Job, matrix: Matrix, axis: int, probabilities: Any) -> None:
-        self.matrix, self.axis, backend = matrix, axis, matrix.backend
+        self.matrix = matrix
+        self.axis = axis
+        backend = matrix.backend
         self._key = job.streams.seed, job.streams.next_stream()
         if probabilities is not None:
             given = backend.to_host(job.weights(probabilities, matrix.shape[axis], "probabilities"))
             given = given / given.max()
             self._weights = backend.load(np.ceil(given * (2.0**62 / given.sum())).astype(np.int64))
         elif matrix.norm:
-            # The squares add up to just under 2^50. The odd factor keeps a norm that is a power
-            # of two, give or take a rounding, away from the step between two units.
+            # In this unit the squares add up to just under 2^50. Without the arbitrary factor,
+            # rounding errors would decide the unit whenever the norm is a power of two.
             unit = 2.0 ** (50 - math.frexp(matrix.norm**2 * 1.2345678)[1])
             self._weights = backend.squared_norms(matrix.rows, axis, unit)
         else:
             self._weights = backend.xp.ones(matrix.shape[axis], np.int64)
 
     def draw(self, draws: int) -> tuple[HostInts, HostInts, Array]:
-        """Distinct indices, their counts and their scales, on the host."""
+        """Draw with replacement, and return the distinct indices, their counts and their scales.
+
+        All three are on the host.
+        """
         backend = self.matrix.backend
         drawn = backend.weighted_draws(self._weights, draws, *self._key)
-        drawn, chances = map(backend.to_host, (drawn, self._weights[drawn] / self._weights.sum()))
+        probabilities = self._weights[drawn] / self._weights.sum()
+        drawn = backend.to_host(drawn)
+        probabilities = backend.to_host(probabilities)
         indices, first, counts = np.unique(drawn, return_index=True, return_counts=True)
-        return indices, counts, np.sqrt(counts / (draws * chances[first]))
+        return indices, counts, np.sqrt(counts / (draws * probabilities[first]))
 
     def take(self, indices: HostInts, scales: Array) -> Operand:
+        """Return the rows or columns at these indices, each multiplied by its scale."""
         backend = self.matrix.backend
         return backend.gather(
             self.matrix.rows, self.axis, backend.load(indices), backend.load(scales)

@@ -15,6 +15,7 @@ from ..data.matrix import Matrix
 from ..data.sources import Needs
 
 SCHEMES = ("magnitude", "uniform", "achlioptas-mcsherry")
+# float32 has 23 bits of mantissa, and an exponent that is biased by 127.
 _BINS_PER_OCTAVE = 1 << (23 - BIN_SHIFT)
 # The largest entry must lie between 2^-64 and 2^64 for float32 to hold the probabilities.
 _SAFE_BINS = range((127 - 64) * _BINS_PER_OCTAVE, (127 + 64) * _BINS_PER_OCTAVE)
@@ -28,7 +29,7 @@ def sparsify(
     random_state: RandomState = None,
     device: str = "auto",
 ) -> Sparse:
-    """A random sparse matrix whose expectation is A, as canonical CSR.
+    """Return a random sparse matrix whose expectation is A, as canonical CSR.
 
     Entry a is kept with a probability p and becomes a / p. One seed gives one pattern on every
     back end, for dense or sparse A.
@@ -38,15 +39,16 @@ def sparsify(
     density : float
         The expected share of A's non-zeros that is kept.
     scheme : str
-        "magnitude": p = min(1, c |a|), with c chosen to meet `density`. "uniform": p = density.
-        "achlioptas-mcsherry": p = min(1, max(t, sqrt(t L))) with t = c a^2 and L = (8 ln n)^4 / n
-        for the longer side n. Unclamped that exceeds 1; and as L > 1 for n below 7.1e8, it is
-        then the same as "magnitude".
+        "magnitude" uses p = min(1, c |a|), with c chosen to meet `density`.
+        "uniform" uses p = density.
+        "achlioptas-mcsherry" uses p = min(1, max(t, sqrt(t L))), with t = c a^2 and
+        L = (8 ln n)^4 / n for the longer side n. Without the min, p could exceed 1. If n is below
+        7.1e8, then L > 1 and this scheme is the same as "magnitude".
 
     Notes
     -----
-    Sinha, "K-means clustering using random matrix sparsification" (2018), equations 3 and 4.
-    Two passes over A, and no memory beyond the result.
+    See Sinha, "K-means clustering using random matrix sparsification" (2018), equations 3 and 4.
+    The routine makes two passes over A, and needs no memory beyond the result.
     """
     density = check_share("density", density)
     check_choice("scheme", scheme, SCHEMES)
@@ -60,35 +62,42 @@ def sparsify(
 
 
 def sparsified(streams: Streams, matrix: Matrix, density: float, scheme: str) -> Sparse:
-    """The sketch of `matrix.data`."""
+    """Return a sparsified copy of `matrix.data`, first rescaling the matrix if it is extreme."""
     backend = matrix.backend
     histogram = backend.magnitude_histogram(matrix.values)
-    top = int(np.flatnonzero(histogram[0]).max(initial=0))
-    if top and top not in _SAFE_BINS:
-        matrix.rescale()  # Which also refuses NaN and infinity, both in the last bins.
+    top_bin = int(np.flatnonzero(histogram[0]).max(initial=0))
+    if top_bin and top_bin not in _SAFE_BINS:
+        matrix.rescale()  # This also refuses NaN and infinity, which fall in the last bins.
         histogram = backend.magnitude_histogram(matrix.values)
     rule = keep_rule(histogram, density, scheme, max(matrix.shape))
     return backend.sparsify(matrix.rows, rule, streams.seed, streams.next_stream())
 
 
 def keep_rule(histogram: HostInts, density: float, scheme: str, n: int) -> KeepRule:
-    """The rule that keeps this share in expectation. The histogram is exact, so all agree on it."""
+    """Return the rule that keeps a share `density` of the non-zeros in expectation.
+
+    `n` is the matrix's longer side. The histogram is exact, so all back ends get the same rule.
+    """
     bins = np.flatnonzero(histogram[0, 1:]) + 1
-    counts, rests = histogram[:, bins]
+    counts, low_bit_sums = histogram[:, bins]
     expected = density * float(counts.sum())
     if scheme == "uniform" or density == 1 or not len(bins):
         return KeepRule(density, 0.0, 0.0, expected)
     edges = (np.arange(BINS, dtype=np.uint32) << BIN_SHIFT).view(np.float32)
     low, high = edges[bins].astype(np.float64), edges[bins + 1].astype(np.float64)
-    means = low + (high - low) * (rests / counts / 2**BIN_SHIFT)
+    means = low + (high - low) * (low_bit_sums / counts / 2**BIN_SHIFT)
     quadratic = n / (8 * math.log(max(n, 2))) ** 4 if scheme == "achlioptas-mcsherry" else 0.0
 
-    def kept(linear: float) -> float:
+    def expected_kept(linear: float) -> float:
         x: Array = np.minimum(means * linear, 1)
         return float(counts @ np.minimum(np.maximum(x, quadratic * x * x), 1))
 
+    # Bisect on the base-2 logarithm of the linear factor, over float32's normal range.
     below, above = -126.0, 127.0
     for _ in range(32):
         middle = (below + above) / 2
-        below, above = (middle, above) if kept(2**middle) < expected else (below, middle)
+        if expected_kept(2**middle) < expected:
+            below = middle
+        else:
+            above = middle
     return KeepRule(0.0, 2**above, quadratic, expected)

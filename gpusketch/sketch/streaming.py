@@ -20,40 +20,54 @@ Source = Callable[[], Iterable[Any]]
 
 
 class Stream:
-    """A source whose every pass is validated, and checked against the first.
+    """A source of entries, every pass over which is validated and compared with the first.
 
-    Shape, dtype and norm are known once the first pass has ended.
+    Its shape, dtype and norm are known once the first pass has ended.
     """
 
     def __init__(self, source: Source, shape: tuple[int, int] | None) -> None:
-        self._source, self._declared = source, shape
+        self._source = source
+        self._declared_shape = shape
         self._fingerprint: tuple[int, int] | None = None
-        self.shape, self.dtype, self.norm = shape or (0, 0), np.dtype(np.float32), 0.0
+        self.shape = shape or (0, 0)
+        self.dtype = np.dtype(np.float32)
+        self.norm = 0.0
         self.has_repeats = False
         """Whether a (row, column) pair was seen twice; only sampled entries are checked."""
 
     def __iter__(self) -> Iterator[Entries]:
-        first, count, checksum = self._fingerprint is None, 0, 0
+        """Make one pass over the source, and yield the non-zero entries of each chunk."""
+        first_pass = self._fingerprint is None
+        count = 0
+        checksum = 0
         for number, chunk in enumerate(tracked(self._source(), "streaming")):
             rows, columns, values = entries = _checked(chunk, number)
             if not len(values):
                 continue
-            reach = int(rows.max()) + 1, int(columns.max()) + 1
-            if first and self._declared is None:
-                self.shape = max(self.shape[0], reach[0]), max(self.shape[1], reach[1])
-            elif reach[0] > self.shape[0] or reach[1] > self.shape[1]:
-                raise ValueError(
-                    f"Chunk {number} of the source reaches index {tuple(i - 1 for i in reach)}, "
-                    f"outside the shape {self.shape}." + " It changed between passes." * (not first)
+            extent = int(rows.max()) + 1, int(columns.max()) + 1
+            if first_pass and self._declared_shape is None:
+                self.shape = max(self.shape[0], extent[0]), max(self.shape[1], extent[1])
+            elif extent[0] > self.shape[0] or extent[1] > self.shape[1]:
+                message = (
+                    f"Chunk {number} of the source reaches index {tuple(i - 1 for i in extent)}, "
+                    f"outside the shape {self.shape}."
                 )
-            if first:
+                if not first_pass:
+                    message += " It changed between passes."
+                raise ValueError(message)
+            if first_pass:
                 self.dtype = np.result_type(self.dtype, values.dtype)
                 self.norm = math.hypot(self.norm, _norm(values))
-            count, checksum = count + len(values), (checksum + digest(entries)) % 2**64
+            count += len(values)
+            checksum = (checksum + digest(entries)) % 2**64
             if values.all():
                 yield entries
             elif values.any():
                 yield rows[values != 0], columns[values != 0], values[values != 0]
+        self._finish_pass(count, checksum)
+
+    def _finish_pass(self, count: int, checksum: int) -> None:
+        """Record the fingerprint of the first pass, or raise if a later pass differs from it."""
         if self._fingerprint is None:
             if 0 in self.shape:
                 raise ValueError("The source gave no entries.")
@@ -69,46 +83,46 @@ class Stream:
             )
 
     def sample(self, axis: int, draws: int, rng: np.random.Generator) -> Sparse:
-        """Scaled rows or columns drawn by squared norm (Drineas et al., Lemmas 3 and 4).
+        """Return scaled rows or columns, drawn by squared norm (Drineas et al., Lemmas 3 and 4).
 
-        First pass: each of `draws` reservoirs holds one entry, and a chunk replaces it with the
-        chunk's share of the squared norm so far. Second pass: collect the rows or columns that
-        those entries lie in, which also gives their probabilities.
+        In the first pass, each of `draws` reservoirs holds one entry. A chunk replaces that entry
+        with a probability equal to the chunk's share of the squared norm so far. The second pass
+        collects the rows or columns that those entries lie in, and so finds their probabilities.
         """
-        held, norm = np.zeros(draws, np.int64), 0.0
+        reservoirs = np.zeros(draws, np.int64)
+        norm = 0.0
         for entries in self:
-            if not (part := _norm(entries[2])):
+            chunk_norm = _norm(entries[2])
+            if not chunk_norm:
                 continue
-            norm = math.hypot(norm, part)
-            replaced = rng.random(draws) < (part / norm) ** 2
-            running = np.cumsum(np.square(entries[2].astype(np.float64) / part))
-            points = rng.random(replaced.sum()) * running[-1]
-            held[replaced] = entries[axis][np.searchsorted(running, points, "right")]
+            norm = math.hypot(norm, chunk_norm)
+            replaced = rng.random(draws) < (chunk_norm / norm) ** 2
+            cumulative = np.cumsum(np.square(entries[2].astype(np.float64) / chunk_norm))
+            points = rng.random(replaced.sum()) * cumulative[-1]
+            reservoirs[replaced] = entries[axis][np.searchsorted(cumulative, points, "right")]
+
         check_fits(f"A sample of a matrix of shape {self.shape}", 8 * self.shape[1 - axis])
-        chosen, counts = np.unique(held, return_counts=True)
-        parts: list[Entries] = [(held[:0], held[:0], np.empty(0, self.dtype))]
+        chosen, counts = np.unique(reservoirs, return_counts=True)
+        parts: list[Entries] = [(reservoirs[:0], reservoirs[:0], np.empty(0, self.dtype))]
         for entries in self:
             kept = np.isin(entries[axis], chosen)
-            parts.append(
-                (
-                    np.searchsorted(chosen, entries[axis][kept]),
-                    entries[1 - axis][kept],
-                    entries[2][kept],
-                )
-            )
+            places = np.searchsorted(chosen, entries[axis][kept])
+            parts.append((places, entries[1 - axis][kept], entries[2][kept]))
         places, others, values = map(np.concatenate, zip(*parts, strict=True))
-        chances = np.bincount(
+
+        probabilities = np.bincount(
             places, np.square(values.astype(np.float64) / (norm or 1)), len(chosen)
         )
-        values *= np.sqrt(counts / (draws * np.where(chances > 0, chances, 1))).astype(self.dtype)[
-            places
-        ]
+        scales = np.sqrt(counts / (draws * np.where(probabilities > 0, probabilities, 1)))
+        values *= scales.astype(self.dtype)[places]
         sample = sp.csr_array((values, (places, others)), (len(chosen), self.shape[1 - axis]))
-        self.has_repeats |= sample.nnz < len(values)
+        if sample.nnz < len(values):
+            self.has_repeats = True
         return sample.T.tocsr() if axis else sample
 
 
 def _checked(chunk: Any, number: int) -> Entries:
+    """Return a chunk as int64 rows, int64 columns and finite float values, or raise."""
     where = f"Chunk {number} of the source"
     if not (isinstance(chunk, tuple | list) and len(chunk) == 3):
         raise TypeError(f"{where} must be (rows, columns, values); got {type(chunk).__name__}.")
@@ -117,11 +131,12 @@ def _checked(chunk: Any, number: int) -> Entries:
         raise ValueError(
             f"{where} has arrays of shapes {rows.shape}, {columns.shape} and {values.shape}."
         )
-    for indices in (rows, columns) if len(rows) else ():
-        if indices.dtype.kind not in "iu":
-            raise TypeError(f"{where} has {indices.dtype} indices; they must be integers.")
-        if indices.min() < 0:
-            raise ValueError(f"{where} has the negative index {indices.min()}.")
+    if len(rows):
+        for indices in (rows, columns):
+            if indices.dtype.kind not in "iu":
+                raise TypeError(f"{where} has {indices.dtype} indices; they must be integers.")
+            if indices.min() < 0:
+                raise ValueError(f"{where} has the negative index {indices.min()}.")
     values = as_floats(values, where)
     if not np.isfinite(values).all():
         raise ValueError(f"{where} contains {'NaN' if np.isnan(values).any() else 'infinity'}.")
@@ -129,5 +144,6 @@ def _checked(chunk: Any, number: int) -> Entries:
 
 
 def _norm(values: Array) -> float:
+    """Return the Euclidean norm, dividing by the largest value so that no square overflows."""
     peak = float(np.abs(values).max())
     return peak * math.sqrt(np.square(values.astype(np.float64) / peak).sum()) if peak else 0.0
