@@ -1,9 +1,10 @@
 """Evidence that a Krylov space has missed no larger eigenvalue.
 
-A small residual says that some eigenvalue is near, not that it is the largest. But an eigenvector
-x meets the Gaussian start in a standard normal row g, and every later step changes x'K by a small
-matrix that depends only on x's eigenvalue. So x'K = g Z for a Z that is known. K is orthonormal,
-so if |g Z| would almost surely exceed one, no such x can have gone unnoticed.
+A small residual shows that some eigenvalue is near, but not that it is the largest. Let x be a unit
+eigenvector and K the Krylov basis. The product of x' with the Gaussian starting panel is a standard
+normal row g, and every later step changes x'K by a small matrix that depends only on x's
+eigenvalue. So x'K = g Z, for a matrix Z that is known. K is orthonormal, so |x'K| is at most one.
+If |g Z| would almost surely exceed one, then no such x can have been missed.
 """
 
 from __future__ import annotations
@@ -14,10 +15,17 @@ from typing import NamedTuple
 from ..backends.protocol import Backend
 from ..backends.structures import Array, transposed
 
-_CHANCE, _TILT, _PLENTY = 1e-4, 4.0, 1e30
+# An eigenvalue is ruled out if the probability of having missed it is at most this.
+_MISS_PROBABILITY = 1e-4
+# The parameter t of the Chernoff bound, which holds for any positive value.
+_CHERNOFF_T = 4.0
+# The entries of Z are clipped to this magnitude so that they cannot overflow.
+_MAX_ENTRY = 1e30
 
 
 class _Step(NamedTuple):
+    """The arguments of one call of `History.record`."""
+
     projected: Array
     inverse: Array
     kept: Array | None
@@ -27,28 +35,38 @@ class History:
     """The small matrices that made a Krylov basis of B = A'A, or of a symmetric B = A."""
 
     def __init__(self, backend: Backend, inverses: list[Array], *, symmetric: bool) -> None:
-        """`inverses` orthonormalised the first product and then each power step's."""
-        self._backend, self._inverses, self._symmetric = backend, inverses, symmetric
+        """Start the history of a basis after its power steps.
+
+        `inverses` are the inverse triangular factors that orthonormalised the first product and
+        then the product of each power step.
+        """
+        self._backend = backend
+        self._inverses = inverses
+        self._symmetric = symmetric
         self._steps: list[_Step] = []
 
     def record(self, projected: Array, inverse: Array, kept: Array | None) -> None:
-        """The next panel was (B P - K projected) inverse, for K's last panel P. A restart then
-        replaced K by K kept."""
+        """Record a Lanczos step, whose new panel was (B P - K @ projected) @ inverse.
+
+        P is the last panel of the basis K. If `kept` is given, a restart then replaced K by K @
+        kept.
+        """
         self._steps.append(_Step(projected, inverse, kept))
 
     def rules_out(self, value: Array) -> Array:
-        """For each block, whether an eigenvector with this value would have shown by now."""
-        xp, value = self._backend.xp, value[:, None, None]
-        reach = self._inverses[0] * (value if self._symmetric else xp.sqrt(value))
+        """Return, for each block, whether an eigenvalue of this size would have shown by now."""
+        xp = self._backend.xp
+        value = value[:, None, None]
+        Z = self._inverses[0] * (value if self._symmetric else xp.sqrt(value))
         for inverse in self._inverses[1:]:
-            reach = xp.clip(value * reach @ inverse, -_PLENTY, _PLENTY)
-        width = reach.shape[1]
+            Z = xp.clip(value * Z @ inverse, -_MAX_ENTRY, _MAX_ENTRY)
+        width = Z.shape[1]
         for projected, inverse, kept in self._steps:
-            following = (value * reach[:, :, -width:] - reach @ projected) @ inverse
-            earlier = reach if kept is None else reach @ kept
-            reach = xp.concatenate([earlier, xp.clip(following, -_PLENTY, _PLENTY)], axis=2)
-        # Chernoff: P(|g Z| <= 1) <= exp(t) / sqrt(det(I + 2 t Z Z')), for any t.
-        factor = self._backend.cholesky(xp.eye(width) + 2 * _TILT * reach @ transposed(reach))[0]
-        log_chance = _TILT - xp.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        # Only an enormous Z makes the factor NaN.
-        return ~(log_chance > math.log(_CHANCE))
+            new_columns = (value * Z[:, :, -width:] - Z @ projected) @ inverse
+            old_columns = Z if kept is None else Z @ kept
+            Z = xp.concatenate([old_columns, xp.clip(new_columns, -_MAX_ENTRY, _MAX_ENTRY)], axis=2)
+        # The Chernoff bound is P(|g Z| <= 1) <= exp(t) / sqrt(det(I + 2 t Z Z')).
+        factor = self._backend.cholesky(xp.eye(width) + 2 * _CHERNOFF_T * Z @ transposed(Z))[0]
+        log_probability = _CHERNOFF_T - xp.log(factor.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        # The factor is NaN only if Z is enormous, so the comparison lets NaN rule the value out.
+        return ~(log_probability > math.log(_MISS_PROBABILITY))
