@@ -1,4 +1,4 @@
-"""Putting back the rows of zeros that spectral clustering by the cosine has set aside."""
+"""Restoring the rows of zeros that spectral clustering sets aside under the cosine metric."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ def with_empty_rows(
     backend: Backend, kept: Array, labels: Array, embedding: Array, W: Any
 ) -> tuple[Array, Array, Any]:
     """Return the labels, embedding and affinities of all rows, given those of the `kept` rows."""
-    xp, n = backend.xp, len(kept)
+    xp = backend.xp
+    n = len(kept)
     places = xp.flatnonzero(kept)
     label = largest_cluster(backend.to_host(labels))
     warn(

@@ -1,4 +1,4 @@
-"""What the transformers that project onto fitted components share."""
+"""The base class of the transformers that project onto fitted components."""
 
 from __future__ import annotations
 
@@ -30,17 +30,22 @@ class Projector(
     mean_: Array | None
 
     def inverse_transform(self, X: Any) -> Array:
+        """Return the points in the original space that have the scores `X`."""
+
         def compute(job: Job) -> Array:
-            matrix, (columns, scores) = job.input(), self._factors()
+            matrix = job.input()
+            column_scales, score_scales = self._factors()
             if matrix.shape[1] != self._n_features_out:
                 raise ValueError(
                     f"X has {matrix.shape[1]} columns, but there are {self._n_features_out} "
                     "components."
                 )
-            turn = to_host(self.components_)
-            turn = turn if columns is None else turn * columns
-            turn = turn if scores is None else turn * scores[:, None]
-            restored = matrix.unscale(matrix.times(turn), 1.0, "entries")
+            components = to_host(self.components_)
+            if column_scales is not None:
+                components = components * column_scales
+            if score_scales is not None:
+                components = components * score_scales[:, None]
+            restored = matrix.unscale(matrix.times(components), 1.0, "entries")
             if self.mean_ is not None:
                 restored += job.backend.load(self.mean_)
             return job.export(restored)
@@ -48,10 +53,14 @@ class Projector(
         return self._apply(compute, X)
 
     def _factors(self) -> tuple[Array | None, Array | None]:
-        """Host divisors of the columns before the projection, and of the scores after it."""
+        """Return the divisors of the columns before the projection and of the scores after it.
+
+        Each is a host array, or None if there is no division.
+        """
         return None, None
 
     def _apply(self, compute: Callable[[Job], Result], X: Any) -> Result:
+        """Check that the model is fitted, and run `compute` as a job that reads `X` once."""
         check_is_fitted(self)
         return run_job(compute, X, self.device, needs=Needs.ENTRIES | Needs.ONE_PASS, name="X")
 
@@ -64,17 +73,25 @@ class Projector(
         return self._apply(compute, X)
 
     def _scores(self, job: Job, matrix: Matrix) -> Array:
+        """Return the projection of the matrix onto the components, exported to the caller."""
         if not self._n_features_out:
             return job.export_rows(np.empty((matrix.shape[0], 0), matrix.dtype))
-        turn, (columns, scores) = to_host(self.components_).astype(np.float64), self._factors()
-        turn = turn if columns is None else turn / columns
+        components = to_host(self.components_).astype(np.float64)
+        column_scales, score_scales = self._factors()
+        standardized = column_scales is not None
+        if column_scales is not None:
+            components = components / column_scales
         spread = float(to_host(self.explained_variance_)[-1]) ** 0.5
-        shifted, mean = without_cancelling(matrix, turn, self.mean_, spread, columns is not None)
-        turn = turn if scores is None else turn / scores[:, None]
-        # Dividing by tiny or huge deviations may leave the range of X's dtype.
-        shift = 0 if columns is None and scores is None else int(np.frexp(np.abs(turn).max())[1])
-        found = projected(shifted, np.ldexp(turn, -shift), mean)
-        return job.export(matrix.unscale(found, 2.0**-shift, "scores"))
+        shifted, mean = without_cancelling(matrix, components, self.mean_, spread, standardized)
+        if score_scales is not None:
+            components = components / score_scales[:, None]
+        exponent = 0
+        if standardized or score_scales is not None:
+            # After division by tiny or huge deviations, the components may be out of the range of
+            # X's dtype. Scale them to about one for the product.
+            exponent = int(np.frexp(np.abs(components).max())[1])
+        scores = projected(shifted, np.ldexp(components, -exponent), mean)
+        return job.export(matrix.unscale(scores, 2.0**-exponent, "scores"))
 
     @property
     def _n_features_out(self) -> int:
@@ -90,19 +107,26 @@ class Projector(
 def without_cancelling(
     matrix: Matrix, turn: Array, mean: Array | None, spread: float, standardized: bool = False
 ) -> tuple[Matrix, Array | None]:
-    """The matrix less any offsets that would swamp scores of this spread, and what is left of the
-    mean, on the host and at the matrix's scale."""
+    """Return the matrix without any offsets that would swamp its scores, and the remaining mean.
+
+    `turn` has the components as its rows, and `spread` is the scores' smallest standard deviation.
+    The remaining mean is on the host, and at the scale of `matrix.data`.
+    """
     if mean is None:
         return matrix, None
-    wide = to_host(mean).astype(np.float64)
-    shifted, offsets = matrix, None
-    if (np.abs(turn) @ np.abs(wide)).max() > LARGE_OFFSET**2 * spread:
+    host_mean = to_host(mean).astype(np.float64)
+    shifted = matrix
+    offsets = None
+    if (np.abs(turn) @ np.abs(host_mean)).max() > LARGE_OFFSET**2 * spread:
         shifted, offsets = without_offsets(matrix, each_alone=standardized)
-    return shifted, ldexp(wide, -matrix.exponent) - (0 if offsets is None else offsets)
+    remaining = ldexp(host_mean, -matrix.exponent)
+    if offsets is not None:
+        remaining = remaining - offsets
+    return shifted, remaining
 
 
 def projected(matrix: Matrix, turn: Array, mean: Array | None) -> Array:
-    """(matrix.data - mean) turn'"""
+    """Return the scores (matrix.data - mean) @ turn.T, without forming the centred matrix."""
     turn = turn.astype(matrix.dtype)
     scores = matrix.times(turn.T)
     if mean is not None:

@@ -1,4 +1,4 @@
-"""A truncated SVD, with its signs and its error."""
+"""The result of a truncated SVD, its sign convention and its error."""
 
 from __future__ import annotations
 
@@ -15,16 +15,16 @@ from ..data.jobs import Job
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SVDResult(Saveable):
-    """A ~ U @ diag(s) @ Vt, with s descending. Unpacks as ``U, s, Vt``.
+    """A truncated SVD, A ~ U @ diag(s) @ Vt, with s descending. It unpacks as ``U, s, Vt``.
 
     Attributes
     ----------
     relative_error : float or None
-        The error's Frobenius norm over the matrix's. It is taken from the captured energy, so a
-        value under about 1e-3 in float32, or 1e-7 in float64, only means "at most about that".
-        None where it is unknown, as for a LinearOperator.
+        The Frobenius norm of the error divided by that of the matrix. It is computed from the
+        captured energy, so a value under about 1e-3 in float32, or 1e-7 in float64, only means
+        "at most about that". It is None if it is unknown, as for a LinearOperator.
     n_iter : int
-        Iterations run, each a product with the matrix and one with its transpose.
+        The number of iterations. Each is a product with the matrix and one with its transpose.
     converged : bool
         Whether the tolerance was seen to be met.
     device : str
@@ -41,6 +41,7 @@ class SVDResult(Saveable):
 
     @property
     def n_floats(self) -> int:
+        """The number of floats that the factors store."""
         return sum(math.prod(part.shape) for part in self if part is not None)
 
     def __iter__(self) -> Iterator[Array]:
@@ -65,30 +66,33 @@ class SVDResult(Saveable):
 
 
 def flipped(svd: SVDResult) -> SVDResult:
-    """The SVD of the transpose."""
+    """Return the SVD of the transposed matrix."""
     return replace(
         svd, U=None if svd.Vt is None else svd.Vt.T, Vt=None if svd.U is None else svd.U.T
     )
 
 
 def export_svd(job: Job, svd: SVDResult) -> SVDResult:
+    """Return the SVD with its factors moved to where the job's input came from."""
     return replace(svd, U=job.export(svd.U), s=job.export(svd.s), Vt=job.export(svd.Vt))
 
 
 def relative_error(captured_energy: float, norm: float) -> float:
-    """Of an orthogonal projection that keeps this much of the squared norm."""
+    """Return the relative error of an orthogonal projection that keeps this much of norm^2."""
     return math.sqrt(max(0.0, 1 - captured_energy / norm**2)) if norm else 0.0
 
 
 def with_fixed_signs(
     backend: Backend, u: Array, v: Array, *, by_both: bool = True
 ) -> tuple[Array, Array]:
-    """Makes the entry of largest magnitude in each pair (u_i, v_i) positive, in place.
+    """Flip each pair (u_i, v_i) in place so that its entry of largest magnitude is positive.
 
-    `by_both` treats u and v alike, so a matrix and its transpose get the same vectors.
+    If `by_both`, the entries of u_i and v_i count alike, so a matrix and its transpose get the same
+    vectors. Otherwise u_i alone decides.
     """
     xp = backend.xp
-    ranges = xp.concatenate([backend.column_range(side) for side in (u, v)[: 1 + by_both]])
+    sides = [u, v] if by_both else [u]
+    ranges = xp.concatenate([backend.column_range(side) for side in sides])
     signs = xp.where(ranges.max(axis=0) + ranges.min(axis=0) < 0, -1, 1).astype(u.dtype)
     u *= signs
     v *= signs

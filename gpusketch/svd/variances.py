@@ -1,4 +1,4 @@
-"""Small variances beside large ones: what the components leave out, and what is only rounding."""
+"""Measuring small variances beside large ones, and telling them from rounding error."""
 
 from __future__ import annotations
 
@@ -13,7 +13,8 @@ from ..data.convert import densified, is_sparse
 from ..data.matrix import Matrix
 from ..linalg.centring import without_offsets
 
-# A difference is trusted to a part in a thousand if it is this many roundings of its terms.
+# A difference is accurate to a part in a thousand if it is this many times the rounding error of
+# its terms.
 _ROUNDINGS_TO_SUBTRACT = 1e4
 # A column counts as explained if the components hold this share of its variance.
 _EXPLAINED_SHARE = 0.9
@@ -54,16 +55,17 @@ def unexplained_squares(
     column_squares = column_squares * factors**2
     axes = orthonormal_rows(axes)
     explained = squares @ axes**2 > _EXPLAINED_SHARE * column_squares
-    turn = (axes * factors).T
+    projection = (axes * factors).T
 
     def products(backend: Backend, _: slice | None, chunk: Any) -> Array:
         """Return S' [Y S], with the squares of Y's explained columns as one more row."""
-        chunk, (n, k) = backend.to_host(chunk), turn.shape
+        chunk = backend.to_host(chunk)
+        n, k = projection.shape
         sums = np.zeros((k + 1, n + k))
         width = k + explained.sum() if is_sparse(chunk) else n
         for rows in chunks(chunk.shape[0], width):
             X = chunk[rows].astype(np.float64)
-            scores = X @ turn - mean @ turn
+            scores = X @ projection - mean @ projection
             residuals = (densified(X[:, explained]) - mean[explained]) * factors[explained]
             residuals -= scores @ axes[:, explained]
             overlaps = (scores.T @ X - np.outer(scores.sum(axis=0), mean)) * factors
@@ -81,8 +83,8 @@ def unexplained_squares(
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))[:, None]
     overlaps /= lengths
     inverse = np.linalg.pinv(gram / lengths / lengths.T, 1e-10, hermitian=True)
-    left = sums[-1].sum() + column_squares[~explained].sum() - np.vdot(overlaps, inverse @ overlaps)
-    return max(float(left), 0.0)
+    total = sums[-1].sum() + column_squares[~explained].sum()
+    return max(float(total - np.vdot(overlaps, inverse @ overlaps)), 0.0)
 
 
 def resolved_components(
@@ -90,9 +92,10 @@ def resolved_components(
 ) -> Array:
     """Return a mask of the components whose variance is more than rounding error.
 
-    All are whose share of the largest variance is over `rounding`. But a score errs only by a
-    rounding of the columns that make it up. So a small column's component is resolved beside a
-    huge column, while the difference of two equal columns is not.
+    A component is resolved if its variance is over `rounding` times the largest. A smaller one may
+    be resolved too, because the rounding error of a score comes only from the columns that make it
+    up. So a small column's component is resolved beside a huge column, while the difference of two
+    equal columns is not.
     """
     if not variances.any():
         return np.zeros(len(variances), bool)
@@ -100,15 +103,16 @@ def resolved_components(
     resolved = shares > rounding
     if resolved.all():
         return resolved
-    eps, small = float(np.finfo(axes.dtype).eps), np.flatnonzero(~resolved)
+    eps = float(np.finfo(axes.dtype).eps)
+    small = np.flatnonzero(~resolved)
     axes = axes.astype(np.float64)
     deviation = float(variances.max()) ** 0.5
     offsets = np.minimum(np.abs(mean), deviation / eps**2) / deviation
     mean_squares = shares @ axes**2 + offsets**2
-    in_products = axes.shape[1] * eps**2 * (axes[small] ** 2 @ mean_squares)
+    product_errors = axes.shape[1] * eps**2 * (axes[small] ** 2 @ mean_squares)
     # An axis that is not quite orthogonal to the others picks up some of their variance.
     overlaps = axes[small] @ axes.T
     overlaps[np.arange(len(small)), small] = 0
     leaked = overlaps**2 @ shares
-    resolved[small] = shares[small] > np.maximum(10 * (in_products + leaked), eps**4)
+    resolved[small] = shares[small] > np.maximum(10 * (product_errors + leaked), eps**4)
     return resolved
