@@ -1,4 +1,4 @@
-"""The result of `clustered_svd`: how good it is, and what follows from its core."""
+"""The result of `clustered_svd`: its error, and the SVD and matrix functions of its core."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ class ClusteredApproximation(ClusteredMatrix):
     Attributes
     ----------
     relative_error : float
-        The error's Frobenius norm over the matrix's, with the resolution of `SVDResult`'s.
+        The Frobenius norm of the error divided by that of the matrix. Small values have the same
+        limited resolution as in `SVDResult`.
     dense_blocks, block_shares, block_errors : (r, c) NumPy arrays
         Whether each block was factored, its share of the non-zeros, and its own relative error.
     """
@@ -54,16 +55,18 @@ class ClusteredApproximation(ClusteredMatrix):
         )
 
     def svd(self, k: int) -> SVDResult:
-        """The approximation's own k leading singular triplets, from the SVD of its core."""
+        """Return the k leading singular triplets of the approximation, from its core's SVD."""
         live = [side.live() for side in self._sides]
-        if check_int("k", k, 1) > (rank := min(map(len, live))):
+        rank = min(map(len, live))
+        if check_int("k", k, 1) > rank:
             raise ValueError(f"k={k} is more than the approximation's rank, {rank}.")
 
         def compute(job: Job, factors: Unpacked) -> SVDResult:
-            backend, xp = job.backend, job.backend.xp
+            backend = job.backend
+            xp = backend.xp
             rows, columns = map(xp.asarray, live)
             core = Matrix(backend, factors.flat_core[rows][:, columns])
-            small = truncated_svd(
+            core_svd = truncated_svd(
                 backend,
                 job.streams,
                 matrix_operator(core),
@@ -72,33 +75,40 @@ class ClusteredApproximation(ClusteredMatrix):
                 None,
                 svd_schedule(0, None),
             )
-            warn_if_unconverged(small, 0, None)
+            warn_if_unconverged(core_svd, 0, None)
             left, right = (xp.zeros((size, k), self.dtype) for size in factors.flat_core.shape)
-            left[rows], right[columns] = small.U, small.Vt.T
+            left[rows] = core_svd.U
+            right[columns] = core_svd.Vt.T
             u, v = with_fixed_signs(
                 backend, factors.expand(left, self.dtype), factors.T.expand(right, self.dtype)
             )
-            lost = (small.relative_error or 0) ** 2 * (1 - self.relative_error**2)
-            return replace(
-                small, U=u, Vt=v.T, relative_error=(self.relative_error**2 + lost) ** 0.5
-            )
+            # The truncation error is orthogonal to the approximation's, so their squares add.
+            truncated_share = (core_svd.relative_error or 0) ** 2 * (1 - self.relative_error**2)
+            error = (self.relative_error**2 + truncated_share) ** 0.5
+            return replace(core_svd, U=u, Vt=v.T, relative_error=error)
 
         return self._run(compute)
 
     def power(self, p: int) -> ClusteredMatrix:
-        """The p-th power, p >= 1, in the same bases."""
+        """Return the p-th power of the approximation, for p >= 1, in the same bases."""
         return self._function(partial(functions.power, exponent=check_int("p", p, 1)), 0.0)
 
     def katz(self, beta: float) -> ClusteredMatrix:
-        """beta A + beta^2 A^2 + ...: paths between nodes, the longer the less."""
+        """Return the Katz matrix, beta A + beta^2 A^2 + ...
+
+        It counts the paths between nodes, giving longer paths less weight.
+        """
         return self._function(partial(functions.katz, beta=check_real("beta", beta, 0)), 0.0)
 
     def expm(self, t: float = 1.0) -> ClusteredMatrix:
-        """exp(t A). Its `diagonal()` is subgraph centrality, and the rest communicability."""
+        """Return the matrix exponential exp(t A).
+
+        Its `diagonal()` is the subgraph centrality, and its other entries are the communicability.
+        """
         return self._function(partial(functions.exponential, t=check_real("t", t, -np.inf)), 1.0)
 
     def function(self, f: Callable[[Array], Array]) -> ClusteredMatrix:
-        """f(A) for a symmetric approximation; f maps a NumPy array of eigenvalues."""
+        """Return f(A) for a symmetric approximation. `f` maps a NumPy array of eigenvalues."""
         if not self.symmetric:
             raise ValueError("function needs a symmetric approximation; see power, katz and expm.")
         return self._function(
@@ -108,6 +118,7 @@ class ClusteredApproximation(ClusteredMatrix):
     def _function(
         self, new_core: Callable[[Array, Array], Array], identity: float
     ) -> ClusteredMatrix:
+        """Return identity * I + U new_core(S, V'U) V', which is f(A) if `identity` is f(0)."""
         if self.shape[0] != self.shape[1]:
             raise ValueError(
                 f"Only a square matrix has powers and functions; this one is {self.shape}."
@@ -117,11 +128,10 @@ class ClusteredApproximation(ClusteredMatrix):
 
         def compute(job: Job, factors: Unpacked) -> Factors:
             core = job.backend.to_host(factors.flat_core).astype(np.float64)
-            overlap = (
-                np.eye(len(live[0]))
-                if self.symmetric
-                else job.backend.to_host(factors.overlap()).T[live].T
-            )
+            if self.symmetric:
+                overlap = np.eye(len(live[0]))
+            else:
+                overlap = job.backend.to_host(factors.overlap()).T[live].T
             with np.errstate(over="ignore", invalid="ignore"):
                 core[live] = new_core(core[live], overlap)
                 core = core.astype(self.dtype)
@@ -131,8 +141,9 @@ class ClusteredApproximation(ClusteredMatrix):
                 )
             blocks = core.reshape(len(left.ranks), left.width, len(right.ranks), -1).swapaxes(1, 2)
             kept = np.ones(blocks.shape[:2], bool)
-            values = blocks[stored_core_entries(np, left, right, ~kept, kept)]
-            return Factors(left, right, ~kept, kept, job.export(values))
+            diagonal = np.zeros_like(kept)
+            values = blocks[stored_core_entries(np, left, right, diagonal, kept)]
+            return Factors(left, right, diagonal, kept, job.export(values))
 
         return ClusteredMatrix(self._run(compute), False, identity, self.device)
 

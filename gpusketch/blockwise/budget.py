@@ -1,4 +1,4 @@
-"""Spending a budget of floats on the tiles where it lowers the error most."""
+"""Choosing the tiles' ranks so that a budget of floats lowers the error most."""
 
 from __future__ import annotations
 
@@ -13,20 +13,23 @@ from .layout import diagonal_cores, tile_ranks
 
 
 class TooLittleMemory(ValueError):
-    pass
+    """The budget cannot hold even one singular vector."""
 
 
 @dataclass(frozen=True)
 class Budget:
+    """The number of floats that may be stored, and the tiles to spend them on."""
+
     floats: int
     tiles: Tiles
     dense: NDArray[np.bool_]
     symmetric: bool
 
     def cost(self, ranks: HostInts) -> int:
-        """The floats stored at these tile ranks, the whole core included."""
+        """Return the number of floats stored at these tile ranks, including the whole core."""
         heights, widths = self.tiles.row_blocks.sizes, self.tiles.column_blocks.sizes
-        left, right = np.minimum(ranks.sum(axis=1), heights), np.minimum(ranks.sum(axis=0), widths)
+        left = np.minimum(ranks.sum(axis=1), heights)
+        right = np.minimum(ranks.sum(axis=0), widths)
         blocks = np.where(
             diagonal_cores(ranks, symmetric=self.symmetric), left[:, None], np.outer(left, right)
         )
@@ -35,17 +38,22 @@ class Budget:
         return int(left @ heights + right @ widths + blocks.sum())
 
     def equal_ranks(self) -> HostInts:
-        """The largest rank for all tiles that fits."""
-        most = int(self.at_rank(2**62).max())
-        return self.at_rank(
-            bisect_right(range(1, most + 1), self.floats, key=lambda k: self.cost(self.at_rank(k)))
+        """Return the tiles' ranks at the largest common rank that fits the budget."""
+        max_rank = int(self.at_rank(2**62).max())
+        rank = bisect_right(
+            range(1, max_rank + 1), self.floats, key=lambda k: self.cost(self.at_rank(k))
         )
+        return self.at_rank(rank)
 
     def at_rank(self, rank: int) -> HostInts:
+        """Return the tiles' ranks if every dense tile is asked for this one."""
         return tile_ranks(self.tiles, self.dense, np.full(self.dense.shape, rank))
 
     def best_ranks(self, energies: Array, available: HostInts) -> HostInts:
-        """Takes singular pairs in order of energy per float; energies[i, j, t] is the t-th's."""
+        """Return the ranks found by taking singular pairs in order of energy per float.
+
+        energies[i, j, t] is the energy of pair t of tile (i, j), which has available[i, j] pairs.
+        """
         heights, widths = self.tiles.row_blocks.sizes, self.tiles.column_blocks.sizes
         # A further pair also adds a row and a column to the core.
         prices = np.add.outer(heights, widths) + 2.0 * max(self.equal_ranks().sum(), 1)
@@ -58,7 +66,8 @@ class Budget:
             np.add.at(ranks, (i[chosen], j[chosen]), 1)
             return np.maximum(ranks, ranks.T) if self.symmetric else ranks
 
-        if not self.equal_ranks().any():  # So small a budget that some blocks are out of reach.
+        if not self.equal_ranks().any():
+            # The budget is so small that some pairs may not fit even alone. Leave those out.
             order = order[[self.cost(ranks_of([pair])) <= self.floats for pair in order]]
         count = bisect_right(
             range(1, len(order) + 1), self.floats, key=lambda n: self.cost(ranks_of(order[:n]))

@@ -18,7 +18,7 @@ from ..linalg.small import leading
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """A block-diagonal basis: block after block, each C-ordered with ranks[b] columns."""
+    """A block-diagonal basis. `values` holds each block b in C order, with ranks[b] columns."""
 
     partition: Partition
     ranks: HostInts
@@ -26,49 +26,58 @@ class Side:
 
     @classmethod
     def pack(cls, xp: Any, partition: Partition, ranks: HostInts, panel: Array) -> Side:
-        full = (ranks == panel.shape[1]).all()
-        values = panel.ravel() if full else panel[_entries(xp, partition, ranks, panel.shape[1])]
+        """Return the basis that a padded panel holds, without the padding."""
+        if (ranks == panel.shape[1]).all():
+            values = panel.ravel()
+        else:
+            values = panel[_live_entries(xp, partition, ranks, panel.shape[1])]
         return cls(partition, ranks, values)
 
     def moved(self, move: Callable[[Array], Array]) -> Side:
+        """Return the basis with its arrays passed through `move`, to or from a GPU."""
         labels, order, position, blocks = self.partition
         partition = Partition(move(labels), move(order), move(position), blocks)
         return Side(partition, self.ranks, move(self.values))
 
     @property
     def width(self) -> int:
+        """The number of columns that every block is padded to."""
         return max(int(self.ranks.max()), 1)
 
     def live(self) -> HostInts:
-        """Which columns of the padded blocks, side by side, are real."""
+        """Return the indices of the columns that are not padding, with the blocks side by side."""
         return np.flatnonzero(np.arange(self.width) < self.ranks[:, None])
 
     def as_sparse(self) -> Sparse:
-        """The whole basis in the caller's row order. Only for a side on the host."""
+        """Return the whole basis as CSR, in the caller's row order. It must be on the host."""
         labels = self.partition.labels[self.partition.order]
-        indptr, firsts = offsets_of(self.ranks[labels]), offsets_of(self.ranks)[labels]
-        indices = np.arange(indptr[-1]) + np.repeat(firsts - indptr[:-1], self.ranks[labels])
-        return sp.csr_array((self.values, indices, indptr), (len(labels), self.ranks.sum()))[
-            self.partition.position
-        ]
+        indptr = offsets_of(self.ranks[labels])
+        first_columns = offsets_of(self.ranks)[labels]
+        indices = np.arange(indptr[-1]) + np.repeat(first_columns - indptr[:-1], self.ranks[labels])
+        basis = sp.csr_array((self.values, indices, indptr), (len(labels), self.ranks.sum()))
+        return basis[self.partition.position]
 
     def panel(self, xp: Any) -> Array:
-        """Padded with zeros to one width; a view when the ranks are equal."""
+        """Return the blocks padded with zeros to one width, as a view if none needs padding."""
         shape = self.partition.blocks.rows, self.width
         if (self.ranks == self.width).all():
             return self.values.reshape(shape)
         panel = xp.zeros(shape, self.values.dtype)
-        panel[_entries(xp, self.partition, self.ranks, self.width)] = self.values
+        panel[_live_entries(xp, self.partition, self.ranks, self.width)] = self.values
         return panel
 
 
-def _entries(xp: Any, partition: Partition, ranks: HostInts, width: int) -> Array:
+def _live_entries(xp: Any, partition: Partition, ranks: HostInts, width: int) -> Array:
+    """Return a mask of the entries of a padded panel that are not padding."""
     return leading(xp, ranks, width)[partition.labels[partition.order]]
 
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """U S V'. A symmetric matrix has one basis (`right is left`) and no core below the diagonal."""
+    """The factors of U S V'.
+
+    A symmetric matrix has one basis (`right is left`) and stores no core blocks below the diagonal.
+    """
 
     left: Side
     right: Side
@@ -88,12 +97,13 @@ class Factors:
         return int(bases + self.core_values.size)
 
     def moved(self, move: Callable[[Array], Array]) -> Factors:
-        """With every array passed through `move`, to or from a GPU."""
+        """Return the factors with their arrays passed through `move`, to or from a GPU."""
         left = self.left.moved(move)
         right = left if self.symmetric else self.right.moved(move)
         return replace(self, left=left, right=right, core_values=move(self.core_values))
 
     def state(self) -> dict[str, Any]:
+        """Return the arrays to save, in the form that `from_state` reads."""
         sides = [self.left] if self.symmetric else [self.left, self.right]
         return {
             "bases": [
@@ -107,14 +117,13 @@ class Factors:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factors:
-        """Checked, since kernels trust these sizes."""
-        sides, core = [], state["core"]
+        """Return the factors of a saved state, checking their sizes because kernels trust them."""
+        core = state["core"]
+        sides = []
         for basis in state["bases"]:
-            labels, ranks, values = (
-                basis["labels"],
-                basis["ranks"].astype(np.int64),
-                basis["values"],
-            )
+            labels = basis["labels"]
+            ranks = basis["ranks"].astype(np.int64)
+            values = basis["values"]
             if (
                 labels.ndim != 1
                 or labels.min() < 0
@@ -122,18 +131,16 @@ class Factors:
                 or ranks.min() < 0
             ):
                 raise ValueError("its labels and ranks do not agree")
-            sides.append(Side(partition_of(NumpyBackend(), labels, len(ranks)), ranks, values))
-            if (
-                values.shape != (sides[-1].partition.blocks.sizes @ ranks,)
-                or values.dtype != core.dtype
-            ):
+            partition = partition_of(NumpyBackend(), labels, len(ranks))
+            if values.shape != (partition.blocks.sizes @ ranks,) or values.dtype != core.dtype:
                 raise ValueError("a basis has the wrong size or dtype")
+            sides.append(Side(partition, ranks, values))
         factors = cls(sides[0], sides[-1], state["diagonal"], state["kept"], core)
-        factors.core(np)
+        factors.core(np)  # This raises if the core's values do not fit the bases.
         return factors
 
     def core(self, xp: Any) -> Array:
-        """Block (i, j) at [i, j], padded with zeros to the bases' widths."""
+        """Return the core with block (i, j) at [i, j], padded with zeros to the bases' widths."""
         stored = stored_core_entries(xp, self.left, self.right, self.diagonal, self.kept)
         core = xp.zeros(stored.shape, self.core_values.dtype)
         core[stored] = self.core_values
@@ -143,6 +150,7 @@ class Factors:
 def stored_core_entries(
     xp: Any, left: Side, right: Side, diagonal: NDArray[np.bool_], kept: NDArray[np.bool_]
 ) -> Array:
+    """Return a mask of the entries that are stored, in the shape of `Factors.core`'s result."""
     blocks = np.triu(kept) if right is left else kept
     on_diagonal = xp.eye(left.width, right.width, dtype=bool)
     stored = xp.asarray(blocks & ~diagonal)[:, :, None, None] | (

@@ -1,4 +1,4 @@
-"""Which tiles are factored, and at what rank. All of it is small and on the host."""
+"""The choice of the tiles to factor and of their ranks. All arrays are small and on the host."""
 
 from __future__ import annotations
 
@@ -12,9 +12,11 @@ from ..core.options import check_int
 
 
 def dense_tiles(counts: HostInts, threshold: float | None, *, aligned: bool) -> NDArray[np.bool_]:
-    """The tiles with at least `threshold` of the entries, and one in every block row and column.
+    """Return a mask of the tiles to factor, with at least one in every block row and column.
 
-    Without a threshold, aligned clusters give the diagonal: the paper's Algorithm 2.
+    A tile is chosen if it has at least a share `threshold` of the entries. A block row or column
+    with no such tile gets its densest. Without a threshold, aligned row and column clusters give
+    the diagonal, as in Savas and Dhillon's Algorithm 2.
     """
     if threshold is None and aligned:
         return np.eye(len(counts), dtype=bool)
@@ -22,15 +24,17 @@ def dense_tiles(counts: HostInts, threshold: float | None, *, aligned: bool) -> 
     if threshold is not None:
         dense = (counts >= threshold * counts.sum()) & (counts > 0)
     for chosen, sizes in ((dense, counts), (dense.T, counts.T)):
-        bare = np.flatnonzero(~chosen.any(axis=1))
-        # A block row with no entries has no densest tile; the diagonal keeps it to itself.
-        densest = np.where(sizes[bare].any(axis=1), sizes[bare].argmax(axis=1), bare % len(sizes.T))
-        chosen[bare, densest] = True
+        uncovered = np.flatnonzero(~chosen.any(axis=1))
+        # A block row with no entries has no densest tile. It takes the diagonal one, so as not to
+        # share a block column with other block rows.
+        diagonal = uncovered % sizes.shape[1]
+        densest = np.where(sizes[uncovered].any(axis=1), sizes[uncovered].argmax(axis=1), diagonal)
+        chosen[uncovered, densest] = True
     return dense
 
 
 def requested_ranks(rank: Any, shape: tuple[int, int]) -> HostInts:
-    """The rank asked of each tile, from one number, one per block row, or one per tile."""
+    """Return the rank asked of each tile, given one number, one per block row, or one per tile."""
     if np.ndim(rank) == 0:
         return np.full(shape, check_int("rank", np.asarray(rank).item(), 1))
     ranks = np.asarray(rank)
@@ -47,13 +51,16 @@ def requested_ranks(rank: Any, shape: tuple[int, int]) -> HostInts:
 
 
 def tile_ranks(tiles: Tiles, dense: NDArray[np.bool_], requested: HostInts) -> HostInts:
-    """The rank of each tile's own approximation: zero unless dense, and no more than its size."""
-    fits = np.minimum.outer(tiles.row_blocks.sizes, tiles.column_blocks.sizes)
-    return np.minimum(requested, fits) * dense
+    """Return each tile's rank: as requested up to its shorter side, and zero if it is not dense."""
+    shorter_sides = np.minimum.outer(tiles.row_blocks.sizes, tiles.column_blocks.sizes)
+    return np.minimum(requested, shorter_sides) * dense
 
 
 def diagonal_cores(ranks: HostInts, *, symmetric: bool) -> NDArray[np.bool_]:
-    """The core blocks that a rotation of their bases makes diagonal, so that they store less."""
+    """Return a mask of the core blocks that a rotation of their bases makes diagonal.
+
+    Only the diagonal of such a block needs to be stored.
+    """
     if symmetric:
         return np.eye(len(ranks), dtype=bool)
     used = ranks > 0

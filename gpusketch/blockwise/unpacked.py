@@ -13,7 +13,11 @@ from .factors import Factors
 
 
 class Unpacked(NamedTuple):
-    """`u` and `v` are panels in cluster order; arguments and results are in the caller's order."""
+    """The factors U, S and V, padded with zeros.
+
+    `u` and `v` are panels in cluster order. The methods' arguments and results are in the caller's
+    order.
+    """
 
     backend: Backend
     rows: Partition
@@ -24,7 +28,9 @@ class Unpacked(NamedTuple):
 
     @classmethod
     def of(cls, backend: Backend, factors: Factors) -> Unpacked:
-        xp, left, right = backend.xp, factors.left, factors.right
+        """Return the stored factors in padded form."""
+        xp = backend.xp
+        left, right = factors.left, factors.right
         u = left.panel(xp)
         v = u if factors.symmetric else right.panel(xp)
         return cls(backend, left.partition, u, factors.core(xp), v, right.partition)
@@ -40,25 +46,26 @@ class Unpacked(NamedTuple):
         return self.core.swapaxes(1, 2).reshape(len(self.core) * self.u.shape[1], -1)
 
     def times(self, x: Array) -> Array:
+        """Return U S V' x, for a dense matrix x."""
         dtype = np.result_type(x.dtype, self.u.dtype)
         x = self.backend.xp.ascontiguousarray(x[self.columns.order], dtype)
         inner = self.backend.gram(self.columns.blocks, self.v.astype(dtype, copy=False), x)
         return self.expand(self.flat_core @ inner.reshape(-1, x.shape[1]), dtype)
 
     def expand(self, coordinates: Array, dtype: np.dtype[np.floating]) -> Array:
-        """U @ coordinates."""
+        """Return U @ coordinates, where `coordinates` has a row for each padded column of U."""
         stack = coordinates.reshape(len(self.core), self.u.shape[1], -1)
         u = self.u.astype(dtype, copy=False)
         return self.backend.rotate(self.rows.blocks, [u], [stack])[self.rows.position]
 
     def some_rows(self, rows: Array) -> Array:
-        """Those rows, in full."""
+        """Return these rows of U S V' as a dense matrix."""
         left = self.u[self.rows.position[rows]][:, None, None]
         weights = (left @ self.core[self.rows.labels[rows]]).reshape(len(rows), -1)
         return self.backend.xp.ascontiguousarray(self.T.expand(weights.T, self.u.dtype).T)
 
     def overlap(self) -> Array:
-        """V'U, with padding: the core of the identity matrix in these bases."""
+        """Return V'U with padding, computed as the core of the identity matrix in these bases."""
         identity = self.backend.load(sp.eye_array(len(self.u), dtype=self.u.dtype, format="csr"))
         tiles = self.backend.tile(identity, self.columns, self.rows, 1.0)
         return self.T._replace(core=self.backend.core(tiles, self.v, self.u)).flat_core
@@ -67,15 +74,18 @@ class Unpacked(NamedTuple):
         return self.expand(self.T.expand(self.flat_core.T, self.u.dtype).T, self.u.dtype)
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        backend, blocks = self.backend, self.core.reshape(-1, *self.core.shape[2:])
+        """Return the entry of U S V' at each pair (rows[t], columns[t])."""
+        backend = self.backend
+        blocks = self.core.reshape(-1, *self.core.shape[2:])
         out = backend.xp.empty(len(rows), self.u.dtype)
         for part in chunks(len(rows)):
             i, j = rows[part], columns[part]
-            numbers = self.rows.labels[i] * self.core.shape[1] + self.columns.labels[j]
-            by_tile = partition_of(backend, numbers, len(blocks))
-            i, j = self.rows.position[i[by_tile.order]], self.columns.position[j[by_tile.order]]
-            half = backend.rotate(
+            tile_numbers = self.rows.labels[i] * self.core.shape[1] + self.columns.labels[j]
+            by_tile = partition_of(backend, tile_numbers, len(blocks))
+            i = self.rows.position[i[by_tile.order]]
+            j = self.columns.position[j[by_tile.order]]
+            u_times_core = backend.rotate(
                 by_tile.blocks, [backend.xp.ascontiguousarray(self.u[i])], [blocks]
             )
-            out[part] = (half * self.v[j]).sum(axis=1)[by_tile.position]
+            out[part] = (u_times_core * self.v[j]).sum(axis=1)[by_tile.position]
         return out
