@@ -8,6 +8,8 @@
 #include <type_traits>
 #include <utility>
 
+#include "signals.h"
+
 namespace gs {
 
 namespace nb = nanobind;
@@ -30,7 +32,7 @@ template <class T> auto argument() {
 // Registers a kernel that runs without the GIL.
 template <class Result, class... Args>
 void def(nb::module_& module, const char* name, Result (*kernel)(Args...)) {
-  module.def(name, kernel, argument<Args>()..., nb::call_guard<nb::gil_scoped_release>());
+  module.def(name, kernel, argument<Args>()..., nb::call_guard<WithoutGil>());
 }
 
 #define GS_DEF_FLOATS(module, kernel)  \

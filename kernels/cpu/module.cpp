@@ -14,6 +14,7 @@ void bind_ragged(nb::module_&);
 void bind_reductions(nb::module_&);
 void bind_sampling(nb::module_&);
 void bind_shortlist(nb::module_&);
+void bind_signals(nb::module_&);
 void bind_sparse_product(nb::module_&);
 void bind_sparsify(nb::module_&);
 void bind_tile_products(nb::module_&);
@@ -37,6 +38,7 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_reductions(module);
   bind_sampling(module);
   bind_shortlist(module);
+  bind_signals(module);
   bind_sparse_product(module);
   bind_sparsify(module);
   bind_tile_products(module);

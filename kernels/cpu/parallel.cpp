@@ -8,27 +8,79 @@
 #include <condition_variable>
 #include <exception>
 #include <mutex>
+#include <stdexcept>
 #include <thread>
+#include <utility>
+
+#include "signals.h"
 
 namespace gs {
 namespace {
 
+// A checkpoint throws this to leave a task of a job that has already failed.
+struct Cancelled {};
+
+struct Job;
+thread_local Job* current_job = nullptr;
+
+// Sets this thread's current job for the length of a scope.
+struct JobScope {
+  Job* const outer;
+  explicit JobScope(Job* job) : outer(std::exchange(current_job, job)) {}
+  ~JobScope() { current_job = outer; }
+};
+
+// One call of parallel_for. The calling thread is worker 0.
 struct Job {
   const std::function<void(i64, int)>& body;
   const i64 tasks;
-  std::atomic<i64> next{0};
+  pid_t workers_process = 0;  // It stays zero if the caller works alone.
+  bool lost_workers = false;  // It is set in a child that a signal handler has forked.
   std::atomic<bool> failed{false};
   std::exception_ptr error{};
+  std::exception_ptr callers_error{};  // It comes first, because a signal handler may have raised it.
+  alignas(64) std::atomic<i64> next{0};  // Its own cache line keeps `failed` cheap to read.
 
-  void work(int worker) {
+  // Runs step(), and fails the job if it throws.
+  template <class Step> void attempt(int worker, Step step) {
+    const JobScope scope(this);
     try {
-      for (i64 task; (task = next++) < tasks;) body(task, worker);
+      step();
+    } catch (const Cancelled&) {
     } catch (...) {
-      next = tasks;
-      if (!failed.exchange(true)) error = std::current_exception();
+      const bool first = !failed.exchange(true);
+      if (worker == 0)
+        callers_error = std::current_exception();
+      else if (first)
+        error = std::current_exception();
     }
   }
+
+  void work(int worker) {
+    attempt(worker, [&] {
+      for (i64 task; (task = next++) < tasks;) checkpoint(), body(task, worker);
+    });
+  }
+
+  // Runs Python's signal handlers. A handler may call another kernel, or fork.
+  void handle_signals() {
+    const JobScope scope(nullptr);
+    const auto forked = [&] { return workers_process && workers_process != getpid(); };
+    try {
+      WithoutGil::handle_signals();
+    } catch (...) {
+      lost_workers = forked();
+      throw;
+    }
+    lost_workers = forked();
+    if (lost_workers)
+      throw std::runtime_error("A signal handler forked during a kernel, which cannot finish in the child "
+                               "without its threads. Repeat the call.");
+  }
 };
+
+// A caller that waits for its workers passes a checkpoint this often, well within the signals' interval.
+constexpr std::chrono::milliseconds kWaitBetweenCheckpoints{20};
 
 // Waking a thread takes longer than many kernels do, so a wait begins by polling, briefly.
 template <class Ready> void poll(Ready ready) {
@@ -41,8 +93,12 @@ class Pool {
   const pid_t owner = getpid();
 
   void run(Job& job, int helpers) {
-    std::unique_lock turn(in_use_, std::try_to_lock);
-    if (!turn) return job.work(0);  // Another caller's job already fills the cores.
+    if (in_use_.exchange(true)) return job.work(0);  // Another job already fills the cores.
+    const struct Turn {
+      std::atomic<bool>& in_use;
+      ~Turn() { in_use = false; }
+    } turn{in_use_};
+    job.workers_process = owner;
     std::unique_lock lock(mutex_);
     for (; workers_ < helpers; ++workers_) std::thread([this] { serve(); }).detach();
     job_ = &job;
@@ -50,12 +106,18 @@ class Pool {
     lock.unlock();
     for (int h = 0; h < helpers; ++h) hiring_.notify_one();
     job.work(0);
+    if (job.lost_workers) return;
     lock.lock();
     vacancies_ = 0;
     lock.unlock();
     poll([&] { return busy_ == 0; });
     lock.lock();
-    finished_.wait(lock, [&] { return busy_ == 0; });
+    while (!finished_.wait_for(lock, kWaitBetweenCheckpoints, [&] { return busy_ == 0; })) {
+      lock.unlock();
+      job.attempt(0, checkpoint);
+      if (job.lost_workers) return;
+      lock.lock();
+    }
   }
 
  private:
@@ -75,7 +137,9 @@ class Pool {
     }
   }
 
-  std::mutex in_use_, mutex_;
+  // This is not a mutex, because a signal handler may call a kernel on the thread that holds it.
+  std::atomic<bool> in_use_{false};
+  std::mutex mutex_;
   std::condition_variable hiring_, finished_;
   Job* job_ = nullptr;
   int workers_ = 0;
@@ -95,6 +159,16 @@ Pool& pool() {
 
 }  // namespace
 
+void checkpoint() {
+  Job* job = current_job;
+  if (job && job->failed.load(std::memory_order_relaxed)) throw Cancelled();
+  if (!WithoutGil::signals_are_due()) return;
+  if (job)
+    job->handle_signals();
+  else
+    WithoutGil::handle_signals();
+}
+
 void parallel_for(int threads, i64 tasks, const std::function<void(i64, int)>& body) {
   Job job{body, tasks};
   const int helpers = int(std::min<i64>(threads, tasks)) - 1;
@@ -102,6 +176,7 @@ void parallel_for(int threads, i64 tasks, const std::function<void(i64, int)>& b
     pool().run(job, helpers);
   else
     job.work(0);
+  if (job.callers_error) std::rethrow_exception(job.callers_error);
   if (job.error) std::rethrow_exception(job.error);
 }
 

@@ -7,11 +7,15 @@
 #include <functional>
 #include <vector>
 
+#include "checkpoint.h"
+
 namespace gs {
 
 using i64 = std::int64_t;
 
-// Runs body(task, worker) for each task in [0, tasks), with worker < threads.
+// Runs body(task, worker) for each task in [0, tasks), with worker < threads. If a task or a signal
+// handler throws, the remaining tasks are dropped and the running ones stop at their next checkpoint.
+// The exception is rethrown once all workers have stopped.
 void parallel_for(int threads, i64 tasks, const std::function<void(i64, int)>& body);
 
 inline i64 ceil_div(i64 a, i64 b) { return (a + b - 1) / b; }

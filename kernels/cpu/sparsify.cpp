@@ -123,20 +123,14 @@ i64 collect(i64 grain, const Out<I>& indptr, const Out<I>& indices, const Out<T>
   const i64 rows = indptr.size() - 1, tasks = ceil_div(rows, grain);
   std::vector<Kept<T, I>> buffers(threads);
   std::atomic<i64> turn{0};
-  std::atomic<bool> failed{false};
   i64 total = indptr.data()[0] = 0;
   parallel_for(threads, tasks, [&](i64 task, int worker) {
     Kept<T, I> kept = std::move(buffers[worker]);
     const i64 begin = task * grain, end = std::min(rows, begin + grain);
-    try {
-      kept.count = 0;
-      for (i64 row = begin; row < end; ++row) draw(row, kept), indptr.data()[row + 1] = I(kept.count);
-    } catch (...) {
-      failed = true;
-      throw;
-    }
+    kept.count = 0;
+    for (i64 row = begin; row < end; ++row) draw(row, kept), indptr.data()[row + 1] = I(kept.count);
     while (turn != task) {
-      if (failed) return;
+      checkpoint();  // If an earlier task has failed, this one's turn never comes.
       std::this_thread::yield();
     }
     const i64 start = std::exchange(total, total + kept.count);
