@@ -59,15 +59,21 @@ void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>
   const i64 n = groups.size(), lists = candidates.shape(0), k = candidates.shape(1), dims = points.shape(1);
   const i32* group = groups.data();
   std::vector<i64> ends(lists + 1);
-  for (i64 s = 0; s < n; ++s) ++ends[group[s] + 1];
+  serial_ranges(0, n, [&](i64 begin, i64 end) {
+    for (i64 s = begin; s < end; ++s) ++ends[group[s] + 1];
+  });
   std::partial_sum(ends.begin(), ends.end(), ends.begin());
   i64 *order = workspace.data(), *place = order + n;
-  for (i64 s = 0; s < n; ++s) order[place[s] = ends[group[s]]++] = rows.size() ? rows.data()[s] : s;
+  const i64* given = rows.size() ? rows.data() : nullptr;
+  serial_ranges(0, n, [&](i64 begin, i64 end) {
+    for (i64 s = begin; s < end; ++s) order[place[s] = ends[group[s]]++] = given ? given[s] : s;
+  });
 
   Nearest<T>* found = reinterpret_cast<Nearest<T>*>(place + n);
   parallel_ranges(threads, n, std::clamp<i64>(ceil_div(n, 16 * P), 4, 32) * P, [&](i64 first, i64 end) {
     List<T> list(k, dims);
     DenseBlock<T> block(points, list.targets);
+    WorkCounter work;
     while (first < end) {
       const i64 g = std::upper_bound(ends.begin(), ends.end() - 1, first) - ends.begin();
       list.load(centres.data(), candidates.data() + g * k);
@@ -77,6 +83,7 @@ void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>
         const Ranking<T> ranked(block, count, list.targets, list.norms.data(), 0, k);
         for (i64 p = 0; p < count; ++p)
           found[first + p] = {candidates.data()[g * k + ranked.winners[p]], ranked.distances[p], ranked.runners_up[p]};
+        work.add(block.width * k * dims);
       }
     }
   });

@@ -27,6 +27,7 @@ void for_each_move(const In<double>& point_weights, const In<i32>& labels, const
     const i32 *now = labels.data() + s * n, *before = previous.size() ? previous.data() + s * n : nullptr;
     // Listed first, so that points can be fetched ahead: the hardware cannot foresee which.
     Move moves[2 * kRun + 1];
+    WorkCounter work;
     for (i64 first = 0; first < n; first += kRun) {
       i64 count = 0;
       const auto list = [&](i64 point, i32 cluster, i32 sign) {
@@ -46,6 +47,7 @@ void for_each_move(const In<double>& point_weights, const In<i32>& labels, const
         mass[0] += weight, mass[1] += sign;
         add(point, weight, sums.data() + (s * k + cluster) * dims, moves[std::min(i + kAhead, count - 1)].point);
       }
+      work.add(kRun + count * dims);
     }
   });
 }

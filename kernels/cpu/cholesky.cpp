@@ -14,7 +14,9 @@ void subtract_multiple(double* __restrict row, const double* __restrict other, d
 }
 
 bool factor_one(const double* g, i64 n, double* r, double* inverse) {
+  WorkCounter work;
   for (i64 i = 0; i < n; ++i) {
+    work.add(i * (n - i));
     double* row = r + i * n;
     for (i64 c = 0; c < n; ++c) row[c] = c < i ? 0 : g[i * n + c];
     for (i64 k = 0; k < i; ++k) subtract_multiple(row, r + k * n, r[k * n + i], i, n);
@@ -23,6 +25,7 @@ bool factor_one(const double* g, i64 n, double* r, double* inverse) {
     for (i64 c = i; c < n; ++c) row[c] *= reciprocal;
   }
   for (i64 i = n - 1; i >= 0; --i) {
+    work.add((n - i) * (n - i) / 2);
     double* row = inverse + i * n;
     for (i64 c = 0; c < n; ++c) row[c] = c == i;
     for (i64 k = i + 1; k < n; ++k) subtract_multiple(row, inverse + k * n, r[i * n + k], k, n);

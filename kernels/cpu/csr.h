@@ -3,6 +3,7 @@
 
 #include <algorithm>
 
+#include "checkpoint.h"
 #include "simd.h"
 
 namespace gs {
@@ -18,6 +19,20 @@ template <class T, class I> struct Csr {
 
   // Row r meets row local_rows[r] of the dense panel or, if that is null, row r - begin.
   static i64 place(i64 r, i64 begin, const I* local_rows) { return local_rows ? local_rows[r] : r - begin; }
+
+  // Runs body(first, stop) on consecutive ranges that cover rows [begin, end), with a checkpoint between
+  // them. The ranges are cut by their work against a panel of this width, since rows differ in length.
+  template <class Body> void row_ranges(i64 begin, i64 end, i64 width, Body body) const {
+    constexpr i64 columns_per_miss = 16;  // An entry costs about one cache miss for so many columns.
+    const auto work_before = [&](const I& start) { return (start + (&start - indptr)) * (1 + width / columns_per_miss); };
+    while (begin < end) {
+      const i64 limit = work_before(indptr[begin]) + kCheckpointWork;
+      const auto fits = [&](const I& start) { return work_before(start) < limit; };
+      const i64 stop = fits(indptr[end]) ? end : std::partition_point(indptr + begin, indptr + end, fits) - indptr;
+      body(begin, stop);
+      if ((begin = stop) < end) checkpoint();
+    }
+  }
 
   // out[place(r)] = scale * (row r) x, for r in [begin, end).
   __attribute__((noinline)) void gather(i64 begin, i64 end, const T* x, i64 width, T scale,

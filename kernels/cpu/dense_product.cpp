@@ -14,6 +14,7 @@ void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* 
   const i64 slab = std::max<i64>(64, (256 << 10) / (width * sizeof(T)));
   parallel_ranges(threads, rows, 40 * kTileRows, [&](i64 begin, i64 end) {
     for (i64 k = 0; k < depth; k += slab) {
+      if (k) checkpoint();
       const View<T> part{a.data + begin * a.row_stride + k * a.column_stride, a.row_stride, a.column_stride};
       const i64 size = std::min(slab, depth - k);
       const auto next_tile = upcoming_rows(part.data + kTileRows * a.row_stride, a.row_stride, size);
@@ -50,7 +51,9 @@ void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, 
               {a.data + top + (k + count) * a.column_stride, a.column_stride, kTileRows});
     }
   });
-  for (i64 e = 0; e < rows * width; ++e) out[e] = T(scale * sums[e]);
+  serial_ranges(0, rows * width, [&](i64 begin, i64 end) {
+    for (i64 e = begin; e < end; ++e) out[e] = T(scale * sums[e]);
+  });
 }
 
 // The same where x is too narrow to fill the registers: out' = x' a', with a's columns as vectors.

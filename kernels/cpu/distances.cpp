@@ -18,10 +18,12 @@ void for_each_block(const typename Block::Arrays& points, const Targets<T>& targ
   parallel_ranges(threads, Block::rows(points), blocks * Block::P, [&](i64 begin, i64 end) {
     Block block(points, targets);
     const Scratch<T> scratch(scratch_rows * Block::P);
+    WorkCounter work;
     for (i64 first = begin; first < end; first += Block::P) {
       const i64 count = std::min(Block::P, end - first);
       block.load(first, count);
       visit(block, first, count, scratch.data());
+      work.add(Block::P * targets.count * targets.dims);
     }
   });
 }
@@ -34,6 +36,7 @@ void squared_distances(const typename Block::Arrays& points, const typename Targ
   const i64 n = out.shape(1);
   for_each_block<Block>(points, targets, kTargetRun, threads, [&](const Block& block, i64 first, i64 count, T* rows) {
     for (i64 top = 0; top < targets.count; top += kTargetRun) {
+      if (top) checkpoint();
       const i64 run = std::min(kTargetRun, targets.count - top);
       block.products(top, run, rows);
       for (i64 j = 0; j < run; ++j) {
@@ -52,10 +55,12 @@ void dense_nearest_centres(const Strided<T>& points, const typename Targets<T>::
   const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
   const std::vector<T> norms(targets.norms, targets.norms + targets.count);
   for_each_block<DenseBlock<T>>(points, targets, 0, threads, [&](const DenseBlock<T>& block, i64 first, i64 count, T*) {
+    WorkCounter work;
     for (i64 s = 0; s < starts; ++s) {
       const Ranking<T> ranked(block, count, targets, norms.data(), s * k, k);
       std::copy_n(ranked.winners, count, labels.data() + s * n + first);
       std::copy_n(ranked.distances, count, distances.data() + s * n + first);
+      work.add(count * k * targets.dims);
     }
   });
 }
@@ -90,6 +95,7 @@ void sparse_nearest_centres(const typename Block::Arrays& points, const typename
       for (i64 p = 0; p < P; ++p) best[p] += block.norms[p], doubts += best[p] < kDoubtful<T> * block.norms[p];
       for (i64 p = 0; doubts && p < count; ++p) {
         if (!(best[p] < kDoubtful<T> * block.norms[p])) continue;
+        checkpoint();  // Every centre may have to be measured again.
         const T margin = best[p] - block.norms[p] + 256 * std::numeric_limits<T>::epsilon() * block.norms[p];
         best[p] = std::numeric_limits<T>::infinity();
         for (i64 j = 0; j < k; ++j)
@@ -108,9 +114,10 @@ template <class T> struct Shortlists {
   std::vector<std::pair<T, i64>> entries;
   std::vector<T> worst;
 
-  void reset(i64 points, i64 length) {
+  void allocate(i64 points, i64 length) {
     k = length;
-    entries.assign(points * k, {std::numeric_limits<T>::infinity(), 0});
+    entries.reserve(points * k);
+    serial_ranges(0, points * k, [&](i64, i64 end) { entries.resize(end, {std::numeric_limits<T>::infinity(), 0}); });
     worst.assign(points + kPoints<T>, std::numeric_limits<T>::infinity());
   }
   void offer(i64 point, std::pair<T, i64> candidate) {
@@ -133,12 +140,13 @@ void nearest_neighbours(const Strided<T>& points, const typename Targets<T>::Arr
   std::vector<Shortlists<T>> shortlists(threads);
   parallel_for(threads, ceil_div(n, P), [&](i64 task, int worker) {
     Shortlists<T>& lists = shortlists[worker];
-    if (!lists.k) lists.reset(n, k);
+    if (!lists.k) lists.allocate(n, k);
     const i64 first = task * P, count = std::min(P, n - first);
     DenseBlock<T> block(points, targets);
     const Scratch<T> rows(kTargetRun * P);
     block.load(first, count);
     for (i64 top = first; top < n; top += kTargetRun) {
+      checkpoint();
       block.products(top, std::min(kTargetRun, n - top), rows.data());
       for (i64 j = top; j < std::min(top + kTargetRun, n); ++j) {
         T* row = &rows[(j - top) * P];
@@ -154,8 +162,9 @@ void nearest_neighbours(const Strided<T>& points, const typename Targets<T>::Arr
   });
   std::erase_if(shortlists, [](const Shortlists<T>& lists) { return !lists.k; });
   parallel_ranges(threads, n, 1024, [&](i64 begin, i64 end) {
+    WorkCounter work;
     for (std::size_t worker = 1; worker < shortlists.size(); ++worker)
-      for (i64 e = begin * k; e < end * k; ++e) shortlists[0].offer(e / k, shortlists[worker].entries[e]);
+      for (i64 e = begin * k; e < end * k; ++e) shortlists[0].offer(e / k, shortlists[worker].entries[e]), work.add(k);
     for (i64 e = begin * k; e < end * k; ++e)
       std::tie(distances.data()[e], indices.data()[e]) = shortlists[0].entries[e];
   });

@@ -151,7 +151,9 @@ template <class T, class I> class SparseBlock {
     std::fill_n(norms, P, T(0));
     for (i64 p = 0; p < count; ++p)
       for (i64 e = x_.indptr[first + p]; e < x_.indptr[first + p + 1]; ++e) norms[p] += x_.values[e] * x_.values[e];
-    x_.gather(first, first + count, y_.shifted, y_.count, T(1), nullptr, products_.data());
+    x_.row_ranges(first, first + count, y_.count, [&](i64 begin, i64 end) {
+      x_.gather(begin, end, y_.shifted, y_.count, T(1), nullptr, &products_[(begin - first) * y_.count]);
+    });
   }
 
   void products(i64 first, i64 count, T* out) const {

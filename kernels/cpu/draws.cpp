@@ -1,4 +1,6 @@
 // Gaussian sketches and weighted draws from counter-based Philox.
+#include <bit>
+
 #include "binding.h"
 #include "parallel.h"
 #include "philox_simd.h"
@@ -37,7 +39,10 @@ void gaussian(u64 seed, u32 stream, i64 first_row, i64 first_quad, const Out<T>&
 // out[t] = the item whose stretch of the running sums holds draw t.
 void weighted_draws(const In<i64>& running, u64 seed, u32 stream, const Out<i64>& out) {
   const i64 *first = running.data(), *end = first + running.size();
+  const i64 search_steps = std::bit_width(running.size());
+  WorkCounter work;
   for (u64 t = 0; t < out.size(); ++t) {
+    work.add(search_steps);
     const auto words = sketch_words(seed, stream, t, 0);
     const i64 point = i64(__uint128_t(u64(words.y) << 32 | words.x) * u64(end[-1]) >> 64);
     out.data()[t] = std::upper_bound(first, end, point) - first;

@@ -36,6 +36,8 @@ template <class I> struct Graph {
   Graph(const In<I>& indptr, const In<I>& indices, const In<i64>& weights)
       : indptr(indptr.data()), indices(indices.data()), weights(weights.size() ? weights.data() : nullptr) {}
 
+  i64 degree(i64 node) const { return indptr[node + 1] - indptr[node]; }
+
   void prefetch_edges(i64 node) const {
     prefetch(indices + indptr[node]), prefetch(indices + indptr[node + 1]);
     if (weights) prefetch(weights + indptr[node]), prefetch(weights + indptr[node + 1]);
@@ -80,6 +82,7 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
     const i64 group = step % groups, members = ceil_div(nodes - group, groups);
     parallel_for(threads, ceil_div(members, grain), [&](i64 task, int worker) {
       Tally& tally = tallies[worker];
+      WorkCounter work;
       for (i64 m = task * grain; m < std::min(members, (task + 1) * grain); ++m) {
         const i64 node = group + m * groups, own = labels[node];
         if (m + 8 < members) graph.prefetch_edges(node + 8 * groups);
@@ -89,7 +92,8 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
             prefetch(tally.sums.data() + labels[other]), prefetch(loads + labels[other]);
           });
         }
-        tally.reserve(requested.size(), graph.indptr[node + 1] - graph.indptr[node]);
+        work.add(graph.degree(node));
+        tally.reserve(requested.size(), graph.degree(node));
         graph.tally_neighbours(node, labels, tally);
         std::tuple<i64, i64, std::uint32_t> best{0, 0, 0};
         wanted[m] = I(own);
@@ -104,13 +108,19 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
     });
     // Requests are granted in order while their label has room, judged by the loads before any move.
     std::vector<std::pair<i64, I>> moves;
-    for (i64 m = 0, node = group; m < members; ++m, node += groups)
-      if (wanted[m] != labels[node] && loads[wanted[m]] + (requested[wanted[m]] += sizes[node]) <= capacity)
-        moves.emplace_back(node, wanted[m]);
-    for (i64 m = 0; m < members; ++m) requested[wanted[m]] = 0;
+    serial_ranges(0, members, [&](i64 begin, i64 end) {
+      for (i64 m = begin, node = group + begin * groups; m < end; ++m, node += groups)
+        if (wanted[m] != labels[node] && loads[wanted[m]] + (requested[wanted[m]] += sizes[node]) <= capacity)
+          moves.emplace_back(node, wanted[m]);
+    });
+    serial_ranges(0, members, [&](i64 begin, i64 end) {
+      for (i64 m = begin; m < end; ++m) requested[wanted[m]] = 0;
+    });
+    WorkCounter work;
     for (const auto& [node, label] : moves) {
       loads[labels[node]] -= sizes[node];
       loads[labels[node] = label] += sizes[node];
+      work.add(1);
     }
   }
 }
@@ -128,23 +138,29 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
   i64* sums = out_weights.data();
   std::vector<I> first_member(clusters + 2), members(nodes);
   std::vector<i64> starts(tasks + 1);
-  for (i64 node = 0; node < nodes; ++node) {
-    ++first_member[labels[node] + 2];
-    starts[labels[node] / grain + 1] += graph.indptr[node + 1] - graph.indptr[node];
-  }
+  serial_ranges(0, nodes, [&](i64 begin, i64 end) {
+    for (i64 node = begin; node < end; ++node) {
+      ++first_member[labels[node] + 2];
+      starts[labels[node] / grain + 1] += graph.degree(node);
+    }
+  });
   std::partial_sum(first_member.begin(), first_member.end(), first_member.begin());
-  for (i64 node = 0; node < nodes; ++node) members[first_member[labels[node] + 1]++] = I(node);
+  serial_ranges(0, nodes, [&](i64 begin, i64 end) {
+    for (i64 node = begin; node < end; ++node) members[first_member[labels[node] + 1]++] = I(node);
+  });
   std::partial_sum(starts.begin(), starts.end(), starts.begin());
   std::vector<Tally> tallies(threads);
   parallel_for(threads, tasks, [&](i64 task, int worker) {
     Tally& tally = tallies[worker];
     tally.reserve(clusters, clusters);
     i64 slot = starts[task];
+    WorkCounter work;
     for (i64 cluster = task * grain; cluster < std::min(clusters, (task + 1) * grain); ++cluster) {
       for (i64 m = first_member[cluster]; m < first_member[cluster + 1]; ++m) {
         if (m + 12 < nodes) prefetch(graph.indptr + members[m + 12]), graph.prefetch_edges(members[m + 6]);
         if (nodes > kCached && m + 2 < nodes) graph.prefetch_labels(members[m + 2], labels);
         graph.tally_neighbours(members[m], labels, tally);
+        work.add(1 + graph.degree(members[m]));
       }
       tally.drain([&](i64 label, i64 sum) {
         if (label != cluster) neighbours[slot] = I(label), sums[slot++] = sum;
@@ -154,6 +170,7 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
   });
   i64 edges = out_indptr.data()[0] = 0;
   for (i64 task = 0; task < tasks; ++task) {
+    checkpoint();
     const i64 stop = std::min(clusters, (task + 1) * grain), count = ends[stop - 1] - starts[task];
     std::memmove(neighbours + edges, neighbours + starts[task], count * sizeof(I));
     std::memmove(sums + edges, sums + starts[task], count * sizeof(i64));

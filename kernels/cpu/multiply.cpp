@@ -42,9 +42,11 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
 
 template <class T> void multiply(const Product<T>& p) {
   constexpr i64 lanes = kVectorBytes / sizeof(T);
+  WorkCounter work;
   for (i64 top = 0; top < p.rows; top += kTileRows) {
     const i64 skipped = p.upper_only ? std::min(top, std::max<i64>(p.width - lanes, 0)) : 0;
     for_each_strip<T, kTileVectors>(skipped / lanes * lanes, p.width, [&](auto strip) { multiply_tile(p, top, strip); });
+    work.add(kTileRows * p.depth * p.width);
   }
 }
 

@@ -4,6 +4,7 @@
 
 #include <algorithm>
 
+#include "checkpoint.h"
 #include "simd.h"
 
 namespace gs {
@@ -57,6 +58,7 @@ template <class T> class OuterSum {
   void add(View<T> x_transposed, const T* y, i64 rows, Upcoming<T> upcoming = {}) {
     multiply<T>({x_transposed, y, run_.data(), height_, rows, width_, 1, true, upper_only_, upcoming});
     if ((pending_ += rows) >= 512) flush();
+    work_.add(height_ * rows * width_);
   }
 
  private:
@@ -74,6 +76,7 @@ template <class T> class OuterSum {
   double* total_;
   Scratch<T> run_;
   i64 pending_ = 0;
+  WorkCounter work_;
 };
 
 }  // namespace gs

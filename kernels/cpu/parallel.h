@@ -47,15 +47,18 @@ void sum_blocks(int threads, const i64* offsets, i64 blocks, i64 grain, i64 size
                 Add add) {
   const auto pieces = cut_blocks(offsets, blocks, grain);
   std::vector<std::vector<double>> partial(pieces.size());
-  std::fill_n(out, blocks * size, 0.0);
+  fill_zeros(out, blocks * size);
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
     const bool leads = pieces[p].begin == offsets[pieces[p].block];
     if (!leads) partial[p].resize(size);
     add(pieces[p], leads ? out + pieces[p].block * size : partial[p].data());
   });
-  for (std::size_t p = 0; p < pieces.size(); ++p)
+  WorkCounter work;
+  for (std::size_t p = 0; p < pieces.size(); ++p) {
     for (std::size_t e = 0; e < partial[p].size(); ++e)
       out[pieces[p].block * size + e] += partial[p][e];
+    work.add(partial[p].size());
+  }
 }
 
 }  // namespace gs

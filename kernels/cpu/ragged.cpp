@@ -25,9 +25,12 @@ void gram(const In<i64>& offsets, const In<T>& x, const In<T>& y, const Out<doub
     }
   });
   if (!symmetric) return;
+  WorkCounter work;
   for (double* g = out.data(); g < out.data() + out.size(); g += width * width)
-    for (i64 r = 0; r < width; ++r)
+    for (i64 r = 0; r < width; ++r) {
       for (i64 c = 0; c < r; ++c) g[r * width + c] = g[c * width + r];
+      work.add(r);
+    }
 }
 
 // out_b = sum over t of panels[t]_b matrices[t][b], added to out_b if `accumulate`.
@@ -42,6 +45,7 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
     const Piece piece = pieces[p];
     const Scratch<T> saved(in_place ? run * width : 0);
+    WorkCounter work;
     for (i64 row = piece.begin; row < piece.end; row += run) {
       const i64 rows = std::min(run, piece.end - row);
       for (std::size_t t = 0; t < panels.size(); ++t) {
@@ -52,6 +56,7 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
         multiply<T>({{left, depth, 1}, matrices[t].data() + piece.block * depth * width,
                      out.data() + row * width, rows, depth, width, 1, accumulate || t > 0, false,
                      upcoming});
+        work.add(rows * depth * width);
       }
     }
   });

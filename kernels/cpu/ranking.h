@@ -32,6 +32,7 @@ template <class T> class Ranking {
     for (i64 p = 0; doubts && p < count; ++p) {
       if (!(distances[p] < kDoubtful<T> * block.norms[p])) continue;
       const bool tied = runners_up[p] <= distances[p] + 8 * kRounding * block.norms[p];
+      if (tied) checkpoint();  // Every target is about to be measured again.
       distances[p] = block.exact(p, first + winners[p]);
       for (i64 j = k - 1; tied && j >= 0; --j)
         if (const T exact = block.exact(p, first + j); exact <= distances[p]) distances[p] = exact, winners[p] = Index(j);
@@ -46,8 +47,11 @@ template <class T> class Ranking {
     std::fill_n(distances + p, V * lanes, std::numeric_limits<T>::infinity());
     std::fill_n(runners_up + p, V * lanes, std::numeric_limits<T>::infinity());
     std::fill_n(winners + p, V * lanes, 0);
-    for (i64 top = 0; top < k_; top += kTileRows, fetched_ += 2 * line)
+    WorkCounter work;
+    for (i64 top = 0; top < k_; top += kTileRows, fetched_ += 2 * line) {
       fetched_ < P && dims_ >= line ? rank_tile<V, true>(p, top) : rank_tile<V, false>(p, top);
+      work.add(kTileRows * V * lanes * dims_);
+    }
   }
 
   // The first tiles fetch the next block's rows, a line of two rows at each step.

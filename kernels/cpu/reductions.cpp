@@ -66,8 +66,11 @@ void column_sums(const Strided<T>& a, const In<double>& centres, const Out<doubl
       }
     };
     i64 r = piece.begin;
-    for (; stride == 1 && r + 8 <= piece.end; r += 8) add(total, total + size, a.data() + r * down, std::integral_constant<int, 8>(), 1);
-    for (; r < piece.end; ++r) add(total, total + size, a.data() + r * down, std::integral_constant<int, 1>(), stride);
+    WorkCounter work;
+    for (; stride == 1 && r + 8 <= piece.end; r += 8, work.add(8 * size))
+      add(total, total + size, a.data() + r * down, std::integral_constant<int, 8>(), 1);
+    for (; r < piece.end; ++r, work.add(size))
+      add(total, total + size, a.data() + r * down, std::integral_constant<int, 1>(), stride);
   });
 }
 
@@ -80,14 +83,16 @@ void sparse_column_sums(const In<I>& indices, const In<T>& values, const In<doub
     const I* columns = indices.data();
     const T* entries = values.data();
     const double* centre = centres.data();
-    for (i64 e = piece.begin; e < piece.end; ++e) {
-      const i64 column = columns[e];
-      const double deviation = entries[e] - centre[column];
-      Sums sums;
-      std::memcpy(&sums, total + 4 * column, sizeof sums);
-      sums += Sums{deviation, deviation * deviation, 1, 0};
-      std::memcpy(total + 4 * column, &sums, sizeof sums);
-    }
+    serial_ranges(piece.begin, piece.end, [=](i64 begin, i64 end) {
+      for (i64 e = begin; e < end; ++e) {
+        const i64 column = columns[e];
+        const double deviation = entries[e] - centre[column];
+        Sums sums;
+        std::memcpy(&sums, total + 4 * column, sizeof sums);
+        sums += Sums{deviation, deviation * deviation, 1, 0};
+        std::memcpy(total + 4 * column, &sums, sizeof sums);
+      }
+    });
   });
 }
 
@@ -105,7 +110,8 @@ void column_range(const In<T>& panel, const Out<T>& out, int threads) {
   const auto find_range = [&](const T* first, i64 count, T* range) {
     std::fill_n(range, width, infinity);
     std::fill_n(range + width, width, -infinity);
-    for (i64 r = 0; r < count; ++r) widen(range, range + width, first + r * width);
+    WorkCounter work;
+    for (i64 r = 0; r < count; ++r, work.add(width)) widen(range, range + width, first + r * width);
   };
   std::vector<T> partial(2 * ceil_div(rows, grain) * width);
   parallel_ranges(threads, rows, grain, [&](i64 begin, i64 end) {

@@ -27,14 +27,15 @@ void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int t
     std::vector<i64> sums(width);
     i64* __restrict sum = sums.data();
     const i64 size = width, next = down;  // Copies, which the sums cannot alias.
+    WorkCounter work;
     // Four rows at once: more streams for the prefetcher, and fewer trips through the sums.
-    for (; across == 1 && r + 4 <= end; r += 4) {
+    for (; across == 1 && r + 4 <= end; r += 4, work.add(4 * size)) {
       const T* x = a.data() + r * down;
       for (i64 c = 0; c < size; ++c)
         sum[c] += square_in_units(x[c], unit) + square_in_units(x[next + c], unit) +
                   square_in_units(x[2 * next + c], unit) + square_in_units(x[3 * next + c], unit);
     }
-    for (; r < end; ++r)
+    for (; r < end; ++r, work.add(size))
       for (i64 c = 0; c < width; ++c) sum[c] += square_in_units(a.data()[r * down + c * across], unit);
     const std::lock_guard lock(merging);
     for (i64 c = 0; c < width; ++c) out.data()[c] += sum[c];

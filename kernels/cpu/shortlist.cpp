@@ -72,6 +72,7 @@ void shortlist(const Strided<T>& points, const typename Targets<T>::Arrays& arra
       const i64 count = std::min(P, end - first), *own = rows.data() + first;
       block.load_rows(own, count, end - first - count);
       for (i64 top = 0; top < targets.count; top += run) {
+        checkpoint();
         const i64 stop = std::min(top + run, targets.count);
         block.products(top, stop - top, products.data());
         for (i64 p = 0; p < count; p += lanes) {

@@ -88,8 +88,10 @@ void transposed_product(const In<I>& indptr, const In<I>& indices, const In<T>& 
     const i64 piece = task / strips, left = task % strips * strip, own = std::min(strip, width - left);
     const i64 first = row_at(a.indptr, rows, work * piece / pieces), last = row_at(a.indptr, rows, work * (piece + 1) / pieces);
     T* sums = partial.data() + (piece * width + left) * height;
-    std::fill_n(sums, height * own, T(0));
-    a.scatter_cached(first, last, x.data() + first * width + left, width, sums, own);
+    fill_zeros(sums, height * own);
+    a.row_ranges(first, last, own, [&](i64 begin, i64 end) {
+      a.scatter_cached(begin, end, x.data() + begin * width + left, width, sums, own);
+    });
   });
   parallel_ranges(threads, height, 256, [&](i64 begin, i64 end) {
     for (i64 left = 0; left < width; left += strip)

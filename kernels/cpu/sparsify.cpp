@@ -95,9 +95,11 @@ template <class T, class I> struct Kept {
   std::vector<I> columns;
   std::vector<T> values;
   i64 count = 0;
+  WorkCounter work;
 
   // Entry i lies in column given[i] or, if that is null, in column left + i.
   void add(KeepRule rule, const T* x, const u32* words, i64 size, const I* given, i64 left) {
+    work.add(size);
     alignas(kCacheLine) i32 places[kSpan + 16];
     const i64 picked = pick(rule, x, words, size, places);
     if (!picked) return;

@@ -27,6 +27,8 @@ template <class T, class I> struct Tiles {
         starts(get<4>(t).data()), row_offsets(get<5>(t).data()), column_offsets(get<6>(t).data()),
         row_blocks(get<5>(t).size() - 1), column_blocks(get<6>(t).size() - 1) {}
 
+  i64 entries(i64 begin, i64 end) const { return segments.indptr[end] - segments.indptr[begin]; }
+
   // The tile's first segment whose local row is at least `row`.
   i64 segment_at(i64 tile, i64 row) const {
     return std::lower_bound(rows + starts[tile], rows + starts[tile + 1], row) - rows;
@@ -34,7 +36,10 @@ template <class T, class I> struct Tiles {
 
   // out = the given segments times their block of the panel v.
   void times(i64 tile, i64 begin, i64 end, const T* v, i64 width, T* out) const {
-    segments.gather(begin, end, v + column_offsets[tile % column_blocks] * width, width, T(1), nullptr, out);
+    v += column_offsets[tile % column_blocks] * width;
+    segments.row_ranges(begin, end, width, [&](i64 first, i64 stop) {
+      segments.gather(first, stop, v, width, T(1), nullptr, out + (first - begin) * width);
+    });
   }
 
   // out = the rows of the panel u that the given segments lie in.
@@ -59,14 +64,18 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
     const i64 tile = chosen.data()[block], top = out_offsets.data()[block];
     const T* source = x.data() + x_offsets.data()[block] * width;
     T* result = out.data() + top * width;
-    const auto clear = [&] { std::fill(out.data() + begin * width, out.data() + end * width, T(0)); };
+    const auto clear = [&] { fill_zeros(out.data() + begin * width, (end - begin) * width); };
     if (transposed) {
       clear();
-      return a.segments.scatter(a.starts[tile], a.starts[tile + 1], source, width, a.rows, result);
+      return a.segments.row_ranges(a.starts[tile], a.starts[tile + 1], width, [&](i64 s, i64 stop) {
+        a.segments.scatter(s, stop, source, width, a.rows, result);
+      });
     }
     const i64 first = a.segment_at(tile, begin - top), last = a.segment_at(tile, end - top);
     if (last - first < end - begin) clear();
-    a.segments.gather(first, last, source, width, T(1), a.rows, result);
+    a.segments.row_ranges(first, last, width, [&](i64 s, i64 stop) {
+      a.segments.gather(s, stop, source, width, T(1), a.rows, result);
+    });
   });
 }
 
@@ -80,11 +89,13 @@ void core(const TileArrays<T, I>& arrays, const In<T>& u, const In<T>& v, const 
              [&](Piece piece, double* total) {
     OuterSum<T> sum(height, width, false, total);
     const Scratch<T> left(sum.kRun * height), right(sum.kRun * width);
+    WorkCounter work;
     for (i64 s = piece.begin; s < piece.end; s += sum.kRun) {
       const i64 stop = std::min(s + sum.kRun, piece.end);
       a.copy_rows(piece.block, s, stop, u.data(), height, left.data());
       a.times(piece.block, s, stop, v.data(), width, right.data());
       sum.add({left.data(), 1, height}, right.data(), stop - s);
+      work.add(a.entries(s, stop) * width);
     }
   });
 }
@@ -103,13 +114,15 @@ void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In
     const i64 top = offsets[block];
     const Scratch<T> inner(run * depth), weighted(run * width);
     T* result = out.data() + top * width;
-    std::fill(out.data() + begin * width, out.data() + end * width, T(0));
+    fill_zeros(out.data() + begin * width, (end - begin) * width);
+    WorkCounter work;
     for (i64 term = 0; term < terms; ++term) {
       const i64 tile = transposed ? term * a.column_blocks + block : block * a.column_blocks + term;
       const i64 first = transposed ? a.starts[tile] : a.segment_at(tile, begin - top);
       const i64 last = transposed ? a.starts[tile + 1] : a.segment_at(tile, end - top);
       for (i64 s = first; s < last; s += run) {
         const i64 stop = std::min(s + run, last);
+        work.add(a.entries(s, stop) * (transposed ? width : depth) + (stop - s) * depth * width);
         if (transposed)
           a.copy_rows(tile, s, stop, x.data(), depth, inner.data());
         else
@@ -117,7 +130,9 @@ void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In
         multiply<T>({{inner.data(), depth, 1}, weights.data() + (block * terms + term) * depth * width,
                      weighted.data(), stop - s, depth, width});
         if (transposed)
-          a.segments.scatter(s, stop, weighted.data(), width, nullptr, result);
+          a.segments.row_ranges(s, stop, width, [&](i64 from, i64 to) {
+            a.segments.scatter(from, to, &weighted[(from - s) * width], width, nullptr, result);
+          });
         else
           for (i64 t = s; t < stop; ++t) {
             T* __restrict row = result + a.rows[t] * width;

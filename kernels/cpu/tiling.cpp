@@ -16,7 +16,9 @@ void for_each_entry(const I* indptr, const I* indices, const In<i64>& row_order,
   parallel_for(threads, row_offsets.size() - 1, [&](i64 block, int) {
     const i64 top = row_offsets.data()[block], height = row_offsets.data()[block + 1] - top;
     std::vector<i64> latest_row(column_blocks, -1);
+    WorkCounter work;
     for (i64 local = 0; local < height; ++local) {
+      work.add(1 + indptr[order[top + local] + 1] - indptr[order[top + local]]);
       // Rows come in no order, so each level of indirection is fetched a few rows before the next.
       const auto later = [&](i64 rows) { return order[top + std::min(local + rows, height - 1)]; };
       prefetch(indptr + later(12));

@@ -20,23 +20,29 @@ void transpose(const In<I>& indptr, const In<I>& indices, const In<T>& values, c
   std::vector<I> cursors(bands * columns);
   parallel_for(threads, bands, [&](i64 band, int) {
     I* count = cursors.data() + band * columns;
-    for (i64 e = starts[first_row(band)], end = starts[first_row(band + 1)]; e < end; ++e) ++count[column[e]];
+    serial_ranges(starts[first_row(band)], starts[first_row(band + 1)], [=](i64 begin, i64 end) {
+      for (i64 e = begin; e < end; ++e) ++count[column[e]];
+    });
   });
   I total = new_indptr.data()[0] = 0;
-  for (i64 c = 0; c < columns; ++c) {
+  WorkCounter summed;
+  for (i64 c = 0; c < columns; ++c, summed.add(bands)) {
     for (i64 band = 0; band < bands; ++band) total += std::exchange(cursors[band * columns + c], total);
     new_indptr.data()[c + 1] = total;
   }
   parallel_for(threads, bands, [&](i64 band, int) {
     I *cursor = cursors.data() + band * columns, *row_out = new_indices.data();
     T* value_out = new_values.data();
-    for (i64 row = first_row(band), end = first_row(band + 1); row < end; ++row)
+    WorkCounter work;
+    for (i64 row = first_row(band), end = first_row(band + 1); row < end; ++row) {
+      work.add(1 + starts[row + 1] - starts[row]);
       for (i64 e = starts[row], stop = starts[row + 1]; e < stop; ++e) {
         __builtin_prefetch(cursor + column[std::min(e + 2 * ahead, entries - 1)], 1);
         const I upcoming = cursor[column[std::min(e + ahead, entries - 1)]], place = cursor[column[e]]++;
         __builtin_prefetch(row_out + upcoming, 1), __builtin_prefetch(value_out + upcoming, 1);
         row_out[place] = I(row), value_out[place] = values.data()[e];
       }
+    }
   });
 }
 
