@@ -56,7 +56,19 @@ void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>
                    const In<i64>& rows, const Out<i32>& labels, const Out<T>& distances, const Out<T>& runners_up,
                    const Out<i64>& workspace, int threads) {
   constexpr i64 P = kPoints<T>;
+  const Checks check("nearest_among", threads);
+  check.shape("points", points, {kAny, kAny});
+  check.shape("candidates", candidates, {kPositive, kPositive});
+  check.shape("groups", groups, {kAny});
   const i64 n = groups.size(), lists = candidates.shape(0), k = candidates.shape(1), dims = points.shape(1);
+  check.shape("centres", centres, {kPositive, dims});
+  check.empty_or_shape("rows", rows, {n});
+  if (n && !rows.size()) check.shape("groups", groups, {length(points)});
+  check.shape("labels", labels, {n});
+  check.shape("distances", distances, {n});
+  check.shape("runners_up", runners_up, {n});
+  check.shape("workspace", workspace, {5, n});
+
   const i32* group = groups.data();
   std::vector<i64> ends(lists + 1);
   serial_ranges(0, n, [&](i64 begin, i64 end) {

@@ -14,6 +14,16 @@ struct Move {
   i32 cluster, sign;
 };
 
+// Checks the arguments that both kernels share, for n points with `dims` columns.
+void check_sums(const Checks& check, i64 n, i64 dims, Shape weights, Shape labels, Shape previous, Shape sums, Shape masses) {
+  check.empty_or_shape("weights", weights, {n});
+  check.shape("labels", labels, {kPositive, n});
+  const i64 starts = length(labels);
+  check.empty_or_shape("previous", previous, {starts, n});
+  check.shape("sums", sums, {starts, kAny, dims});
+  check.shape("masses", masses, {starts, length(sums, 1), 2});
+}
+
 // Calls add(point, factor, sum, an upcoming point) for each point that joined a cluster or, negated,
 // left one. masses[start, cluster] gets the same sums of the weights and of the points that have any.
 template <class Add>
@@ -55,6 +65,9 @@ void for_each_move(const In<double>& point_weights, const In<i32>& labels, const
 template <class T>
 void dense_centre_sums(const Strided<T>& points, const In<double>& weights, const In<i32>& labels,
                        const In<i32>& previous, const Out<double>& sums, const Out<double>& masses, int threads) {
+  const Checks check("dense_centre_sums", threads);
+  check.shape("points", points, {kAny, kAny});
+  check_sums(check, length(points), length(points, 1), weights, labels, previous, sums, masses);
   const i64 dims = points.shape(1), down = points.stride(0), across = points.stride(1);
   const T* data = points.data();
   for_each_move(weights, labels, previous, sums, masses, threads, [=](i64 point, double factor, double* __restrict sum, i64 upcoming) {
@@ -73,6 +86,8 @@ template <class T, class I>
 void sparse_centre_sums(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<double>& weights,
                         const In<i32>& labels, const In<i32>& previous, const Out<double>& sums,
                         const Out<double>& masses, int threads) {
+  const Checks check("sparse_centre_sums", threads);
+  check_sums(check, check.csr(indptr, indices, values), kAny, weights, labels, previous, sums, masses);
   for_each_move(weights, labels, previous, sums, masses, threads, [&](i64 point, double factor, double* sum, i64) {
     for (i64 e = indptr.data()[point]; e < indptr.data()[point + 1]; ++e) sum[indices.data()[e]] += factor * values.data()[e];
   });

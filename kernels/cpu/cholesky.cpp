@@ -38,8 +38,13 @@ bool factor_one(const double* g, i64 n, double* r, double* inverse) {
 // grams[b] = factors[b]' factors[b]; both outputs are NaN where it is not positive definite.
 void cholesky(const In<double>& grams, const Out<double>& factors, const Out<double>& inverses,
               int threads) {
-  const i64 n = grams.shape(1), size = n * n;
-  parallel_for(threads, grams.shape(0), [&](i64 b, int) {
+  const Checks check("cholesky", threads);
+  check.shape("grams", grams, {kAny, kAny, kAny});
+  const i64 blocks = grams.shape(0), n = grams.shape(1), size = n * n;
+  check.shape("grams", grams, {blocks, n, n});
+  check.shape("factors", factors, {blocks, n, n});
+  check.shape("inverses", inverses, {blocks, n, n});
+  parallel_for(threads, blocks, [&](i64 b, int) {
     double *r = factors.data() + b * size, *inverse = inverses.data() + b * size;
     if (factor_one(grams.data() + b * size, n, r, inverse)) return;
     std::fill_n(r, size, std::numeric_limits<double>::quiet_NaN());

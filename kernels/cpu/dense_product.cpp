@@ -75,6 +75,11 @@ void transposed(const T* a, i64 rows, i64 depth, const T* x, i64 width, T scale,
 // out = scale * a x
 template <class T>
 void dense_product(const Strided<T>& a, const In<T>& x, double scale, const Out<T>& out, int threads) {
+  const Checks check("dense_product", threads);
+  check.shape("a", a, {kAny, kAny});
+  check.shape("x", x, {length(a, 1), kAny});
+  check.shape("out", out, {length(a), length(x, 1)});
+  if (!a.size() || !out.size()) return fill_zeros(out.data(), out.size());
   const View<T> view{a.data(), a.stride(0), a.stride(1)};
   const bool column_major = a.stride(0) == 1 && a.stride(1) != 1;
   const i64 rows = a.shape(0), row_bytes = x.shape(1) * sizeof(T);

@@ -32,8 +32,10 @@ void for_each_block(const typename Block::Arrays& points, const Targets<T>& targ
 template <class Block, class T = typename Block::Value>
 void squared_distances(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
                        const Out<T>& out, int threads) {
-  const Targets<T> targets(arrays);
-  const i64 n = out.shape(1);
+  const Checks check("squared_distances", threads);
+  const Targets<T> targets = Block::checked_targets(check, points, arrays);
+  const i64 n = Block::rows(points);
+  check.shape("out", out, {targets.count, n});
   for_each_block<Block>(points, targets, kTargetRun, threads, [&](const Block& block, i64 first, i64 count, T* rows) {
     for (i64 top = 0; top < targets.count; top += kTargetRun) {
       if (top) checkpoint();
@@ -47,11 +49,20 @@ void squared_distances(const typename Block::Arrays& points, const typename Targ
   });
 }
 
+// Checks the outputs of a search for the nearest centres of n points.
+void check_nearest(const Checks& check, i64 n, i64 centres, Shape labels, Shape distances) {
+  check.shape("labels", labels, {kPositive, n});
+  check.shape("distances", distances, {length(labels), n});
+  check.require(centres > 0 && centres % length(labels) == 0, "targets", "hold equally many centres, at least one, for each row of labels");
+}
+
 // The targets are several starts' centres, one start after another. All share one pass over x.
 template <class T>
 void dense_nearest_centres(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
                            const Out<i32>& labels, const Out<T>& distances, int threads) {
-  const Targets<T> targets(arrays);
+  const Checks check("dense_nearest_centres", threads);
+  const Targets<T> targets = DenseBlock<T>::checked_targets(check, points, arrays);
+  check_nearest(check, length(points), targets.count, labels, distances);
   const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
   const std::vector<T> norms(targets.norms, targets.norms + targets.count);
   for_each_block<DenseBlock<T>>(points, targets, 0, threads, [&](const DenseBlock<T>& block, i64 first, i64 count, T*) {
@@ -72,7 +83,9 @@ void sparse_nearest_centres(const typename Block::Arrays& points, const typename
   using Vector = typename VectorOf<T, lanes>::type;
   using Index = std::conditional_t<sizeof(T) == 4, i32, i64>;
   using Indices = typename VectorOf<Index, lanes>::type;
-  const Targets<T> targets(arrays);
+  const Checks check("sparse_nearest_centres", threads);
+  const Targets<T> targets = Block::checked_targets(check, points, arrays);
+  check_nearest(check, Block::rows(points), targets.count, labels, distances);
   const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
   const std::vector<T> norms(targets.norms, targets.norms + targets.count);
   for_each_block<Block>(points, targets, targets.count, threads, [&](const Block& block, i64 first, i64 count, T* products) {
@@ -135,8 +148,14 @@ template <class T>
 void nearest_neighbours(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
                         const Out<i64>& indices, const Out<T>& distances, int threads) {
   constexpr i64 P = kPoints<T>;
-  const Targets<T> targets(arrays);
-  const i64 n = indices.shape(0), k = indices.shape(1);
+  const Checks check("nearest_neighbours", threads);
+  const Targets<T> targets = DenseBlock<T>::checked_targets(check, points, arrays);
+  const i64 n = points.shape(0);
+  check.shape("targets", get<0>(arrays), {n, targets.dims});
+  check.shape("indices", indices, {n, kAny});
+  const i64 k = indices.shape(1);
+  check.shape("distances", distances, {n, k});
+  if (!k) return;
   std::vector<Shortlists<T>> shortlists(threads);
   parallel_for(threads, ceil_div(n, P), [&](i64 task, int worker) {
     Shortlists<T>& lists = shortlists[worker];

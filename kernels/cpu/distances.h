@@ -26,6 +26,17 @@ template <class T> struct Targets {
   const T* origin;
   i64 count, dims;
 
+  // Checks the arrays against points with `dims` columns, or kAny for sparse points, which do not say.
+  static const Arrays& checked(const Checks& check, const Arrays& t, i64 dims) {
+    const bool sparse = dims == kAny;
+    check.shape("targets", get<0>(t), {kAny, dims});
+    const i64 count = length(get<0>(t)), columns = length(get<0>(t), 1);
+    check.shape("shifted", get<1>(t), {sparse ? columns : count, sparse ? count : columns});
+    check.shape("norms", get<2>(t), {count});
+    check.shape("origin", get<3>(t), {columns});
+    return t;
+  }
+
   explicit Targets(const Arrays& t)
       : exact(get<0>(t).data()), shifted(get<1>(t).data()), norms(get<2>(t).data()),
         origin(get<3>(t).data()), count(get<0>(t).shape(0)), dims(get<0>(t).shape(1)) {}
@@ -44,6 +55,12 @@ template <class T> class DenseBlock {
   const T* ahead[P];  // The rows that are likely to be loaded next.
 
   static i64 rows(const Arrays& a) { return a.shape(0); }
+  // Checks the points and the targets against each other, and returns the targets.
+  static Targets<T> checked_targets(const Checks& check, const Arrays& a, const typename Targets<T>::Arrays& targets) {
+    check.shape("points", a, {kAny, kAny});
+    return Targets<T>(Targets<T>::checked(check, targets, length(a, 1)));
+  }
+
   DenseBlock(const Arrays& a, const Targets<T>& targets)
       : x_{a.data(), a.stride(0), a.stride(1)}, y_(targets), flipped_(targets.dims * P) {}
 
@@ -143,6 +160,11 @@ template <class T, class I> class SparseBlock {
   alignas(kCacheLine) T norms[P];
 
   static i64 rows(const Arrays& a) { return get<0>(a).size() - 1; }
+  static Targets<T> checked_targets(const Checks& check, const Arrays& a, const typename Targets<T>::Arrays& targets) {
+    check.csr(get<0>(a), get<1>(a), get<2>(a));
+    return Targets<T>(Targets<T>::checked(check, targets, kAny));
+  }
+
   SparseBlock(const Arrays& a, const Targets<T>& targets)
       : x_{get<0>(a).data(), get<1>(a).data(), get<2>(a).data()}, y_(targets), products_(P * targets.count) {}
 

@@ -11,6 +11,10 @@ namespace {
 template <class T>
 void gaussian(u64 seed, u32 stream, i64 first_row, i64 first_quad, const Out<T>& out, int threads) {
   constexpr int run = 256;  // Counters at a time, across rows, so that narrow panels vectorise too.
+  const Checks check("gaussian", threads);
+  check.at_least("first_row", first_row, 0);
+  check.at_least("first_quad", first_quad, 0);
+  check.shape("out", out, {kAny, kAny});
   const i64 width = out.shape(1), quads = ceil_div(width, 4);
   parallel_ranges(threads, out.shape(0) * quads, 32 * run, [&](i64 begin, i64 end) {
     u64 rows[run], columns[run];
@@ -38,6 +42,9 @@ void gaussian(u64 seed, u32 stream, i64 first_row, i64 first_quad, const Out<T>&
 
 // out[t] = the item whose stretch of the running sums holds draw t.
 void weighted_draws(const In<i64>& running, u64 seed, u32 stream, const Out<i64>& out) {
+  const Checks check("weighted_draws");
+  check.shape("running", running, {kPositive});
+  check.shape("out", out, {kAny});
   const i64 *first = running.data(), *end = first + running.size();
   const i64 search_steps = std::bit_width(running.size());
   WorkCounter work;
@@ -51,6 +58,7 @@ void weighted_draws(const In<i64>& running, u64 seed, u32 stream, const Out<i64>
 
 // Replaces four counter words by their Philox output; for checks against the known answers.
 void philox_words(const Out<u32>& words, u64 key) {
+  Checks("philox_words").shape("words", words, {4});
   u32* w = words.data();
   const auto result = philox<ScalarLanes>({w[0], w[1], w[2], w[3]}, key);
   w[0] = u32(result.x), w[1] = u32(result.y), w[2] = u32(result.z), w[3] = u32(result.w);

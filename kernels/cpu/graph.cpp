@@ -65,13 +65,28 @@ template <class I> struct Graph {
   }
 };
 
+// Checks a graph's arrays, and returns its number of nodes.
+template <class I> i64 check_graph(const Checks& check, const In<I>& indptr, const In<I>& indices, Shape weights) {
+  const i64 nodes = check.pattern(indptr, indices);
+  check.empty_or_shape("weights", weights, {length(indices)});
+  return nodes;
+}
+
 // Moves nodes in place; loads[label] is the total size of its nodes.
 template <class I>
 void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& weights,
                       const In<i64>& node_sizes, const Out<I>& node_labels, const Out<i64>& label_loads,
                       i64 capacity, i64 rounds, i64 groups, std::uint32_t salt, int threads) {
+  const Checks check("propagate_labels", threads);
+  const i64 nodes = check_graph(check, indptr, indices, weights);
+  check.shape("node_sizes", node_sizes, {nodes});
+  check.shape("node_labels", node_labels, {nodes});
+  check.shape("label_loads", label_loads, {kPositive});
+  check.at_least("rounds", rounds, 0);
+  check.at_least("groups", groups, 1);
+
   const Graph<I> graph(indptr, indices, weights);
-  const i64 nodes = node_sizes.size(), *sizes = node_sizes.data(), grain = 512;
+  const i64 *sizes = node_sizes.data(), grain = 512;
   I* labels = node_labels.data();
   i64* loads = label_loads.data();
   std::vector<Tally> tallies(threads);
@@ -130,8 +145,15 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
 template <class I>
 i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, const In<I>& node_labels,
              const Out<I>& out_indptr, const Out<I>& out_indices, const Out<i64>& out_weights, int threads) {
+  const Checks check("contract", threads);
+  const i64 nodes = check_graph(check, indptr, indices, weights);
+  check.shape("node_labels", node_labels, {nodes});
+  check.shape("out_indptr", out_indptr, {kPositive});
+  check.shape("out_indices", out_indices, {length(indices)});
+  check.shape("out_weights", out_weights, {length(indices)});
+
   const Graph<I> graph(indptr, indices, weights);
-  const i64 nodes = node_labels.size(), clusters = out_indptr.size() - 1, grain = 512;
+  const i64 clusters = out_indptr.size() - 1, grain = 512;
   const i64 tasks = ceil_div(clusters, grain);
   const I* labels = node_labels.data();
   I *ends = out_indptr.data() + 1, *neighbours = out_indices.data();

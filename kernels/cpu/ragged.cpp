@@ -12,7 +12,11 @@ namespace {
 template <class T>
 void gram(const In<i64>& offsets, const In<T>& x, const In<T>& y, const Out<double>& out,
           int threads) {
-  const i64 blocks = offsets.size() - 1, height = x.shape(1), width = y.shape(1);
+  const Checks check("gram", threads);
+  check.shape("x", x, {kAny, kAny});
+  check.shape("y", y, {length(x), kAny});
+  const i64 blocks = check.offsets("offsets", offsets, length(x)), height = x.shape(1), width = y.shape(1);
+  check.shape("out", out, {blocks, height, width});
   const bool symmetric = x.data() == y.data() && height == width;
   const i64 grain = std::max<i64>(4096, 32 * std::min(height, width));
   sum_blocks(threads, offsets.data(), blocks, grain, height * width, out.data(),
@@ -39,9 +43,20 @@ template <class T>
 void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
             const std::vector<In<T>>& matrices, bool accumulate, const Out<T>& out, int threads) {
   constexpr i64 run = 8 * kTileRows;
-  const i64 width = out.shape(1);
-  const bool in_place = out.data() == panels[0].data();
-  const auto pieces = cut_blocks(offsets.data(), offsets.size() - 1, 32 * run);
+  const Checks check("rotate", threads);
+  check.shape("out", out, {kAny, kAny});
+  const i64 blocks = check.offsets("offsets", offsets, length(out)), width = out.shape(1);
+  check.require(!panels.empty(), "panels", "not be an empty list");
+  check.require(matrices.size() == panels.size(), "matrices", "hold one stack for each panel");
+  for (std::size_t t = 0; t < panels.size(); ++t) {
+    check.shape("panels", panels[t], {length(out), kAny});
+    check.shape("matrices", matrices[t], {blocks, length(panels[t], 1), width});
+  }
+  if (!out.size()) return;
+  const bool in_place = panels[0].size() && out.data() == panels[0].data();
+  check.require(!in_place || length(panels[0], 1) == width, "out", "be as wide as the panel that it overwrites");
+
+  const auto pieces = cut_blocks(offsets.data(), blocks, 32 * run);
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
     const Piece piece = pieces[p];
     const Scratch<T> saved(in_place ? run * width : 0);

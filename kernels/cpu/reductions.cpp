@@ -27,6 +27,7 @@ double sum_terms(const T* x, i64 size, i64 stride, Term term) {
 
 template <class T>
 double sum_squares(const Strided<T>& a, int threads) {
+  Checks("sum_squares", threads).shape("a", a, {kAny, kAny});
   const i64 width = a.shape(1), offsets[] = {0, i64(a.size())};
   double total;
   sum_blocks(threads, offsets, 1, kEntriesPerTask, 1, &total, [&](Piece piece, double* sum) {
@@ -42,7 +43,12 @@ double sum_squares(const Strided<T>& a, int threads) {
 // out[0, j] and out[1, j] = the sums over i of a[i, j] - centre[j] and of its square.
 template <class T>
 void column_sums(const Strided<T>& a, const In<double>& centres, const Out<double>& out, int threads) {
+  const Checks check("column_sums", threads);
+  check.shape("a", a, {kAny, kAny});
   const i64 rows = a.shape(0), width = a.shape(1), offsets[] = {0, rows}, stride = a.stride(1);
+  check.shape("centres", centres, {width});
+  check.shape("out", out, {2, width});
+  if (!a.size()) return fill_zeros(out.data(), out.size());
   const double* centre = centres.data();
   if (a.stride(0) == 1)
     return parallel_ranges(threads, width, ceil_div(kEntriesPerTask, rows), [&](i64 begin, i64 end) {
@@ -78,7 +84,12 @@ void column_sums(const Strided<T>& a, const In<double>& centres, const Out<doubl
 template <class T, class I>
 void sparse_column_sums(const In<I>& indices, const In<T>& values, const In<double>& centres, const Out<double>& out, int threads) {
   using Sums = typename VectorOf<double, 4>::type;
+  const Checks check("sparse_column_sums", threads);
+  check.shape("indices", indices, {kAny});
+  check.shape("values", values, {length(indices)});
+  check.shape("centres", centres, {kAny});
   const i64 width = centres.size(), offsets[] = {0, i64(values.size())};
+  check.shape("out", out, {width, 4});
   sum_blocks(threads, offsets, 1, std::max<i64>(1 << 18, 64 * width), 4 * width, out.data(), [&](Piece piece, double* total) {
     const I* columns = indices.data();
     const T* entries = values.data();
@@ -100,7 +111,11 @@ void sparse_column_sums(const In<I>& indices, const In<T>& values, const In<doub
 template <class T>
 void column_range(const In<T>& panel, const Out<T>& out, int threads) {
   constexpr T infinity = std::numeric_limits<T>::infinity();
+  const Checks check("column_range", threads);
+  check.shape("panel", panel, {kAny, kAny});
   const i64 rows = panel.shape(0), width = panel.shape(1), grain = 4096;
+  check.shape("out", out, {2, width});
+  if (!width) return;
   const auto widen = [width](T* __restrict low, T* __restrict high, const T* __restrict row) {
     for (i64 c = 0; c < width; ++c) {
       low[c] = row[c] < low[c] ? row[c] : low[c];

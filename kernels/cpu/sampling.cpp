@@ -11,7 +11,11 @@ namespace {
 // out[j] = the sum over i of square_in_units(a[i, j]).
 template <class T>
 void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int threads) {
+  const Checks check("column_weights", threads);
+  check.shape("a", a, {kAny, kAny});
   const i64 rows = a.shape(0), width = a.shape(1), down = a.stride(0), across = a.stride(1);
+  check.shape("out", out, {width});
+  if (!a.size()) return fill_zeros(out.data(), width);
   if (down == 1)
     return parallel_ranges(threads, width, ceil_div(1 << 16, rows), [&](i64 begin, i64 end) {
       for (i64 c = begin; c < end; ++c) {
@@ -46,6 +50,12 @@ void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int t
 template <class T>
 void gather(const Strided<T>& a, bool by_rows, const In<i64>& chosen, const In<T>& scales,
             const Out<T>& out, int threads) {
+  const Checks check("gather", threads);
+  check.shape("a", a, {kAny, kAny});
+  check.shape("chosen", chosen, {kAny});
+  check.shape("scales", scales, {length(chosen)});
+  check.shape("out", out, {by_rows ? length(chosen) : length(a), by_rows ? length(a, 1) : length(chosen)});
+  if (!out.size()) return;
   const i64 width = out.shape(1), across = a.stride(1), *pick = chosen.data();
   const T* scale = scales.data();
   parallel_ranges(threads, out.shape(0), ceil_div(1 << 16, width), [&](i64 begin, i64 end) {

@@ -62,7 +62,13 @@ void shortlist(const Strided<T>& points, const typename Targets<T>::Arrays& arra
                const In<i64>& numbers, bool skip_own, const Out<i64>& indices, const Out<T>& squares, int threads) {
   constexpr i64 P = kPoints<T>, lanes = kVectorBytes / sizeof(T), run = 4 * kTargetRun;
   using Vector = typename VectorOf<T, lanes>::type;
-  const Targets<T> targets(arrays);
+  const Checks check("shortlist", threads);
+  const Targets<T> targets = DenseBlock<T>::checked_targets(check, points, arrays);
+  check.shape("rows", rows, {kAny});
+  check.shape("numbers", numbers, {targets.count});
+  check.shape("indices", indices, {length(points), kAny});
+  check.shape("squares", squares, {length(points), length(indices, 1)});
+  if (!indices.size()) return;
   const i64 n = rows.size(), *number = numbers.data();
   parallel_ranges(threads, n, std::clamp<i64>(n / (16 * P), 1, 8) * P, [&](i64 begin, i64 end) {
     DenseBlock<T> block(points, targets);

@@ -33,6 +33,10 @@ template <class T> void copy_rows(const T* from, i64 from_stride, T* to, i64 to_
 template <class T, class I>
 void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x,
                     double scale, const Out<T>& out, int threads) {
+  const Checks check("sparse_product", threads);
+  check.shape("x", x, {kAny, kAny});
+  check.shape("out", out, {check.csr(indptr, indices, values), length(x, 1)});
+  if (!out.size()) return;
   const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
   const i64 rows = out.shape(0), width = out.shape(1), depth = x.shape(0), work = a.indptr[rows] + rows;
   const i64 strip = a.indptr[rows] < kEntriesPerRow * rows ? width : strip_width<T>(depth, width, a.indptr[rows]);
@@ -62,6 +66,9 @@ template <class T, class I>
 void recurrence(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x, double scale,
                 double shift, const Out<T>& previous, int threads) {
   constexpr i64 run = 64;
+  const Checks check("recurrence", threads);
+  check.shape("x", x, {check.csr(indptr, indices, values), kAny});
+  check.shape("previous", previous, {length(x), length(x, 1)});
   const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
   const i64 rows = x.shape(0), width = x.shape(1);
   parallel_ranges(threads, a.indptr[rows] + rows, 16384, [&](i64 begin, i64 end) {
@@ -81,6 +88,11 @@ void recurrence(const In<I>& indptr, const In<I>& indices, const In<T>& values, 
 template <class T, class I>
 void transposed_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x,
                         double scale, const Out<T>& out, const Out<T>& partial, int threads) {
+  const Checks check("transposed_product", threads);
+  check.shape("x", x, {check.csr(indptr, indices, values), kAny});
+  check.shape("out", out, {kAny, length(x, 1)});
+  check.shape("partial", partial, {kPositive, length(out), length(out, 1)});
+  if (!out.size()) return;
   const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
   const i64 rows = x.shape(0), width = out.shape(1), height = out.shape(0), work = a.indptr[rows] + rows;
   const i64 strip = strip_width<T>(height, width, a.indptr[rows]), strips = ceil_div(width, strip), pieces = partial.shape(0);

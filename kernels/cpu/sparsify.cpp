@@ -22,6 +22,9 @@ void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) 
   // An entry adds its bits and this, so that one addition gives both the count and the sum.
   // The sum stays below it because a task has at most 2^21 entries, each with 20 lower bits.
   constexpr u64 one = 1ull << 41;
+  const Checks check("magnitude_histogram", threads);
+  check.shape("a", a, {kAny, kAny});
+  check.shape("out", out, {2, kBins});
   const i64 width = a.shape(1), stride = a.stride(1);
   std::mutex merging;
   parallel_ranges(threads, a.size(), 1 << 21, [&](i64 begin, i64 end) {
@@ -147,12 +150,25 @@ i64 collect(i64 grain, const Out<I>& indptr, const Out<I>& indices, const Out<T>
   return total;
 }
 
+// Checks the arguments that both kernels share, for a matrix with this many rows.
+void check_sparsify(const Checks& check, i64 rows, Shape rule, i64 first_row, Shape out_indptr, Shape out_indices, Shape out_values) {
+  check.shape("rule", rule, {3});
+  check.at_least("first_row", first_row, 0);
+  check.shape("out_indptr", out_indptr, {rows + 1});
+  check.shape("out_indices", out_indices, {kAny});
+  check.shape("out_values", out_values, {length(out_indices)});
+}
+
 template <class T, class I>
 i64 sparsify_dense(const Strided<T>& a, const In<float>& rule, u64 seed, u32 stream, i64 first_row,
-                   const Out<I>& indptr, const Out<I>& indices, const Out<T>& values, int threads) {
+                   const Out<I>& out_indptr, const Out<I>& out_indices, const Out<T>& out_values, int threads) {
+  const Checks check("sparsify_dense", threads);
+  check.shape("a", a, {kAny, kAny});
+  check_sparsify(check, length(a), rule, first_row, out_indptr, out_indices, out_values);
   const i64 width = a.shape(1), stride = a.stride(1);
   const KeepRule keep{rule.data()[0], rule.data()[1], rule.data()[2]};
-  return collect(ceil_div(1 << 18, width), indptr, indices, values, threads, [&](i64 row, Kept<T, I>& kept) {
+  const i64 grain = ceil_div(1 << 18, std::max<i64>(width, 1));
+  return collect(grain, out_indptr, out_indices, out_values, threads, [&](i64 row, Kept<T, I>& kept) {
     alignas(kCacheLine) u64 quads[kSpan / 4];
     alignas(kCacheLine) u32 words[kSpan];
     T copy[kSpan];
@@ -173,21 +189,23 @@ i64 sparsify_dense(const Strided<T>& a, const In<float>& rule, u64 seed, u32 str
 }
 
 template <class T, class I>
-i64 sparsify_csr(const In<I>& starts, const In<I>& columns, const In<T>& entries, const In<float>& rule,
-                 u64 seed, u32 stream, i64 first_row, const Out<I>& indptr, const Out<I>& indices,
-                 const Out<T>& values, int threads) {
+i64 sparsify_csr(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<float>& rule,
+                 u64 seed, u32 stream, i64 first_row, const Out<I>& out_indptr, const Out<I>& out_indices,
+                 const Out<T>& out_values, int threads) {
+  const Checks check("sparsify_csr", threads);
+  check_sparsify(check, check.csr(indptr, indices, values), rule, first_row, out_indptr, out_indices, out_values);
   const KeepRule keep{rule.data()[0], rule.data()[1], rule.data()[2]};
-  const i64 grain = ceil_div(1 << 16, 1 + entries.size() / starts.size());
-  return collect(grain, indptr, indices, values, threads, [&](i64 row, Kept<T, I>& kept) {
+  const i64 grain = ceil_div(1 << 16, 1 + values.size() / indptr.size());
+  return collect(grain, out_indptr, out_indices, out_values, threads, [&](i64 row, Kept<T, I>& kept) {
     u64 rows[kSpan], quads[kSpan];
     u32 words[4 * kSpan];
-    for (i64 at = starts.data()[row], end = starts.data()[row + 1]; at < end; at += kSpan) {
+    for (i64 at = indptr.data()[row], end = indptr.data()[row + 1]; at < end; at += kSpan) {
       const i64 size = std::min(kSpan, end - at), count = ceil_div(size, kCounterGroup) * kCounterGroup;
-      const I* column = columns.data() + at;
+      const I* column = indices.data() + at;
       for (i64 i = 0; i < count; ++i) rows[i] = first_row + row, quads[i] = i < size ? column[i] / 4 : 0;
       many_sketch_words(seed, stream, rows, quads, count, words);
       for (i64 i = 0; i < size; ++i) words[i] = words[4 * i + column[i] % 4];
-      kept.add(keep, entries.data() + at, words, size, column, 0);
+      kept.add(keep, values.data() + at, words, size, column, 0);
     }
   });
 }

@@ -22,10 +22,29 @@ template <class T, class I> struct Tiles {
   const i64 *starts, *row_offsets, *column_offsets;
   i64 row_blocks, column_blocks;
 
-  explicit Tiles(const TileArrays<T, I>& t)
+  // Checks all but the order of the tile starts, of which a kernel may need only a few.
+  Tiles(const Checks& check, const TileArrays<T, I>& t)
       : segments{get<0>(t).data(), get<1>(t).data(), get<2>(t).data()}, rows(get<3>(t).data()),
         starts(get<4>(t).data()), row_offsets(get<5>(t).data()), column_offsets(get<6>(t).data()),
-        row_blocks(get<5>(t).size() - 1), column_blocks(get<6>(t).size() - 1) {}
+        row_blocks(check.offsets("row_offsets", get<5>(t))), column_blocks(check.offsets("column_offsets", get<6>(t))) {
+    const i64 count = check.csr(get<0>(t), get<1>(t), get<2>(t));
+    check.shape("segment_rows", get<3>(t), {count});
+    check.shape("tile_starts", get<4>(t), {tiles() + 1});
+    check.span("tile_starts", starts[0], starts[tiles()], count);
+  }
+
+  i64 tiles() const { return row_blocks * column_blocks; }
+  i64 height() const { return row_offsets[row_blocks]; }
+  i64 width() const { return column_offsets[column_blocks]; }
+
+  // Checks that the tile exists, that its segments do, and that it has this shape.
+  void check_tile(const Checks& check, i64 tile, i64 tile_height, i64 tile_width) const {
+    check.require(0 <= tile && tile < tiles(), "chosen", "hold the numbers of existing tiles");
+    check.require(0 <= starts[tile] && starts[tile] <= starts[tile + 1] && starts[tile + 1] <= starts[tiles()], "tile_starts", "not decrease");
+    const i64 *row = row_offsets + tile / column_blocks, *column = column_offsets + tile % column_blocks;
+    check.require(row[1] - row[0] == tile_height && column[1] - column[0] == tile_width, "chosen",
+                  "hold tiles whose shapes match the blocks of x_offsets and out_offsets");
+  }
 
   i64 entries(i64 begin, i64 end) const { return segments.indptr[end] - segments.indptr[begin]; }
 
@@ -54,8 +73,17 @@ template <class T, class I>
 void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>& chosen,
                   const In<i64>& x_offsets, const In<T>& x, const In<i64>& out_offsets,
                   const Out<T>& out, int threads) {
-  const Tiles<T, I> a(arrays);
-  const i64 width = x.shape(1);
+  const Checks check("tile_product", threads);
+  const Tiles<T, I> a(check, arrays);
+  check.shape("x", x, {kAny, kAny});
+  const i64 width = x.shape(1), blocks = check.offsets("x_offsets", x_offsets, length(x));
+  check.shape("chosen", chosen, {blocks});
+  check.shape("out", out, {kAny, width});
+  check.shape("out_offsets", out_offsets, {blocks + 1});
+  check.offsets("out_offsets", out_offsets, length(out));
+  const i64 *left = (transposed ? x_offsets : out_offsets).data(), *right = (transposed ? out_offsets : x_offsets).data();
+  for (i64 b = 0; b < blocks; ++b) a.check_tile(check, chosen.data()[b], left[b + 1] - left[b], right[b + 1] - right[b]);
+
   const auto pieces = cut_blocks(out_offsets.data(), chosen.size(),
                                  transposed ? i64(out.shape(0)) : kRowsPerTask);
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
@@ -83,9 +111,15 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
 template <class T, class I>
 void core(const TileArrays<T, I>& arrays, const In<T>& u, const In<T>& v, const Out<double>& out,
           int threads) {
-  const Tiles<T, I> a(arrays);
+  const Checks check("core", threads);
+  const Tiles<T, I> a(check, arrays);
+  check.offsets("tile_starts", get<4>(arrays));
+  check.shape("u", u, {a.height(), kAny});
+  check.shape("v", v, {a.width(), kAny});
   const i64 height = u.shape(1), width = v.shape(1);
-  sum_blocks(threads, a.starts, a.row_blocks * a.column_blocks, 4096, height * width, out.data(),
+  check.shape("out", out, {a.row_blocks, a.column_blocks, height, width});
+
+  sum_blocks(threads, a.starts, a.tiles(), 4096, height * width, out.data(),
              [&](Piece piece, double* total) {
     OuterSum<T> sum(height, width, false, total);
     const Scratch<T> left(sum.kRun * height), right(sum.kRun * width);
@@ -105,8 +139,14 @@ template <class T, class I>
 void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In<T>& x,
                        const In<T>& weights, const Out<T>& out, int threads) {
   constexpr i64 run = 10 * kTileRows;
-  const Tiles<T, I> a(arrays);
-  const i64 depth = x.shape(1), width = out.shape(1), terms = weights.shape(1);
+  const Checks check("weighted_tile_sum", threads);
+  const Tiles<T, I> a(check, arrays);
+  check.offsets("tile_starts", get<4>(arrays));
+  check.shape("x", x, {transposed ? a.height() : a.width(), kAny});
+  check.shape("out", out, {transposed ? a.width() : a.height(), kAny});
+  const i64 depth = x.shape(1), width = out.shape(1), terms = transposed ? a.row_blocks : a.column_blocks;
+  check.shape("weights", weights, {transposed ? a.column_blocks : a.row_blocks, terms, depth, width});
+
   const i64* offsets = transposed ? a.column_offsets : a.row_offsets;
   const auto pieces = cut_blocks(offsets, weights.shape(0), transposed ? i64(out.shape(0)) : kRowsPerTask);
   parallel_for(threads, pieces.size(), [&](i64 p, int) {

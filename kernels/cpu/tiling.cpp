@@ -33,11 +33,31 @@ void for_each_entry(const I* indptr, const I* indices, const In<i64>& row_order,
   });
 }
 
+// Checks how a matrix with this many rows is to be tiled, and returns the number of row blocks.
+i64 check_layout(const Checks& check, i64 rows, Shape row_order, const In<i64>& row_offsets, Shape column_labels) {
+  check.shape("row_order", row_order, {rows});
+  check.shape("column_labels", column_labels, {kAny});
+  return check.offsets("row_offsets", row_offsets, rows);
+}
+
+// Checks that the tiles' first entries and first segments ascend, and lie within the outputs.
+void check_cursors(const Checks& check, const Out<i64>& cursors, i64 entries, i64 segments) {
+  const i64 *cursor = cursors.data(), limits[] = {entries, segments};
+  bool ordered = true;
+  for (i64 i = 0, size = cursors.size(); i < size; ++i)
+    ordered &= (i < 2 ? 0 : cursor[i - 2]) <= cursor[i] && cursor[i] <= limits[i % 2];
+  check.require(ordered, "cursors", "not decrease, and must lie within the outputs");
+}
+
 // Adds each tile's numbers of entries and segments to counts[tile].
 template <class I>
 void count_tiles(const In<I>& indptr, const In<I>& indices, const In<i64>& row_order,
                  const In<i64>& row_offsets, const In<i32>& column_labels, const Out<i64>& counts,
                  int threads) {
+  const Checks check("count_tiles", threads);
+  const i64 row_blocks = check_layout(check, check.pattern(indptr, indices), row_order, row_offsets, column_labels);
+  check.shape("counts", counts, {row_blocks, kAny, 2});
+
   i64* count = counts.data();
   for_each_entry(indptr.data(), indices.data(), row_order, row_offsets, column_labels.data(),
                  counts.shape(1), threads, [&](i64 e) { prefetch(indices.data() + e); },
@@ -54,6 +74,16 @@ void fill_tiles(const In<I>& indptr, const In<I>& indices, const In<T>& values,
                 const In<I>& local_columns, double scale, const Out<i64>& cursors,
                 const Out<I>& out_indptr, const Out<I>& out_indices, const Out<T>& out_values,
                 const Out<I>& out_rows, int threads) {
+  const Checks check("fill_tiles", threads);
+  const i64 row_blocks = check_layout(check, check.csr(indptr, indices, values), row_order, row_offsets, column_labels);
+  check.shape("local_columns", local_columns, {length(column_labels)});
+  check.shape("cursors", cursors, {row_blocks, kAny, 2});
+  check.shape("out_rows", out_rows, {kAny});
+  check.shape("out_indptr", out_indptr, {length(out_rows) + 1});
+  check.shape("out_indices", out_indices, {length(indices)});
+  check.shape("out_values", out_values, {length(indices)});
+  check_cursors(check, cursors, length(indices), length(out_rows));
+
   i64* cursor = cursors.data();
   for_each_entry(indptr.data(), indices.data(), row_order, row_offsets, column_labels.data(),
                  cursors.shape(1), threads,

@@ -10,7 +10,13 @@ template <class T, class I>
 void transpose(const In<I>& indptr, const In<I>& indices, const In<T>& values, const Out<I>& new_indptr,
                const Out<I>& new_indices, const Out<T>& new_values, int threads) {
   constexpr i64 ahead = 24;
-  const i64 rows = indptr.size() - 1, columns = new_indptr.size() - 1, entries = new_values.size();
+  const Checks check("transpose", threads);
+  const i64 rows = check.csr(indptr, indices, values), entries = values.size();
+  check.shape("new_indptr", new_indptr, {kPositive});
+  check.shape("new_indices", new_indices, {entries});
+  check.shape("new_values", new_values, {entries});
+
+  const i64 columns = new_indptr.size() - 1;
   const I *starts = indptr.data(), *column = indices.data();
   // Few enough that the cursors stay smaller than the matrix.
   const i64 bands = std::clamp<i64>(entries / (2 * columns + 16384), 1, threads);
