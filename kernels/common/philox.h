@@ -1,6 +1,6 @@
-// Philox4x32-10 (Salmon et al., "Parallel random numbers: as easy as 1, 2, 3", 2011) and the
-// Gaussians made from it. Compiled by both C++ and NVRTC, so it includes nothing. Free of
-// branches and library calls, so that a loop over counters vectorises.
+// The Philox4x32-10 generator (Salmon et al., "Parallel random numbers: as easy as 1, 2, 3", 2011),
+// and the Gaussians made from it. Both the C++ compiler and NVRTC compile this file, so it includes
+// nothing. It has no branches or library calls, so that a loop over counters vectorises.
 #pragma once
 
 #ifdef __CUDACC__
@@ -24,8 +24,9 @@ struct ScalarLanes {
   static GS_INLINE u64 high_half(u64 product) { return product >> 32; }
 };
 
-// Each word is the low half of a 64-bit lane, and the high halves are junk: that is the layout
-// of SIMD widening multiplies, and a scalar compiler drops the junk.
+// Returns the four random words for a counter and a key. Each word is the low half of a 64-bit lane,
+// whose high half is meaningless. SIMD widening multiplies use that layout, and in scalar code the
+// compiler drops the high halves.
 template <class Lanes>
 GS_INLINE Words<typename Lanes::Word> philox(Words<typename Lanes::Word> c, u64 key) {
   u32 k0 = u32(key), k1 = u32(key >> 32);
@@ -44,19 +45,20 @@ GS_INLINE Words<typename Lanes::Word> philox(Words<typename Lanes::Word> c, u64 
   return c;
 }
 
-// The random words of columns 4 * quad to 4 * quad + 3 in one row of a sketch.
+// Returns the random words of columns 4 * quad to 4 * quad + 3 in one row of a sketch.
 GS_INLINE Words<u32> sketch_words(u64 seed, u32 stream, u64 row, u32 quad) {
   const Words<u64> c = philox<ScalarLanes>({row, row >> 32, quad, stream}, seed);
   return {u32(c.x), u32(c.y), u32(c.z), u32(c.w)};
 }
 
-// -log(n / 2^24) for 0 < n < 2^24, by the series of atanh about the nearest power of two.
+// Returns -log(n / 2^24) for 0 < n < 2^24. The CPU sums the series of atanh about the nearest power
+// of two.
 GS_INLINE float negative_log(int n) {
 #ifdef __CUDACC__
   return -logf(float(n) * 0x1p-24f);
 #else
   const int bits = __builtin_bit_cast(int, float(n));
-  const int exponent = (bits - 0x3F3504F3) >> 23;  // 0x3F3504F3 is sqrt(1/2)
+  const int exponent = (bits - 0x3F3504F3) >> 23;  // 0x3F3504F3 is sqrt(1/2) as a float.
   const float mantissa = __builtin_bit_cast(float, bits - (exponent << 23));
   const float t = (mantissa - 1) / (mantissa + 1), s = t * t;
   const float series = 2 + s * (2.f / 3 + s * (2.f / 5 + s * (2.f / 7 + s * (2.f / 9))));
@@ -64,7 +66,7 @@ GS_INLINE float negative_log(int n) {
 #endif
 }
 
-// Box-Muller: two independent standard normals from two random words.
+// Turns two random words into two independent standard normals, by the Box-Muller transform.
 GS_INLINE void gaussian_pair(u32 radial, u32 angular, float& first, float& second) {
   const float squared_radius = 2 * negative_log(int(radial >> 8) | 1);
 #ifdef __CUDACC__
@@ -72,7 +74,8 @@ GS_INLINE void gaussian_pair(u32 radial, u32 angular, float& first, float& secon
 #else
   const float radius = __builtin_sqrtf(squared_radius);
 #endif
-  // The angle covers the right half circle, where Taylor series suffice; a spare bit mirrors it.
+  // The angle covers the right half circle, where Taylor series are accurate enough. A spare bit
+  // mirrors it into the left half.
   const float a = float(int(angular) >> 8) * (3.14159265f * 0x1p-24f), s = a * a;
   const float sine =
       a * (1 - s * (1.f / 6) * (1 - s * (1.f / 20) * (1 - s * (1.f / 42) *

@@ -1,5 +1,5 @@
-// What decides a draw, for C++ and CUDA alike. Only single IEEE operations and integers take
-// part, so no compiler's contraction of a multiply and an add can change a result.
+// The arithmetic that decides a random draw, shared by C++ and CUDA. It uses only integers and single
+// IEEE operations, so a compiler that fuses a multiply and an add cannot change a result.
 #pragma once
 
 #include "common/philox.h"
@@ -19,18 +19,20 @@ namespace gs {
 // A bin of the magnitude histogram is a float's exponent and three bits of its mantissa.
 constexpr int kBinShift = 20, kBins = 2048;
 
-// The bits of |value| as a float: 0 for zero, and otherwise never subnormal, which GPUs flush.
+// Returns the bits of |value| as a float. Zero gives 0. Any other value gives at least the smallest
+// normal float, because GPUs flush subnormals to zero.
 template <class T> GS_INLINE u32 magnitude_bits(T value) {
   const u32 bits = GS_FLOAT_BITS(float(value)) & 0x7FFFFFFFu, smallest = 0x00800000u;
   const bool zero = sizeof(T) == 4 ? bits == 0 : value == 0;
   return zero ? 0 : bits < smallest ? smallest : bits;
 }
 
-// An entry is kept with probability min(1, max(constant, x, quadratic x^2)), x = linear |entry|.
+// An entry is kept with probability min(1, max(constant, x, quadratic x^2)), where
+// x = linear |entry|.
 struct KeepRule {
   float constant, linear, quadratic;
 
-  // The largest 31-bit draw that keeps the entry; -1 for a zero.
+  // Returns the largest 31-bit draw that keeps the entry, or -1 if the entry is zero.
   template <class T> GS_INLINE int last_draw(T value) const {
     const u32 bits = magnitude_bits(value);
     const float x = GS_BITS_FLOAT(bits) * linear, capped = x < 1 ? x : 1;
@@ -40,14 +42,14 @@ struct KeepRule {
     return bits == 0 ? -1 : p < 1 ? last : 0x7FFFFFFF;
   }
   template <class T> GS_INLINE bool keeps(T value, u32 word) const { return int(word >> 1) <= last_draw(value); }
-  // Divided by the probability as it was rounded, which leaves no bias.
+  // Returns the value divided by its probability. Using the rounded probability leaves no bias.
   template <class T> GS_INLINE T rescaled(T value) const {
     return T(double(value) * (0x1p31 / (double(last_draw(value)) + 1)));
   }
 };
 
-// value^2 * unit, rounded to an integer below 2^51; unit is a power of two. Sums of these do not
-// depend on their order.
+// Returns value^2 * unit, rounded to an integer. The unit must be a power of two that keeps the result
+// below 2^51. Sums of these integers do not depend on the order of their terms.
 GS_INLINE long long square_in_units(double value, double unit) {
   return GS_DOUBLE_BITS(value * value * unit + 0x1p52) - 0x4330000000000000ll;
 }

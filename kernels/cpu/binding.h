@@ -87,8 +87,8 @@ class Checks {
 // Returns the length of an axis as a signed number. Check the array's shape first.
 inline i64 length(Shape array, int axis = 0) { return array.lengths[axis]; }
 
-// Only scalars may be converted: a converted output array would be a copy, and the result would
-// vanish with it.
+// Returns an argument's annotation, which lets nanobind convert only scalars. A converted output array
+// would be a temporary copy, and the result would be lost with it.
 template <class T> auto argument() {
   if constexpr (std::is_arithmetic_v<T>)
     return nb::arg();

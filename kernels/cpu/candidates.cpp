@@ -1,4 +1,5 @@
-// The two nearest of each point's candidates. Points that share a list are multiplied together.
+// Finds the two nearest centres among each point's candidates. Points that share a list of candidates
+// are grouped, so that one matrix product serves them all.
 #include <numeric>
 
 #include "parallel.h"
@@ -12,7 +13,7 @@ template <class T> struct Nearest {
   T distance, runner_up;
 };
 
-// One list of candidates, moved to its mean.
+// Holds one list of candidate centres, shifted so that their mean is the origin.
 template <class T> class List {
  public:
   List(i64 count, i64 dims) : exact_(count * dims), shifted_(count * dims), origin_(dims), norms(count),
@@ -49,8 +50,9 @@ template <class T> class List {
   const Targets<T> targets;
 };
 
-// Slot s is point rows[s], or point s without rows, and has the list candidates[groups[s]].
-// The workspace has five entries a slot.
+// Writes each query's nearest candidate, its squared distance, and a lower bound on the runner-up's.
+// Query s is point rows[s], or point s if `rows` is empty, and its list is candidates[groups[s]].
+// The workspace has five entries for each query.
 template <class T>
 void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>& candidates, const In<i32>& groups,
                    const In<i64>& rows, const Out<i32>& labels, const Out<T>& distances, const Out<T>& runners_up,

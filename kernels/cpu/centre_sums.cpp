@@ -1,5 +1,6 @@
-// Weighted sums of the points of each cluster, in double. After the first Lloyd steps few points
-// move, so only those are read. A task owns whole clusters, and adds their points in order.
+// Computes the weighted sum of each cluster's points, in double precision. After the first Lloyd steps
+// few points change cluster, so only those are read. A task owns whole clusters, and adds their points
+// in order.
 #include "binding.h"
 #include "parallel.h"
 #include "simd.h"
@@ -7,7 +8,8 @@
 namespace gs {
 namespace {
 
-constexpr i64 kRun = 512, kAhead = 4;
+constexpr i64 kRun = 512;  // The number of points whose moves are listed at a time.
+constexpr i64 kAhead = 4;  // The number of moves by which prefetching leads.
 
 struct Move {
   i64 point;
@@ -24,8 +26,9 @@ void check_sums(const Checks& check, i64 n, i64 dims, Shape weights, Shape label
   check.shape("masses", masses, {starts, length(sums, 1), 2});
 }
 
-// Calls add(point, factor, sum, an upcoming point) for each point that joined a cluster or, negated,
-// left one. masses[start, cluster] gets the same sums of the weights and of the points that have any.
+// Calls add(point, factor, the cluster's sum, a point to prefetch) for each point that joined or left a
+// cluster. The factor is the point's weight, negated if it left. masses[start, cluster] receives the
+// change in the cluster's total weight, and in its number of points with a non-zero weight.
 template <class Add>
 void for_each_move(const In<double>& point_weights, const In<i32>& labels, const In<i32>& previous,
                    const Out<double>& sums, const Out<double>& masses, int threads, Add add) {
@@ -35,7 +38,7 @@ void for_each_move(const In<double>& point_weights, const In<i32>& labels, const
   parallel_for(n * starts < 2048 ? 1 : threads, starts * shares, [&](i64 task, int) {
     const i64 s = task / shares, low = task % shares * k / shares, high = (task % shares + 1) * k / shares;
     const i32 *now = labels.data() + s * n, *before = previous.size() ? previous.data() + s * n : nullptr;
-    // Listed first, so that points can be fetched ahead: the hardware cannot foresee which.
+    // The moves are listed first so that their points can be prefetched. The hardware cannot predict them.
     Move moves[2 * kRun + 1];
     WorkCounter work;
     for (i64 first = 0; first < n; first += kRun) {

@@ -1,4 +1,4 @@
-// Cholesky factors and their inverses for a batch of small matrices, any of which may fail.
+// Computes Cholesky factors and their inverses for a batch of small matrices, any of which may fail.
 #include <cmath>
 #include <limits>
 
@@ -13,6 +13,7 @@ void subtract_multiple(double* __restrict row, const double* __restrict other, d
   for (i64 c = begin; c < end; ++c) row[c] -= factor * other[c];
 }
 
+// Writes the upper triangular r with r'r = g, and its inverse. Returns whether g is positive definite.
 bool factor_one(const double* g, i64 n, double* r, double* inverse) {
   WorkCounter work;
   for (i64 i = 0; i < n; ++i) {
@@ -35,7 +36,8 @@ bool factor_one(const double* g, i64 n, double* r, double* inverse) {
   return true;
 }
 
-// grams[b] = factors[b]' factors[b]; both outputs are NaN where it is not positive definite.
+// Factors grams[b] = factors[b]' factors[b], and inverts each factor. Both outputs are NaN for a
+// matrix that is not positive definite.
 void cholesky(const In<double>& grams, const Out<double>& factors, const Out<double>& inverses,
               int threads) {
   const Checks check("cholesky", threads);

@@ -1,4 +1,4 @@
-// The sparse rows' loops of csr.h, compiled once for all their callers.
+// Compiles the loops of csr.h once for all their callers.
 #include "csr.h"
 
 namespace gs {

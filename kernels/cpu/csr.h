@@ -1,4 +1,4 @@
-// Compressed sparse rows against dense rows that are held in registers.
+// Products of compressed sparse rows with a dense panel, whose rows are held in registers.
 #pragma once
 
 #include <algorithm>
@@ -10,14 +10,15 @@ namespace gs {
 
 template <class T, class I> struct Csr {
   static constexpr int kStripVectors = kVectorBytes == 64 ? 4 : 8;
-  // Entries to prefetch ahead: enough cache lines in flight to hide a miss in the last level.
+  // Prefetching leads by this many entries, which keeps enough cache lines in flight to hide a miss in
+  // the last-level cache.
   template <class S> static constexpr i64 kLookAhead = S::count * sizeof(typename S::Vector) > 128 ? 8 : 24;
 
   const I* indptr;
   const I* indices;
   const T* values;
 
-  // Row r meets row local_rows[r] of the dense panel or, if that is null, row r - begin.
+  // Returns the panel's row that belongs to sparse row r: local_rows[r], or r - begin if that is null.
   static i64 place(i64 r, i64 begin, const I* local_rows) { return local_rows ? local_rows[r] : r - begin; }
 
   // Runs body(first, stop) on consecutive ranges that cover rows [begin, end), with a checkpoint between
@@ -34,7 +35,7 @@ template <class T, class I> struct Csr {
     }
   }
 
-  // out[place(r)] = scale * (row r) x, for r in [begin, end).
+  // Sets out[place(r)] = scale * (row r) x, for r in [begin, end).
   __attribute__((noinline)) void gather(i64 begin, i64 end, const T* x, i64 width, T scale,
                                         const I* local_rows, T* out) const {
     const i64 final_entry = i64(indptr[end]) - 1;
@@ -52,8 +53,8 @@ template <class T, class I> struct Csr {
     });
   }
 
-  // The same where x is in cache, so that only the latency of the sums is left to hide. Rows of out
-  // are `stride` apart.
+  // Does what `gather` does, for an x that fits in cache, where only the latency of the additions is
+  // left to hide. The rows of out are `stride` apart.
   __attribute__((noinline)) void gather_cached(i64 begin, i64 end, const T* x, i64 width, T scale, T* out, i64 stride) const {
     for_each_strip<T, kStripVectors>(0, width, [=, *this]<class S>(S strip) {
       constexpr int chains = S::count > 2 ? 1 : 4 / S::count;
@@ -78,7 +79,7 @@ template <class T, class I> struct Csr {
     });
   }
 
-  // As `scatter`, where out is in cache. Rows of x are `stride` apart.
+  // Does what `scatter` does, for an out that fits in cache. The rows of x are `stride` apart.
   __attribute__((noinline)) void scatter_cached(i64 begin, i64 end, const T* x, i64 stride, T* out, i64 width) const {
     for_each_strip<T, 4>(0, width, [=, *this]<class S>(S strip) {
       for (i64 r = begin; r < end; ++r) {
@@ -88,7 +89,7 @@ template <class T, class I> struct Csr {
     });
   }
 
-  // out += (row r)' x[place(r)], for r in [begin, end).
+  // Adds (row r)' x[place(r)] to out, for r in [begin, end).
   __attribute__((noinline)) void scatter(i64 begin, i64 end, const T* x, i64 width, const I* local_rows,
                                          T* out) const {
     const i64 final_entry = i64(indptr[end]) - 1;
@@ -101,11 +102,12 @@ template <class T, class I> struct Csr {
   }
 
  private:
-  // The hardware's prefetcher stops at every page.
+  // Prefetches later entries, because the hardware's prefetcher stops at every page boundary.
   void prefetch_entries(i64 e) const { prefetch(indices + e + 256), prefetch(values + e + 256); }
 
-  // Several indices are read before any sum is stored: where loads may not pass stores of unknown
-  // address, as on many virtual machines, each would otherwise wait for the last.
+  // Adds (row r)' source to one strip of out. It reads several indices before it stores any sum. On many
+  // virtual machines a load may not pass a store whose address is unknown, so each entry would otherwise
+  // wait for the one before it.
   template <class S, class Ahead>
   __attribute__((always_inline)) void scatter_row(S strip, i64 r, const T* source, T* out, i64 width, Ahead ahead) const {
     constexpr int batch = S::count > 2 ? 1 : 4;
@@ -129,7 +131,7 @@ template <class T, class I> struct Csr {
   }
 };
 
-// Compiled once, in csr.cpp.
+// These are compiled once, in csr.cpp.
 extern template struct Csr<float, i32>;
 extern template struct Csr<float, i64>;
 extern template struct Csr<double, i32>;

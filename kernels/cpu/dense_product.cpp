@@ -1,4 +1,4 @@
-// A dense matrix of any strides times a skinny panel.
+// Multiplies a dense matrix, with any strides, by a skinny panel.
 #include <cstdlib>
 
 #include "binding.h"
@@ -8,7 +8,7 @@
 namespace gs {
 namespace {
 
-// Rows of `a` run along memory: stream them against a slab of x that stays in L2.
+// Multiplies a row-major `a`, by streaming its rows against a slab of x that stays in L2.
 template <class T>
 void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
   const i64 slab = std::max<i64>(64, (256 << 10) / (width * sizeof(T)));
@@ -23,8 +23,8 @@ void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* 
   });
 }
 
-// Columns of `a` run along memory. Each run of columns is first copied together: read in place,
-// they would fall into few cache sets and defeat the hardware's prefetcher.
+// Multiplies a column-major `a`. Each run of columns is first packed into a buffer. Read in place, the
+// columns would fall into few cache sets and defeat the hardware's prefetcher.
 template <class T>
 void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
   // A band has at most `run` tiles, and each prefetches one column of the next run.
@@ -56,7 +56,8 @@ void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, 
   });
 }
 
-// The same where x is too narrow to fill the registers: out' = x' a', with a's columns as vectors.
+// Multiplies a column-major `a` by an x that is too narrow to fill the registers. It computes
+// out' = x' a', so that the columns of `a` fill the vectors.
 template <class T>
 void transposed(const T* a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
   constexpr i64 run = 16;
@@ -72,7 +73,7 @@ void transposed(const T* a, i64 rows, i64 depth, const T* x, i64 width, T scale,
     for (i64 c = 0; c < width; ++c) out[r * width + c] = T(scale * sums[c * rows + r]);
 }
 
-// out = scale * a x
+// Sets out = scale * a x.
 template <class T>
 void dense_product(const Strided<T>& a, const In<T>& x, double scale, const Out<T>& out, int threads) {
   const Checks check("dense_product", threads);

@@ -1,4 +1,5 @@
-// Distances in full, and fused with the search for the nearest centre or the nearest neighbours.
+// Computes squared distances, either as a full matrix or fused with the search for each point's nearest
+// centre or nearest neighbours.
 #include "distances.h"
 
 #include <limits>
@@ -10,7 +11,7 @@
 namespace gs {
 namespace {
 
-// Calls visit(block, first point, points, scratch) on every block of points.
+// Calls visit(block, its first point, its number of points, scratch) on every block of points.
 template <class Block, class T, class Visit>
 void for_each_block(const typename Block::Arrays& points, const Targets<T>& targets, i64 scratch_rows,
                     int threads, Visit visit) {
@@ -28,7 +29,7 @@ void for_each_block(const typename Block::Arrays& points, const Targets<T>& targ
   });
 }
 
-// out[j, i] = |x_i - y_j|^2
+// Sets out[j, i] = |x_i - y_j|^2, for points x and targets y.
 template <class Block, class T = typename Block::Value>
 void squared_distances(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
                        const Out<T>& out, int threads) {
@@ -56,7 +57,8 @@ void check_nearest(const Checks& check, i64 n, i64 centres, Shape labels, Shape 
   check.require(centres > 0 && centres % length(labels) == 0, "targets", "hold equally many centres, at least one, for each row of labels");
 }
 
-// The targets are several starts' centres, one start after another. All share one pass over x.
+// Writes each point's nearest centre and squared distance, for several k-means starts in one pass over
+// the points. The targets hold the centres of one start after another.
 template <class T>
 void dense_nearest_centres(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
                            const Out<i32>& labels, const Out<T>& distances, int threads) {
@@ -76,6 +78,7 @@ void dense_nearest_centres(const Strided<T>& points, const typename Targets<T>::
   });
 }
 
+// Does what dense_nearest_centres does, for points in CSR form.
 template <class T, class I, class Block = SparseBlock<T, I>>
 void sparse_nearest_centres(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
                      const Out<i32>& labels, const Out<T>& distances, int threads) {
@@ -121,7 +124,7 @@ void sparse_nearest_centres(const typename Block::Arrays& points, const typename
   });
 }
 
-// Each point's k nearest so far, ordered by distance and then by index.
+// Holds each point's k nearest neighbours so far, ordered by distance and then by index.
 template <class T> struct Shortlists {
   i64 k = 0;
   std::vector<std::pair<T, i64>> entries;
@@ -142,8 +145,8 @@ template <class T> struct Shortlists {
   }
 };
 
-// Each point's nearest other points; the targets are the points themselves. A pair's distance is
-// computed once and offered to both ends, so every worker keeps shortlists of its own.
+// Writes each point's nearest other points. The targets must be the points themselves. A pair's distance
+// is computed once and offered to both of its points, so every worker keeps shortlists of its own.
 template <class T>
 void nearest_neighbours(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
                         const Out<i64>& indices, const Out<T>& distances, int threads) {

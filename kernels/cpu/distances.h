@@ -1,8 +1,9 @@
-// Squared distances from a block of points to many targets, as |x|^2 + |y|^2 - 2 x.y.
+// Computes squared distances from a block of points to many targets, as |x|^2 + |y|^2 - 2 x.y.
 //
 // Points lie along the vector lanes, so any number of targets fills them, and a minimum over the
-// targets needs no shuffles. The formula cancels when a distance is small beside the norms: dense
-// points are therefore moved to the targets' mean, and doubtful distances are taken again exactly.
+// targets needs no shuffles. The formula suffers cancellation when a distance is small compared with the
+// norms. Dense points are therefore shifted by the targets' mean, and any distance that has still lost
+// too many digits is recomputed from the differences.
 #pragma once
 
 #include <nanobind/stl/tuple.h>
@@ -13,13 +14,17 @@
 
 namespace gs {
 
-template <class T> constexpr i64 kPoints = 256 / sizeof(T);  // Per block.
+template <class T> constexpr i64 kPoints = 256 / sizeof(T);  // The number of points in a block.
 constexpr i64 kTargetRun = 16 * kTileRows;
-// Below this share of the norms a distance has lost too many digits.
+// A squared distance below this fraction of the point's squared norm has lost too many digits.
 template <class T> constexpr T kDoubtful = sizeof(T) == 4 ? 0x1p-8 : 0x1p-16;
 
 template <class T> struct Targets {
-  // The targets; -2 (targets - origin), transposed for sparse points; |targets - origin|^2; origin.
+  // The arrays are, in order:
+  //   targets;
+  //   shifted, which is -2 (targets - origin), and is transposed for sparse points;
+  //   norms, which are |targets - origin|^2;
+  //   origin, which sparse points ignore and take as zero.
   using Arrays = std::tuple<In<T>, In<T>, In<double>, In<T>>;
   const T *exact, *shifted;
   const double* norms;
@@ -74,7 +79,8 @@ template <class T> class DenseBlock {
     flip();
   }
 
-  // Any rows, in as few vectors as hold them. `following` more come after them in the list.
+  // Loads the listed rows into as few vectors as hold them. The list goes on for `following` more rows,
+  // which are prefetched.
   void load_rows(const i64* rows, i64 count, i64 following) {
     width = (count + lanes - 1) / lanes * lanes;
     for (i64 p = 0; p < P; ++p) {
@@ -84,15 +90,16 @@ template <class T> class DenseBlock {
     flip();
   }
 
-  // Less the origin, with `width` entries for each dimension.
+  // Returns the points minus the origin, transposed, with `width` entries for each dimension.
   const T* flipped() const { return flipped_.data(); }
 
-  // out[j - first, p] = -2 x_p . y_j
+  // Sets out[j - first, p] = -2 x_p . y_j, for `count` targets.
   void products(i64 first, i64 count, T* out) const {
     multiply<T>({{y_.shifted + first * y_.dims, y_.dims, 1}, flipped_.data(), out, count, y_.dims, width,
                  1, false, false, first ? Upcoming<T>{} : next_});
   }
 
+  // Returns a squared distance from the differences, which is free of cancellation.
   T exact(i64 p, i64 target) const {
     const T *x = rows_[p], *y = y_.exact + target * y_.dims;
     Vector sums = {}, a, b;
@@ -199,7 +206,7 @@ template <class T, class I> class SparseBlock {
   Scratch<T> products_;
 };
 
-// Turns one target's row of products into distances, exact where the formula is doubtful.
+// Turns one target's row of products into distances, and recomputes those that suffered cancellation.
 template <class Block, class T>
 void finish_distances(const Block& block, i64 points, const Targets<T>& targets, i64 target, T* __restrict row) {
   const T norm = T(targets.norms[target]);

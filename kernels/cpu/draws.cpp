@@ -1,4 +1,4 @@
-// Gaussian sketches and weighted draws from counter-based Philox.
+// Draws Gaussian sketches and weighted samples from the counter-based Philox generator.
 #include <bit>
 
 #include "binding.h"
@@ -8,9 +8,10 @@
 namespace gs {
 namespace {
 
+// Fills out with the part of a Gaussian sketch that starts at row first_row and column 4 * first_quad.
 template <class T>
 void gaussian(u64 seed, u32 stream, i64 first_row, i64 first_quad, const Out<T>& out, int threads) {
-  constexpr int run = 256;  // Counters at a time, across rows, so that narrow panels vectorise too.
+  constexpr int run = 256;  // A run of counters crosses rows, so that narrow panels vectorise too.
   const Checks check("gaussian", threads);
   check.at_least("first_row", first_row, 0);
   check.at_least("first_quad", first_quad, 0);
@@ -40,7 +41,7 @@ void gaussian(u64 seed, u32 stream, i64 first_row, i64 first_quad, const Out<T>&
   });
 }
 
-// out[t] = the item whose stretch of the running sums holds draw t.
+// Sets out[t] to the item whose interval of the cumulative weights, `running`, contains draw t.
 void weighted_draws(const In<i64>& running, u64 seed, u32 stream, const Out<i64>& out) {
   const Checks check("weighted_draws");
   check.shape("running", running, {kPositive});
@@ -56,7 +57,7 @@ void weighted_draws(const In<i64>& running, u64 seed, u32 stream, const Out<i64>
   }
 }
 
-// Replaces four counter words by their Philox output; for checks against the known answers.
+// Replaces four counter words by their Philox output. Tests compare it with the published answers.
 void philox_words(const Out<u32>& words, u64 key) {
   Checks("philox_words").shape("words", words, {4});
   u32* w = words.data();

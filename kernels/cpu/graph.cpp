@@ -1,5 +1,5 @@
-// Label propagation and contraction of undirected graphs; see Graph in backends/structures.py.
-// All integer, and equal to the NumPy reference to the bit.
+// Label propagation and contraction of undirected graphs, laid out as Graph in backends/structures.py.
+// All arithmetic is in integers, so the results equal the NumPy reference's exactly.
 #include <cstring>
 #include <numeric>
 #include <tuple>
@@ -11,9 +11,10 @@
 namespace gs {
 namespace {
 
-constexpr i64 kCached = 80'000;  // Entries of a table that is read at random.
+// A table with more entries than this leaves the cache, so random reads of it are prefetched.
+constexpr i64 kCached = 80'000;
 
-// Edge weights summed by label, for one node or cluster at a time.
+// Sums edge weights by label, for one node or cluster at a time.
 struct alignas(64) Tally {
   std::vector<i64> sums, seen;
   i64 count = 0;
@@ -31,7 +32,7 @@ struct alignas(64) Tally {
 
 template <class I> struct Graph {
   const I *indptr, *indices;
-  const i64* weights;  // Null when all are one.
+  const i64* weights;  // It is null when every weight is one.
 
   Graph(const In<I>& indptr, const In<I>& indices, const In<i64>& weights)
       : indptr(indptr.data()), indices(indices.data()), weights(weights.size() ? weights.data() : nullptr) {}
@@ -51,7 +52,7 @@ template <class I> struct Graph {
   }
 
   void tally_neighbours(i64 node, const I* labels, Tally& tally) const {
-    // Locals, since the compiler cannot know that the sums alias none of these.
+    // These are copied to locals, because the compiler cannot know that the sums do not alias them.
     const I* neighbours = indices;
     const i64* weight = weights;
     i64 *sums = tally.sums.data(), *seen = tally.seen.data(), count = tally.count;
@@ -72,7 +73,8 @@ template <class I> i64 check_graph(const Checks& check, const In<I>& indptr, con
   return nodes;
 }
 
-// Moves nodes in place; loads[label] is the total size of its nodes.
+// Moves each node to its most heavily linked label that has room, and updates node_labels in place.
+// label_loads holds the total size of each label's nodes, and is kept up to date.
 template <class I>
 void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& weights,
                       const In<i64>& node_sizes, const Out<I>& node_labels, const Out<i64>& label_loads,

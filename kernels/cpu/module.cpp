@@ -1,4 +1,4 @@
-// The extension module, built once for each instruction set.
+// Defines the extension module, which is built once for each instruction set.
 #include "binding.h"
 
 namespace gs {

@@ -1,4 +1,4 @@
-// The dense product of multiply.h, compiled once for all its callers.
+// Compiles the dense product of multiply.h once for all its callers.
 #include "multiply.h"
 
 namespace gs {
@@ -14,7 +14,7 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
   Vector sum[kTileRows][S::count] = {};
   const i64 step = p.a.column_stride, width = p.width;
   const T* b = p.b + strip.first;
-  const S from_b{0, strip.last - strip.first};  // Constant offsets, which spares registers.
+  const S from_b{0, strip.last - strip.first};  // Its offsets are constants, which saves registers.
   const T* upcoming = p.upcoming.data ? p.upcoming.data + top / kTileRows * p.upcoming.per_tile : b;
   const i64 upcoming_step = p.upcoming.per_step, share = p.upcoming.jump ? (p.depth + kTileRows - 1) / kTileRows : p.depth;
   for (i64 left = p.depth, at = 0; left > 0; left -= share, upcoming += p.upcoming.jump) {

@@ -1,5 +1,5 @@
-// The register-blocked dense product under every tall-and-skinny kernel. Unlike BLAS it packs
-// nothing: the skinny operand already fits in cache, and the tall one is read only once.
+// The register-blocked dense product that every tall-and-skinny kernel uses. Unlike BLAS it packs
+// nothing, because the skinny operand already fits in cache and the tall one is read only once.
 #pragma once
 
 #include <algorithm>
@@ -17,19 +17,21 @@ template <class T> struct View {
   i64 row_stride, column_stride;
 };
 
-// Memory to prefetch between the multiplications. Each tile starts `per_tile` further on, and moves
-// by `per_step` along the depth; with a `jump`, it starts anew that much further on for each row.
+// Describes memory to prefetch between the multiplications. Each tile starts `per_tile` entries after
+// the one before, and advances by `per_step` for each step along the depth. If `jump` is not zero, the
+// tile restarts that many entries further on for each of its rows.
 template <class T> struct Upcoming {
   const T* data = nullptr;
   i64 per_tile = 0, per_step = 0, jump = 0;
 };
 
-// The next `a`, if its columns are adjacent.
+// Returns the prefetch pattern for the next `a`, whose rows must each be contiguous.
 template <class T> Upcoming<T> upcoming_rows(const T* data, i64 row_stride, i64 depth) {
   return {data, kTileRows * row_stride, kTileRows, row_stride == depth ? 0 : row_stride};
 }
 
-// c = scale * a b, or c += that; a is rows x depth, and b and c are contiguous rows of `width`.
+// Describes c = scale * a b, or c += scale * a b if `accumulate` is set. The matrix a is rows x depth,
+// and b and c are C-contiguous with `width` columns.
 template <class T> struct Product {
   View<T> a;
   const T* b;
@@ -43,11 +45,11 @@ template <class T> struct Product {
 
 template <class T> void multiply(const Product<T>& p);
 
-// Sums x'y over many rows: in T over short runs, then in double, so that the error of a float32
-// Gram matrix does not grow with its number of rows.
+// Sums x'y over many rows. Short runs are summed in T and their totals in double, so that the error of
+// a float32 Gram matrix does not grow with its number of rows.
 template <class T> class OuterSum {
  public:
-  static constexpr i64 kRun = 64;  // Rows per call of add: both operands stay in L1.
+  static constexpr i64 kRun = 64;  // With this many rows in a call of add, both operands stay in L1.
 
   OuterSum(i64 height, i64 width, bool upper_only, double* total)
       : height_(height), width_(width), upper_only_(upper_only), total_(total), run_(height * width) {

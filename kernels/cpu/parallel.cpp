@@ -1,4 +1,5 @@
-// A pool whose idle workers soon sleep. OpenMP's spin for long, and take cores from BLAS.
+// A thread pool whose idle workers soon sleep. OpenMP's idle workers spin for a long time, which takes
+// cores from BLAS.
 #include "parallel.h"
 
 #include <unistd.h>
@@ -82,7 +83,8 @@ struct Job {
 // A caller that waits for its workers passes a checkpoint this often, well within the signals' interval.
 constexpr std::chrono::milliseconds kWaitBetweenCheckpoints{20};
 
-// Waking a thread takes longer than many kernels do, so a wait begins by polling, briefly.
+// Polls briefly until ready() holds. Every wait begins this way, because waking a thread takes longer
+// than many kernels do.
 template <class Ready> void poll(Ready ready) {
   const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(400);
   while (!ready() && std::chrono::steady_clock::now() < deadline) std::this_thread::yield();
@@ -143,10 +145,11 @@ class Pool {
   std::condition_variable hiring_, finished_;
   Job* job_ = nullptr;
   int workers_ = 0;
-  std::atomic<int> vacancies_{0}, busy_{0};  // Changed only under the mutex.
+  std::atomic<int> vacancies_{0}, busy_{0};  // These change only under the mutex.
 };
 
-// Never destroyed, as its workers outlive main. A forked child has none of them and starts anew.
+// Returns this process's pool. It is never destroyed, because its workers outlive main. A forked child
+// inherits no workers, so it starts a new pool.
 Pool& pool() {
   static std::atomic<Pool*> shared{nullptr};
   Pool* current = shared;

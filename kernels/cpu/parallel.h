@@ -41,7 +41,8 @@ inline std::vector<Piece> cut_blocks(const i64* offsets, i64 blocks, i64 grain) 
   return pieces;
 }
 
-// For each block, sums into its `size` doubles of `out` what add(piece, sums) adds for its pieces.
+// Computes `size` sums for each block, into `out`. Blocks are cut into pieces of at most `grain`, and
+// add(piece, sums) adds one piece's terms. The pieces' sums are then added in a fixed order.
 template <class Add>
 void sum_blocks(int threads, const i64* offsets, i64 blocks, i64 grain, i64 size, double* out,
                 Add add) {

@@ -1,4 +1,4 @@
-// Philox on a vector of counters at a time.
+// Runs Philox on a vector of counters at a time.
 #pragma once
 
 #ifdef __x86_64__
@@ -15,7 +15,7 @@ struct VectorLanes {
   using Word = VectorOf<u64, count>::type;
   using Halves = VectorOf<u32, 2 * count>::type;
 
-  // Intrinsics, because GCC turns the portable form into a full 64-bit multiply.
+  // This uses intrinsics, because GCC turns the portable form into a full 64-bit multiply.
   static GS_INLINE Word widening_multiply(Word word, u32 factor) {
     const Word factors = Word{} + factor;
 #if defined(__AVX512F__)
@@ -29,14 +29,14 @@ struct VectorLanes {
 #endif
   }
 
-  // A shuffle, since shifts compete with the multiplies for one port.
+  // This uses a shuffle, because a shift would compete with the multiplies for one execution port.
   static GS_INLINE Word high_half(Word product) {
     return [&]<std::size_t... L>(std::index_sequence<L...>) {
       return Word(__builtin_shufflevector(Halves(product), Halves(product), (L ^ 1)...));
     }(std::make_index_sequence<2 * count>());
   }
 
-  // Each lane takes its low half from `first`, and as its high half the low one of `second`.
+  // Packs the low halves of two words into each lane, with that of `first` below that of `second`.
   static GS_INLINE Word low_halves(Word first, Word second) {
     return [&]<std::size_t... L>(std::index_sequence<L...>) {
       return Word(__builtin_shufflevector(Halves(first), Halves(second), (L % 2 ? 2 * count + L - 1 : L)...));
@@ -44,7 +44,7 @@ struct VectorLanes {
   }
 };
 
-// Several vectors that take each round together, to hide the multiplier's latency.
+// Takes several vectors through each round together, to hide the multiplier's latency.
 struct BundleLanes {
   static constexpr int vectors = kRegisters / 8;
   struct Word {
@@ -74,10 +74,11 @@ struct BundleLanes {
   }
 };
 
-// Counters come in multiples of this.
+// The number of counters must be a multiple of this.
 constexpr int kCounterGroup = BundleLanes::vectors * VectorLanes::count;
 
-// words[4 * i] to words[4 * i + 3] = sketch_words(seed, stream, rows[i], quads[i]), for one group.
+// Writes sketch_words(seed, stream, rows[i], quads[i]) to the four words from words[4 * i] on, for one
+// group of counters.
 GS_INLINE void group_sketch_words(u64 seed, u32 stream, const BundleLanes::Word& rows, const u64* quads, u32* words) {
   using Lanes = BundleLanes;
   const auto c = philox<Lanes>({rows, Lanes::high_half(rows), Lanes::load(quads), Lanes::repeated(stream)}, seed);

@@ -1,7 +1,8 @@
-// A module of its own, compiled for any processor, that says which of the others can be loaded.
+// This module says which of the kernel modules can be loaded. It is separate from them so that it can
+// be compiled to run on any processor.
 #include <nanobind/nanobind.h>
 
-// The instruction sets that this processor and its operating system can run, best last.
+// Returns the instruction sets that this processor and its operating system can run, best last.
 static nanobind::list instruction_sets() {
   nanobind::list names;
   names.append("baseline");

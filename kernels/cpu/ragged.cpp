@@ -1,4 +1,5 @@
-// Gram matrices and rotations of a ragged batch: blocks of rows stacked in one tall panel.
+// Computes Gram matrices and rotations of a ragged batch, whose blocks of rows are stacked in one tall
+// panel.
 #include <nanobind/stl/vector.h>
 
 #include "binding.h"
@@ -8,7 +9,7 @@
 namespace gs {
 namespace {
 
-// out[b] = x_b' y_b
+// Sets out[b] = x_b' y_b for each block b.
 template <class T>
 void gram(const In<i64>& offsets, const In<T>& x, const In<T>& y, const Out<double>& out,
           int threads) {
@@ -37,8 +38,8 @@ void gram(const In<i64>& offsets, const In<T>& x, const In<T>& y, const Out<doub
     }
 }
 
-// out_b = sum over t of panels[t]_b matrices[t][b], added to out_b if `accumulate`.
-// `out` may be the first panel.
+// Sets each block out_b to the sum over t of panels[t]_b matrices[t][b], or adds that sum to it if
+// `accumulate` is set. `out` may be the first panel.
 template <class T>
 void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
             const std::vector<In<T>>& matrices, bool accumulate, const Out<T>& out, int threads) {

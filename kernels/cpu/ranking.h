@@ -1,5 +1,5 @@
-// The nearest two targets of each point of a dense block. Scores are compared as they leave the
-// registers, which in few dimensions is several times as fast as storing them.
+// Finds the nearest two targets of each point in a dense block. Scores are compared while they are still
+// in registers, which in few dimensions is several times as fast as storing them first.
 #pragma once
 
 #include <limits>
@@ -16,10 +16,10 @@ template <class T> class Ranking {
   using Indices = typename VectorOf<Index, lanes>::type;
 
  public:
-  alignas(kCacheLine) T distances[P], runners_up[P];  // The second never overstates.
-  alignas(kCacheLine) Index winners[P];               // Counted from `first`.
+  alignas(kCacheLine) T distances[P], runners_up[P];  // A runner-up's distance is a lower bound.
+  alignas(kCacheLine) Index winners[P];               // These count from target `first`.
 
-  // Among targets [first, first + k), whose squared lengths about the origin are `norms`.
+  // Ranks targets [first, first + k). `norms` holds the targets' squared distances from the origin.
   Ranking(const DenseBlock<T>& block, i64 count, const Targets<T>& targets, const T* norms, i64 first, i64 k)
       : block_(block), shifted_(targets.shifted + first * targets.dims), norms_(norms + first), dims_(targets.dims), k_(k),
         fetched_(first ? P : 0) {
@@ -54,7 +54,8 @@ template <class T> class Ranking {
     }
   }
 
-  // The first tiles fetch the next block's rows, a line of two rows at each step.
+  // Ranks one tile of targets. The first tiles also prefetch the next block's points: at each step, one
+  // cache line from each of two rows.
   template <int V, bool Fetch> __attribute__((noinline)) void rank_tile(i64 p, i64 top) {
     const T* target[kTileRows];
     Vector sum[kTileRows][V];

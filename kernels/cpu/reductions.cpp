@@ -1,4 +1,4 @@
-// One-pass statistics of dense matrices, summed in double.
+// Computes statistics of a matrix in one pass. Sums are accumulated in double precision.
 #include <limits>
 
 #include "binding.h"
@@ -9,9 +9,9 @@ namespace gs {
 namespace {
 
 constexpr i64 kEntriesPerTask = 1 << 16;
-constexpr int kChains = 32;  // Independent sums, which the compiler keeps in vectors.
+constexpr int kChains = 32;  // The number of independent sums, which the compiler keeps in vectors.
 
-// The sum of term(x[i * stride]) over i < size.
+// Returns the sum of term(x[i * stride]) over i < size.
 template <class T, class Term>
 double sum_terms(const T* x, i64 size, i64 stride, Term term) {
   double chains[kChains] = {}, total = 0;
@@ -40,7 +40,7 @@ double sum_squares(const Strided<T>& a, int threads) {
   return total;
 }
 
-// out[0, j] and out[1, j] = the sums over i of a[i, j] - centre[j] and of its square.
+// Sets out[0, j] to the sum over i of a[i, j] - centres[j], and out[1, j] to the sum of its squares.
 template <class T>
 void column_sums(const Strided<T>& a, const In<double>& centres, const Out<double>& out, int threads) {
   const Checks check("column_sums", threads);
@@ -80,7 +80,8 @@ void column_sums(const Strided<T>& a, const In<double>& centres, const Out<doubl
   });
 }
 
-// For each column, out has the sum of its stored entries less centre[j], of their squares, and their count.
+// Sets out[j] to three sums over column j's stored entries: their deviations from centres[j], the squares
+// of those, and their count. The fourth value pads the vector.
 template <class T, class I>
 void sparse_column_sums(const In<I>& indices, const In<T>& values, const In<double>& centres, const Out<double>& out, int threads) {
   using Sums = typename VectorOf<double, 4>::type;
@@ -107,7 +108,7 @@ void sparse_column_sums(const In<I>& indices, const In<T>& values, const In<doub
   });
 }
 
-// out[0] and out[1] = the least and the greatest entry of each column.
+// Sets out[0] to each column's minimum, and out[1] to its maximum.
 template <class T>
 void column_range(const In<T>& panel, const Out<T>& out, int threads) {
   constexpr T infinity = std::numeric_limits<T>::infinity();

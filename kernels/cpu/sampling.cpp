@@ -1,4 +1,5 @@
-// Squared-norm sampling of dense matrices: exact norms, and the scaled gather.
+// The two steps of squared-norm sampling on a dense matrix: computing exact norms, and gathering the
+// scaled rows or columns.
 #include <mutex>
 
 #include "binding.h"
@@ -8,7 +9,7 @@
 namespace gs {
 namespace {
 
-// out[j] = the sum over i of square_in_units(a[i, j]).
+// Sets out[j] to the sum over i of square_in_units(a[i, j]).
 template <class T>
 void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int threads) {
   const Checks check("column_weights", threads);
@@ -30,9 +31,9 @@ void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int t
   parallel_ranges(threads, rows, std::max<i64>(256, (1 << 18) / width), [&](i64 r, i64 end) {
     std::vector<i64> sums(width);
     i64* __restrict sum = sums.data();
-    const i64 size = width, next = down;  // Copies, which the sums cannot alias.
+    const i64 size = width, next = down;  // The sums cannot alias these copies.
     WorkCounter work;
-    // Four rows at once: more streams for the prefetcher, and fewer trips through the sums.
+    // Taking four rows at once gives the prefetcher more streams, and makes fewer passes over the sums.
     for (; across == 1 && r + 4 <= end; r += 4, work.add(4 * size)) {
       const T* x = a.data() + r * down;
       for (i64 c = 0; c < size; ++c)
@@ -46,7 +47,7 @@ void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int t
   });
 }
 
-// out[i, t] = a[i, chosen[t]] * scales[t]; by_rows, out[t, j] = a[chosen[t], j] * scales[t].
+// Sets out[i, t] = a[i, chosen[t]] * scales[t] or, if by_rows is set, out[t, j] = a[chosen[t], j] * scales[t].
 template <class T>
 void gather(const Strided<T>& a, bool by_rows, const In<i64>& chosen, const In<T>& scales,
             const Out<T>& out, int threads) {

@@ -1,5 +1,5 @@
-// Targets offered to the shortlists of chosen points. The lists lie along the vector lanes, so that
-// entering a target takes no branch for each point.
+// Inserts targets into chosen points' lists of nearest neighbours. Each vector lane holds one point's
+// list, so that inserting a target needs no branch for each point.
 #include <limits>
 
 #include "distances.h"
@@ -8,7 +8,8 @@
 namespace gs {
 namespace {
 
-// The lists of one vector of points. An entry is a target's place, or ~ its place in the old list.
+// Holds the lists of one vector of points. A new entry is a target's index. An entry that was already
+// listed is the bitwise complement of its position in the old list.
 template <class T> class Lists {
   static constexpr i64 lanes = kVectorBytes / sizeof(T);
   using Vector = typename VectorOf<T, lanes>::type;
@@ -27,7 +28,7 @@ template <class T> class Lists {
 
   Vector worst() const { return squares_[k_ - 1]; }
 
-  // Equal distances keep their order of arrival.
+  // Inserts a target into every list in which it belongs. Equal distances keep their order of arrival.
   void enter(Vector offered, i64 target) {
     const Indices entry = Indices{} + Index(target);
     for (i64 place = k_ - 1; place >= 0; --place) {
@@ -57,6 +58,8 @@ template <class T> class Lists {
   Scratch<i64> named_;
 };
 
+// Updates the given rows of `indices` and `squares`, each point's nearest targets so far and their
+// squared distances. Target j is listed as numbers[j]. With skip_own, no row lists its own number.
 template <class T>
 void shortlist(const Strided<T>& points, const typename Targets<T>::Arrays& arrays, const In<i64>& rows,
                const In<i64>& numbers, bool skip_own, const Out<i64>& indices, const Out<T>& squares, int threads) {
@@ -87,7 +90,7 @@ void shortlist(const Strided<T>& points, const typename Targets<T>::Arrays& arra
           lists.load(squares.data(), own + p, live);
           for (i64 j = top; j < stop; ++j) {
             Vector offered = *reinterpret_cast<Vector*>(&products[(j - top) * block.width + p]) + (T(targets.norms[j]) + norms);
-            if (any(offered <= doubtful))  // Among them is a point's distance to itself.
+            if (any(offered <= doubtful))  // A point's distance to itself always lands here.
               for (i64 lane = 0; lane < lanes; ++lane)
                 if (offered[lane] <= doubtful[lane])
                   offered[lane] = lane >= live || (skip_own && own[p + lane] == number[j])

@@ -1,4 +1,4 @@
-// Vectors, and the column strips of a row that kernels keep in registers.
+// SIMD vector types, and the strips of columns that kernels keep in registers.
 #pragma once
 
 #include <cstdint>
@@ -23,7 +23,8 @@ constexpr int kCacheLine = 64;
 
 #define GS_UNROLL _Pragma("GCC unroll 16")
 
-// The empty statement counts as an effect: GCC drops functions and loops that only prefetch.
+// Prefetches an address. GCC drops functions and loops that only prefetch, so the empty asm statement is
+// there to count as a side effect.
 template <int Locality = 3> void prefetch(const void* address) {
   __builtin_prefetch(address, 0, Locality);
   asm volatile("");
@@ -36,7 +37,7 @@ template <class T> struct VectorOf<T, 1> {
   using type = T;
 };
 
-// The first or the second halves of two vectors, lane by lane in turns.
+// Returns the lanes of a and b in alternation, from their first halves if Half is 0, else their second.
 template <int Half, class Vector> Vector interleave(Vector a, Vector b) {
   constexpr int lanes = sizeof(a) / sizeof(a[0]);
   return [&]<std::size_t... L>(std::index_sequence<L...>) {
@@ -44,7 +45,7 @@ template <int Half, class Vector> Vector interleave(Vector a, Vector b) {
   }(std::make_index_sequence<lanes>());
 }
 
-// Whether a comparison of vectors holds in any lane.
+// Returns whether a comparison of vectors holds in any lane.
 template <class Mask> bool any(Mask mask) {
   if constexpr (sizeof mask > 16) {
     typename VectorOf<i64, sizeof mask / 16>::type halves[2];
@@ -57,8 +58,9 @@ template <class Mask> bool any(Mask mask) {
   }
 }
 
-// Count vectors of a row. The last may overlap its neighbour, which serves any width without
-// masks or padding; an update must therefore load the whole strip before it stores any of it.
+// A strip is `Count` consecutive vectors of a row. The last may overlap the one before it, which serves
+// any width without masks or padding. An update must therefore load the whole strip before it stores
+// any of it.
 template <class T, int Lanes, int Count> struct Strip {
   using Vector = typename VectorOf<T, Lanes>::type;
   static constexpr int count = Count;
@@ -87,7 +89,7 @@ void call_with_strip(i64 count, i64 first, i64 last, Body& body) {
 template <class T, int Lanes, int Most, class Body>
 void cover(i64 begin, i64 end, Body& body) {
   i64 vectors = (end - begin + Lanes - 1) / Lanes;
-  // Even strips, the larger ones last, so that the overlap falls within a strip.
+  // The strips are nearly equal, and the larger ones come last, so that the overlap falls within a strip.
   for (i64 strips = (vectors + Most - 1) / Most; strips > 0; --strips) {
     const i64 count = vectors / strips;
     const i64 last = strips == 1 ? end - Lanes : begin + (count - 1) * Lanes;
@@ -110,7 +112,7 @@ void for_each_strip(i64 begin, i64 end, Body body) {
     cover<T, 1, few>(begin, end, body);
 }
 
-// Uninitialised working memory on a cache-line boundary.
+// Owns uninitialised working memory that starts on a cache-line boundary.
 template <class T> class Scratch {
  public:
   explicit Scratch(i64 size)

@@ -1,7 +1,8 @@
-// CSR, or its transpose, times a skinny panel.
+// Multiplies a CSR matrix, or its transpose, by a skinny panel.
 //
-// Entries meet the rows of one panel at random. If a strip of its columns fits in L2 where the whole
-// does not, the product goes strip by strip: reading the matrix again costs less than the misses.
+// The matrix's entries access the rows of one panel at random. If that panel does not fit in L2 but a
+// strip of its columns does, the product goes strip by strip, because reading the matrix again costs
+// less than the cache misses.
 #include "binding.h"
 #include "csr.h"
 #include "parallel.h"
@@ -9,9 +10,13 @@
 namespace gs {
 namespace {
 
-constexpr i64 kCachedBytes = 768 << 10, kEntriesPerRow = 24;
+// A panel or a strip of at most this size stays in L2.
+constexpr i64 kCachedBytes = 768 << 10;
+// Going by strips, or packing the panel, pays only if the matrix has this many entries for each row.
+constexpr i64 kEntriesPerRow = 24;
 
-// The widest strip, in whole cache lines, of which `rows` rows stay cached; else the whole width.
+// Returns the width, in whole cache lines, of the fewest equal strips whose `rows` rows stay in cache.
+// Returns the whole width if strips would not help.
 template <class T> i64 strip_width(i64 rows, i64 width, i64 entries) {
   constexpr i64 line = kCacheLine / sizeof(T);
   const i64 fitting = kCachedBytes / kCacheLine / rows * line;
@@ -19,7 +24,8 @@ template <class T> i64 strip_width(i64 rows, i64 width, i64 entries) {
   return ceil_div(ceil_div(width, ceil_div(width, fitting)), line) * line;
 }
 
-// The first row after this much of the entries plus rows: degrees follow power laws.
+// Returns the first row that has at least `work` before it, counting both entries and rows. Tasks are
+// cut by work and not by rows, because degrees follow power laws.
 template <class I> i64 row_at(const I* indptr, i64 rows, i64 work) {
   return std::partition_point(indptr, indptr + rows, [&](const I& start) { return start + (&start - indptr) < work; }) - indptr;
 }
@@ -29,7 +35,7 @@ template <class T> void copy_rows(const T* from, i64 from_stride, T* to, i64 to_
     for (i64 c = 0; c < width; ++c) to[r * to_stride + c] = from[r * from_stride + c];
 }
 
-// out = scale * a x
+// Sets out = scale * a x.
 template <class T, class I>
 void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x,
                     double scale, const Out<T>& out, int threads) {
@@ -61,7 +67,7 @@ void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& valu
   }
 }
 
-// previous = (scale * a + shift) x - previous
+// Sets previous = (scale * a + shift) x - previous.
 template <class T, class I>
 void recurrence(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x, double scale,
                 double shift, const Out<T>& previous, int threads) {
@@ -84,7 +90,8 @@ void recurrence(const In<I>& indptr, const In<I>& indices, const In<T>& values, 
   });
 }
 
-// out = scale * a' x, where out has few rows. Each piece of a's rows scatters into a strip of its own.
+// Sets out = scale * a' x, for an out with few rows. The rows of `a` are cut into pieces, and each task
+// scatters one piece into its own strip of `partial`. The pieces' results are then summed.
 template <class T, class I>
 void transposed_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& x,
                         double scale, const Out<T>& out, const Out<T>& partial, int threads) {

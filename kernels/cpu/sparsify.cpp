@@ -1,4 +1,4 @@
-// Entrywise sparsification: the histogram that sets its probabilities, and the draws.
+// The two steps of entrywise sparsification: the histogram that sets the probabilities, and the draws.
 #include <atomic>
 #include <mutex>
 #include <thread>
@@ -11,16 +11,17 @@
 namespace gs {
 namespace {
 
-constexpr i64 kSpan = 1024;  // Entries handled at a time, all in L1.
+constexpr i64 kSpan = 1024;  // This many entries are handled at a time, so that they stay in L1.
 
-// out[0, bin] += the entries in the bin; out[1, bin] += the sum of their bits below the bin's.
+// Adds to out[0, bin] the number of entries in each bin, and to out[1, bin] the sum of their low bits,
+// which are those below the bits that choose the bin.
 template <class T>
 void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) {
-  // Successive entries share bins and would wait for each other, so they take turns among copies,
-  // which lie no whole number of pages apart.
+  // Successive entries often share a bin and would wait for each other, so they take turns among copies
+  // of the histogram. The pitch keeps the copies from lying a whole number of pages apart.
   constexpr i64 copies = 4, pitch = kBins + 136, run = 64;
-  // An entry adds its bits and this, so that one addition gives both the count and the sum.
-  // The sum stays below it because a task has at most 2^21 entries, each with 20 lower bits.
+  // Each entry adds its bits plus `one`, so that a single addition updates both the count and the sum.
+  // The sum stays below `one`, because a task has at most 2^21 entries, each with 20 low bits.
   constexpr u64 one = 1ull << 41;
   const Checks check("magnitude_histogram", threads);
   check.shape("a", a, {kAny, kAny});
@@ -60,7 +61,7 @@ void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) 
 template <class T> i64 pick(KeepRule rule, const T* x, const u32* words, i64 size, i32* places) {
   i64 done = 0, count = 0;
 #ifdef __AVX512F__
-  if constexpr (sizeof(T) == 4) {  // The commonest case, by the compress instruction.
+  if constexpr (sizeof(T) == 4) {  // The commonest case uses the compress instruction.
     using Floats = VectorOf<float, 16>::type;
     using Ints = VectorOf<u32, 16>::type;
     const __m512i smallest = _mm512_set1_epi32(0x00800000);
@@ -86,27 +87,28 @@ template <class T> i64 pick(KeepRule rule, const T* x, const u32* words, i64 siz
     u64 mask = 0, bytes;
     for (int part = 0; part < 8; ++part) {
       std::memcpy(&bytes, flags + at + 8 * part, 8);
-      mask |= (bytes * 0x0102040810204080ull >> 56) << 8 * part;  // A bit for each byte.
+      mask |= (bytes * 0x0102040810204080ull >> 56) << 8 * part;  // This packs each byte into one bit.
     }
     for (; mask; mask &= mask - 1) places[count++] = i32(at + __builtin_ctzll(mask));
   }
   return count;
 }
 
-// The entries that a task has kept so far.
+// Holds the entries that a task has kept so far.
 template <class T, class I> struct Kept {
   std::vector<I> columns;
   std::vector<T> values;
   i64 count = 0;
   WorkCounter work;
 
-  // Entry i lies in column given[i] or, if that is null, in column left + i.
+  // Appends the entries of x that the rule keeps. Entry i lies in column given[i], or in column left + i
+  // if `given` is null.
   void add(KeepRule rule, const T* x, const u32* words, i64 size, const I* given, i64 left) {
     work.add(size);
     alignas(kCacheLine) i32 places[kSpan + 16];
     const i64 picked = pick(rule, x, words, size, places);
     if (!picked) return;
-    // Whole vectors leave no scalar tail of divisions; the next call overwrites the excess.
+    // Padding to whole vectors leaves no scalar tail of divisions. The next call overwrites the excess.
     const i64 padded = ceil_div(picked, 16) * 16;
     std::fill_n(places + picked, 16, places[0]);
     if (i64(values.size()) < count + padded) columns.resize(2 * (count + padded)), values.resize(2 * (count + padded));
@@ -119,9 +121,9 @@ template <class T, class I> struct Kept {
   }
 };
 
-// Runs draw(row, kept) on every row and writes CSR, in one pass over the input: a task learns
-// where its entries go from the task before it. Returns their number, and if that is more than
-// the output holds, leaves the output unfinished.
+// Runs draw(row, kept) on every row, writes the kept entries as CSR, and returns their number. If that
+// is more than the output holds, the output is left unfinished. One pass over the input is enough,
+// because each task learns where its entries go from the task before it.
 template <class T, class I, class Draw>
 i64 collect(i64 grain, const Out<I>& indptr, const Out<I>& indices, const Out<T>& values, int threads,
             Draw draw) {

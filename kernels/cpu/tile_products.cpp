@@ -1,5 +1,5 @@
-// Products with a tiled matrix; see Tiles in backends/structures.py. Transposed products scatter, each task
-// into rows of its own, so they need neither atomics nor a second copy of the matrix.
+// Products with a tiled matrix, laid out as Tiles in backends/structures.py. In a transposed product each
+// task scatters into rows of its own, so it needs neither atomics nor a second copy of the matrix.
 #include <nanobind/stl/tuple.h>
 
 #include "binding.h"
@@ -12,7 +12,7 @@ namespace {
 
 constexpr i64 kRowsPerTask = 1024;
 
-// indptr, indices, values, segment rows, tile starts, row offsets, column offsets
+// The arrays are indptr, indices, values, segment_rows, tile_starts, row_offsets and column_offsets.
 template <class T, class I>
 using TileArrays = std::tuple<In<I>, In<I>, In<T>, In<I>, In<i64>, In<i64>, In<i64>>;
 
@@ -48,12 +48,12 @@ template <class T, class I> struct Tiles {
 
   i64 entries(i64 begin, i64 end) const { return segments.indptr[end] - segments.indptr[begin]; }
 
-  // The tile's first segment whose local row is at least `row`.
+  // Returns the tile's first segment whose local row is at least `row`.
   i64 segment_at(i64 tile, i64 row) const {
     return std::lower_bound(rows + starts[tile], rows + starts[tile + 1], row) - rows;
   }
 
-  // out = the given segments times their block of the panel v.
+  // Sets out to the product of segments [begin, end) with their tile's block of the panel v.
   void times(i64 tile, i64 begin, i64 end, const T* v, i64 width, T* out) const {
     v += column_offsets[tile % column_blocks] * width;
     segments.row_ranges(begin, end, width, [&](i64 first, i64 stop) {
@@ -61,14 +61,14 @@ template <class T, class I> struct Tiles {
     });
   }
 
-  // out = the rows of the panel u that the given segments lie in.
+  // Copies to out the rows of the panel u in which segments [begin, end) lie.
   void copy_rows(i64 tile, i64 begin, i64 end, const T* u, i64 width, T* out) const {
     u += row_offsets[tile / column_blocks] * width;
     for (i64 s = begin; s < end; ++s) std::copy_n(u + rows[s] * width, width, out + (s - begin) * width);
   }
 };
 
-// out_b = A_t x_b, or A_t' x_b, for each chosen tile t = chosen[b].
+// Sets out_b = A_t x_b, or A_t' x_b if `transposed` is set, for each tile t = chosen[b].
 template <class T, class I>
 void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>& chosen,
                   const In<i64>& x_offsets, const In<T>& x, const In<i64>& out_offsets,
@@ -87,7 +87,7 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
   const auto pieces = cut_blocks(out_offsets.data(), chosen.size(),
                                  transposed ? i64(out.shape(0)) : kRowsPerTask);
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
-    // Not a structured binding, which a lambda cannot capture before Clang 16.
+    // This is not a structured binding, because a lambda cannot capture one before Clang 16.
     const i64 block = pieces[p].block, begin = pieces[p].begin, end = pieces[p].end;
     const i64 tile = chosen.data()[block], top = out_offsets.data()[block];
     const T* source = x.data() + x_offsets.data()[block] * width;
@@ -107,7 +107,7 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
   });
 }
 
-// out[i, j] = u_i' A_ij v_j
+// Sets out[i, j] = u_i' A_ij v_j for every tile.
 template <class T, class I>
 void core(const TileArrays<T, I>& arrays, const In<T>& u, const In<T>& v, const Out<double>& out,
           int threads) {
@@ -134,7 +134,8 @@ void core(const TileArrays<T, I>& arrays, const In<T>& u, const In<T>& v, const 
   });
 }
 
-// out_i = sum over j of A_ij x_j weights[i, j]; transposed, out_j = sum over i of A_ij' x_i weights[j, i].
+// Sets out_i to the sum over j of A_ij x_j weights[i, j]. If `transposed` is set, it sets out_j to the
+// sum over i of A_ij' x_i weights[j, i].
 template <class T, class I>
 void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In<T>& x,
                        const In<T>& weights, const Out<T>& out, int threads) {

@@ -1,4 +1,5 @@
-// Regroups a CSR matrix by tiles in two passes, as a counting sort; see Tiles in backends/structures.py.
+// Regroups a CSR matrix by tiles, with a counting sort in two passes. The result is laid out as Tiles in
+// backends/structures.py.
 #include "binding.h"
 #include "parallel.h"
 #include "simd.h"
@@ -6,8 +7,8 @@
 namespace gs {
 namespace {
 
-// Calls visit(tile, local row, entry, opens a segment) for every entry, in its tile's order. The
-// fetches are to prefetch what `visit` will read, given an upcoming entry or column.
+// Calls visit(tile, local row, entry, whether it opens a segment) for every entry, in its tile's order.
+// fetch_row(entry) and fetch_column(column) should prefetch what `visit` will later read for them.
 template <class I, class FetchRow, class FetchColumn, class Visit>
 void for_each_entry(const I* indptr, const I* indices, const In<i64>& row_order,
                     const In<i64>& row_offsets, const i32* column_labels, i64 column_blocks,
@@ -19,7 +20,7 @@ void for_each_entry(const I* indptr, const I* indices, const In<i64>& row_order,
     WorkCounter work;
     for (i64 local = 0; local < height; ++local) {
       work.add(1 + indptr[order[top + local] + 1] - indptr[order[top + local]]);
-      // Rows come in no order, so each level of indirection is fetched a few rows before the next.
+      // Rows come in arbitrary order, so each level of indirection is prefetched a few rows before the next.
       const auto later = [&](i64 rows) { return order[top + std::min(local + rows, height - 1)]; };
       prefetch(indptr + later(12));
       fetch_row(indptr[later(6)]);
@@ -67,7 +68,8 @@ void count_tiles(const In<I>& indptr, const In<I>& indices, const In<i64>& row_o
   });
 }
 
-// cursors[tile] holds the tile's first entry and first segment, and is used up.
+// Copies the scaled entries into their tiles. cursors[tile] must hold the positions of the tile's first
+// entry and first segment, and is overwritten.
 template <class T, class I>
 void fill_tiles(const In<I>& indptr, const In<I>& indices, const In<T>& values,
                 const In<i64>& row_order, const In<i64>& row_offsets, const In<i32>& column_labels,

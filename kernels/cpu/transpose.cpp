@@ -1,4 +1,4 @@
-// The CSR form of a CSR matrix's transpose, by a counting sort.
+// Transposes a CSR matrix into CSR form, by a counting sort.
 #include "binding.h"
 #include "parallel.h"
 
@@ -18,7 +18,7 @@ void transpose(const In<I>& indptr, const In<I>& indices, const In<T>& values, c
 
   const i64 columns = new_indptr.size() - 1;
   const I *starts = indptr.data(), *column = indices.data();
-  // Few enough that the cursors stay smaller than the matrix.
+  // The bands are few enough that their cursors take less memory than the matrix.
   const i64 bands = std::clamp<i64>(entries / (2 * columns + 16384), 1, threads);
   const auto first_row = [&](i64 band) {
     return std::lower_bound(starts, starts + rows, entries * band / bands) - starts;
