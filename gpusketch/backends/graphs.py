@@ -1,4 +1,4 @@
-"""The GraphKernels of protocol.py, in NumPy and in C++. Both give the same labels."""
+"""Implements the GraphKernels of protocol.py in NumPy and in C++. Both give the same labels."""
 
 from __future__ import annotations
 
@@ -11,21 +11,32 @@ from .cpu.threads import thread_count
 from .protocol import GROUPS
 from .structures import Array, Graph, HostInts, Sparse, offsets_of
 
+# Ties between labels are broken by Fibonacci hashing. The kernels use the same multiplier.
+_HASH_MULTIPLIER = np.uint32(0x9E3779B1)
+# The C++ kernels take an empty array to mean that every edge has weight one.
+_NO_WEIGHTS = np.empty(0, np.int64)
+
 
 class NumpyGraphKernels:
+    """Runs the graph primitives as SciPy products. This is the reference for the kernels."""
+
     def propagate_labels(
         self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
     ) -> Array:
-        labels, adjacency = labels.copy(), adjacency_of(graph)
+        labels = labels.copy()
+        adjacency = adjacency_of(graph)
         count = int(labels.max()) + 1
-        hashes = (np.arange(count, dtype=np.uint32) ^ np.uint32(salt)) * np.uint32(0x9E3779B1)
+        hashes = (np.arange(count, dtype=np.uint32) ^ np.uint32(salt)) * _HASH_MULTIPLIER
         for group in list(range(GROUPS)) * rounds:
             loads = _loads(graph, labels, count)
             links = (adjacency[group::GROUPS] @ _indicator(labels, count)).tocoo()
-            node, label = group + GROUPS * links.row.astype(np.int64), links.col
+            node = group + GROUPS * links.row.astype(np.int64)
+            label = links.col
             own = label == labels[node]
             allowed = own | (loads[label] + graph.sizes[node] <= capacity)
-            node, label, score = node[allowed], label[allowed], (2 * links.data + own)[allowed]
+            # Doubling the link weights lets a node's own label win ties and nothing else.
+            score = (2 * links.data + own)[allowed]
+            node, label = node[allowed], label[allowed]
             ranking = np.lexsort((hashes[label], -loads[label], score, node))
             best = ranking[np.diff(node[ranking], append=-1) != 0]
             best = best[label[best] != labels[node[best]]]
@@ -46,8 +57,11 @@ class NumpyGraphKernels:
 
 
 class CpuGraphKernels:
+    """Runs the graph primitives with the C++ kernels of graph.cpp."""
+
     def __init__(self, kernels: ModuleType) -> None:
-        self._kernels, self._threads = kernels, thread_count()
+        self._kernels = kernels
+        self._threads = thread_count()
 
     def propagate_labels(
         self, graph: Graph, labels: Array, capacity: int, rounds: int, salt: int
@@ -68,8 +82,10 @@ class CpuGraphKernels:
         return labels
 
     def contract(self, graph: Graph, labels: Array) -> Graph:
-        index, count = graph.indices.dtype, int(labels.max()) + 1
-        indptr, indices = np.empty(count + 1, index), np.empty_like(graph.indices)
+        index = graph.indices.dtype
+        count = int(labels.max()) + 1
+        indptr = np.empty(count + 1, index)
+        indices = np.empty_like(graph.indices)
         weights = np.empty(len(indices), np.int64)
         edges = self._kernels.contract(
             *_edges(graph),
@@ -84,24 +100,23 @@ class CpuGraphKernels:
         return Graph(indptr, indices, weights, _loads(graph, labels, count))
 
 
-_NO_WEIGHTS = np.empty(0, np.int64)
-
-
 def _edges(graph: Graph) -> tuple[Array, Array, Array]:
     return graph.indptr, graph.indices, _NO_WEIGHTS if graph.weights is None else graph.weights
 
 
 def _loads(graph: Graph, labels: Array, count: int) -> HostInts:
+    """Return the total size of each label's nodes."""
     return np.bincount(labels, graph.sizes, count).astype(np.int64)
 
 
 def _indicator(labels: Array, count: int) -> Sparse:
+    """Return the matrix with a one at (node, its label) for every node."""
     n = len(labels)
     return sp.csr_array((np.ones(n, np.int64), labels, np.arange(n + 1)), (n, count))
 
 
 def adjacency_of(graph: Graph) -> Sparse:
-    """Without self-loops, and with sorted rows."""
+    """Return the graph's adjacency matrix, without self-loops and with each row sorted."""
     weights = np.ones(len(graph.indices), np.int64) if graph.weights is None else graph.weights
     shape = len(graph.sizes), len(graph.sizes)
     return _without_loops(sp.csr_array((weights, graph.indices, graph.indptr), shape).T.tocsr())

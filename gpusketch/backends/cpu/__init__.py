@@ -1,4 +1,7 @@
-"""The `cpu` back end: the threaded SIMD kernels of kernels/cpu. See protocol.py for meanings."""
+"""The `cpu` back end, which runs the threaded SIMD kernels of kernels/cpu.
+
+What each primitive computes is documented in protocol.py.
+"""
 
 from __future__ import annotations
 
@@ -8,4 +11,4 @@ from .sketches import CpuSketches
 
 
 class CpuBackend(CpuLinear, CpuSketches, CpuPoints):
-    pass
+    """Implements the Backend protocol with the C++ kernels."""

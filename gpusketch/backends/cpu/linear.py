@@ -11,41 +11,63 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from ..structures import Array, Batch, Operand, Partition, Sparse, TileBatch, Tiles, offsets_of
+from .buffers import CACHE_LINE
 from .native import Native, aligned, csr_arrays, in_memory_order
 
-_MOST_CANCELLING = 1e3
-# Bytes of cache lines that may be scattered into.
-_SCATTERED_BYTES, _SCATTERED_NARROW_BYTES = 768 << 10, 4 << 20
+# A sum of squares that shrinks by more than this factor when it is centred has lost three digits
+# to cancellation, and is computed again.
+_MAX_CANCELLATION = 1e3
+
+# A transposed product scatters into its result only if one cache line for each of the result's
+# rows fits in this many bytes, so that a strip stays in L2.
+_MAX_SCATTERED_BYTES = 768 << 10
+# Rows that are narrower than a cache line share lines, so more of them stay in cache.
+_MAX_SCATTERED_NARROW_BYTES = 4 << 20
+
+# A transposed product is cut into pieces, each with partial sums as large as the result. A piece
+# needs this many entries for each row of the result, so that its sums cost little beside them.
+_PIECE_ENTRIES_PER_ROW = 48
+# It needs this many more to be worth a task of its own.
+_PIECE_BASE_ENTRIES = 16384
+# This limit bounds the memory that the partial sums take.
+_MAX_PIECES = 16
+
+# A share of a stack of small matrices needs this many entries to be worth starting a thread.
+_MIN_ENTRIES_PER_THREAD = 4096
 
 
 class CpuLinear(Native):
     def scatters(self, rows: int, row_bytes: int) -> bool:
-        return 64 * rows <= (_SCATTERED_BYTES if row_bytes >= 64 else _SCATTERED_NARROW_BYTES)
+        limit = _MAX_SCATTERED_BYTES if row_bytes >= CACHE_LINE else _MAX_SCATTERED_NARROW_BYTES
+        return CACHE_LINE * rows <= limit
 
     def sum_squares(self, values: Array) -> float:
-        return (
-            self._kernels.sum_squares(in_memory_order(values), self._threads)
-            if values.size
-            else 0.0
-        )
+        if not values.size:
+            return 0.0
+        return self._kernels.sum_squares(in_memory_order(values), self._threads)
 
     def column_moments(self, matrix: Operand) -> tuple[Array, Array]:
-        """In one pass about a guess at the means, and a second if the guess was far off."""
-        m, sparse = matrix.shape[0], sp.issparse(matrix)
-        mean = np.zeros(matrix.shape[1]) if sparse else matrix[m // 2].astype(np.float64)
+        """Return each column's mean and its sum of squared deviations from the mean.
+
+        One pass sums the deviations from a guess at the means. A second pass follows only if the
+        guess was far off.
+        """
+        m, n = matrix.shape
+        mean = np.zeros(n) if sp.issparse(matrix) else matrix[m // 2].astype(np.float64)
         for _ in range(2):
-            sums, squares = self._column_sums(matrix, mean)
+            sums, squares_about_guess = self._column_sums(matrix, mean)
             with np.errstate(all="ignore"):
-                mean, squares, excess = mean + sums / m, squares - sums**2 / m, squares
-            if not (excess > _MOST_CANCELLING * squares).any():
+                mean = mean + sums / m
+                squares = squares_about_guess - sums**2 / m
+            if not (squares_about_guess > _MAX_CANCELLATION * squares).any():
                 break
         return mean, np.maximum(squares, 0)
 
     def _column_sums(self, matrix: Operand, centres: Array) -> tuple[Array, Array]:
+        """Return each column's sum of deviations from its centre, and the sum of their squares."""
         if not sp.issparse(matrix):
-            self._kernels.column_sums(
-                matrix, centres, out := np.zeros((2, len(centres))), self._threads
-            )
+            out = np.zeros((2, len(centres)))
+            self._kernels.column_sums(matrix, centres, out, self._threads)
             return out[0], out[1]
         out = np.zeros((len(centres), 4))
         self._kernels.sparse_column_sums(matrix.indices, matrix.data, centres, out, self._threads)
@@ -74,17 +96,15 @@ class CpuLinear(Native):
         if not sp.issparse(matrix) or matrix.format == "csc":
             return matrix.T
         indptr = np.empty(matrix.shape[1] + 1, matrix.indptr.dtype)
-        indices, values = np.empty_like(matrix.indices), np.empty_like(matrix.data)
+        indices = np.empty_like(matrix.indices)
+        values = np.empty_like(matrix.data)
         self._kernels.transpose(*csr_arrays(matrix), indptr, indices, values, self._threads)
         return sp.csr_array((values, indices, indptr), matrix.shape[::-1])
 
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)
         if sp.issparse(matrix) and matrix.format == "csc":
-            # Each piece's partial sums must cost little beside its entries.
-            pieces = min(matrix.nnz // (48 * matrix.shape[0] + 16384), 16)
-            pieces = max(pieces, 2 if out.itemsize * out.shape[1] <= 64 else 1)
-            partial = self._empty((pieces, *out.shape), out.dtype)
+            partial = self._empty((_piece_count(matrix.nnz, out), *out.shape), out.dtype)
             self._kernels.transposed_product(
                 *csr_arrays(matrix), panel, scale, out, partial, self._threads
             )
@@ -102,7 +122,8 @@ class CpuLinear(Native):
         )
 
     def gram(self, batch: Batch, x: Array, y: Array) -> Array:
-        if 2 * y.shape[1] < x.shape[1]:  # The second panel's rows fill the vectors.
+        # The kernel vectorises along the second panel's rows, so a much wider panel goes second.
+        if 2 * y.shape[1] < x.shape[1]:
             return np.ascontiguousarray(self.gram(batch, y, x).swapaxes(1, 2))
         out = np.empty((len(batch), x.shape[1], y.shape[1]))
         self._kernels.gram(batch.offsets, x, y, out, self._threads)
@@ -117,9 +138,14 @@ class CpuLinear(Native):
         add_to: Array | None = None,
         overwrite: bool = False,
     ) -> Array:
-        first, shape, out = panels[0], (batch.rows, matrices[0].shape[2]), add_to
-        if out is None:
-            out = first if overwrite and first.shape == shape else self._empty(shape, first.dtype)
+        first = panels[0]
+        shape = batch.rows, matrices[0].shape[2]
+        if add_to is not None:
+            out = add_to
+        elif overwrite and first.shape == shape:
+            out = first
+        else:
+            out = self._empty(shape, first.dtype)
         stacks = [aligned(stack, first.dtype) for stack in matrices]
         self._kernels.rotate(
             batch.offsets, list(panels), stacks, add_to is not None, out, self._threads
@@ -138,8 +164,11 @@ class CpuLinear(Native):
         return self._share_out(super().svd, matrices)
 
     def _share_out(self, solve: Callable[[Array], Any], matrices: Array) -> Any:
-        """LAPACK gains nothing from threads within one small matrix, so they split the stack."""
-        threads = min(self._threads, len(matrices), matrices.size // 4096)
+        """Return solve(matrices), computed with the stack split among threads.
+
+        LAPACK gains nothing from threads within one small matrix.
+        """
+        threads = min(self._threads, len(matrices), matrices.size // _MIN_ENTRIES_PER_THREAD)
         if threads < 2:
             return solve(matrices)
         with ThreadPoolExecutor(threads) as pool:
@@ -151,7 +180,8 @@ class CpuLinear(Native):
         layout = rows.order, rows.blocks.offsets, columns.labels.astype(np.int32, copy=False)
         counts = np.zeros((len(rows.blocks), len(columns.blocks), 2), np.int64)
         self._kernels.count_tiles(indptr, indices, *layout, counts, self._threads)
-        entries, segments = offsets_of(counts[..., 0]), Batch(counts[..., 1].ravel())
+        entries = offsets_of(counts[..., 0])
+        segments = Batch(counts[..., 1].ravel())
         cursors = np.stack([entries[:-1], segments.offsets[:-1]], axis=1).reshape(counts.shape)
         index = indices.dtype
         out = (
@@ -204,7 +234,18 @@ class CpuLinear(Native):
         return out
 
 
+def _piece_count(entries: int, out: Array) -> int:
+    """Return the number of pieces for a transposed product with this many stored entries."""
+    rows, width = out.shape
+    pieces = min(entries // (_PIECE_ENTRIES_PER_ROW * rows + _PIECE_BASE_ENTRIES), _MAX_PIECES)
+    if width * out.itemsize <= CACHE_LINE:
+        # The result is a single strip, so only a second piece can give a second thread work.
+        return max(pieces, 2)
+    return max(pieces, 1)
+
+
 def _arrays(tiles: Tiles) -> tuple[Array, ...]:
+    """Return the arrays that tile_products.cpp takes as TileArrays."""
     return (
         tiles.indptr,
         tiles.indices,

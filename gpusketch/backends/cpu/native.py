@@ -1,4 +1,4 @@
-"""Loading the C++ kernels, and what all groups of CPU primitives share."""
+"""Loads the C++ kernels, and holds the base class and helpers that all CPU primitives share."""
 
 from __future__ import annotations
 
@@ -14,13 +14,20 @@ import numpy as np
 
 from ..reference import NumpyBackend
 from ..structures import Array, Sparse
-from .buffers import BufferPool
+from .buffers import CACHE_LINE, BufferPool
 from .threads import single_threaded_blas, thread_count
+
+# Rows of at most this many entries are about one vector wide. Aligning them costs more, in looking
+# up the address, than it saves.
+_MAX_UNALIGNED_WIDTH = 16
 
 
 @cache
 def instruction_sets() -> tuple[str, ...]:
-    """Those that are built and that this machine can run, best last; none without the kernels."""
+    """Return the instruction sets that are built and that this machine can run, best last.
+
+    The result is empty if the kernels are not installed.
+    """
     try:
         runnable = importlib.import_module("gpusketch.backends._processor").instruction_sets()
     except ImportError:
@@ -41,11 +48,15 @@ def _module_name(instruction_set: str) -> str:
 
 @cache
 def load_kernels(instruction_set: str) -> ModuleType:
+    """Return the extension module that was compiled for this instruction set."""
     return importlib.import_module(_module_name(instruction_set))
 
 
 class Native(NumpyBackend):
-    """What NumPy and SciPy already do at full speed is inherited from the reference."""
+    """Holds the kernels, the thread count and the buffer pool for the CPU primitives.
+
+    Primitives that NumPy and SciPy already run at full speed are inherited from the reference.
+    """
 
     name = "cpu"
 
@@ -63,19 +74,22 @@ def csr_arrays(matrix: Sparse) -> tuple[Array, Array, Array]:
 
 
 def in_memory_order(values: Array) -> Array:
-    """A two-dimensional view whose rows run along memory, for sums whose order is free."""
+    """Return a two-dimensional view whose rows run along memory, for sums in any order."""
     matrix = values.reshape(1, -1, order="A") if values.flags.forc else np.atleast_2d(values)
-    return (
-        matrix.T if len(matrix) > 1 and abs(matrix.strides[0]) < abs(matrix.strides[1]) else matrix
-    )
+    if len(matrix) > 1 and abs(matrix.strides[0]) < abs(matrix.strides[1]):
+        return matrix.T
+    return matrix
 
 
 def aligned(small: Array, dtype: np.dtype[Any]) -> Array:
-    """A C-ordered copy on a cache-line boundary: the kernels load it over and over."""
-    if small.shape[-1] <= 16:  # One vector wide: finding the address costs more than it saves.
+    """Return a small matrix in C order and, unless it is narrow, on a cache-line boundary.
+
+    The kernels load such a matrix many times, so the copy pays for itself.
+    """
+    if small.shape[-1] <= _MAX_UNALIGNED_WIDTH:
         return np.ascontiguousarray(small, dtype)
-    buffer = np.empty(small.size + 16, dtype)
-    start = -buffer.ctypes.data % 64 // dtype.itemsize
+    buffer = np.empty(small.size + CACHE_LINE // dtype.itemsize, dtype)
+    start = -buffer.ctypes.data % CACHE_LINE // dtype.itemsize
     copy = buffer[start : start + small.size].reshape(small.shape)
     copy[...] = small
     return copy

@@ -8,10 +8,14 @@ import scipy.sparse as sp
 from ..structures import Array, Operand
 from .native import Native, aligned, csr_arrays
 
-_NO_WEIGHTS, _NO_LABELS = np.empty(0), np.empty((0, 0), np.int32)
+# The kernels take an empty array for an argument that is left out.
+_NO_WEIGHTS = np.empty(0)
+_NO_LABELS = np.empty((0, 0), np.int32)
 _ALL_ROWS = np.empty(0, np.int64)
-# From so many entries on, measuring each pair once outweighs ranking without vectors.
-_WORTH_SHARING = 500_000
+
+# The nearest_neighbours kernel measures each pair only once, but updates its lists without SIMD.
+# It is faster than the shortlist kernel for points with at least this many entries in all.
+_MIN_SYMMETRIC_SEARCH_ENTRIES = 500_000
 
 
 class CpuPoints(Native):
@@ -22,7 +26,8 @@ class CpuPoints(Native):
 
     def nearest_centres(self, points: Operand, centres: Array) -> tuple[Array, Array]:
         shape = len(centres), points.shape[0]
-        labels, distances = self._empty(shape, np.int32), self._empty(shape, points.dtype)
+        labels = self._empty(shape, np.int32)
+        distances = self._empty(shape, points.dtype)
         kind = "sparse" if sp.issparse(points) else "dense"
         operands = _operands(points, centres.reshape(-1, centres.shape[2]))
         getattr(self._kernels, f"{kind}_nearest_centres")(
@@ -38,9 +43,12 @@ class CpuPoints(Native):
         groups: Array,
         rows: Array | None = None,
     ) -> tuple[Array, Array, Array]:
-        n, lists = len(groups), map(np.ascontiguousarray, (centres, candidates, groups))
-        labels, distances = self._empty((n,), np.int32), self._empty((2, n), points.dtype)
-        found, workspace = (labels, distances[0], distances[1]), self._empty((5, n), np.int64)
+        n = len(groups)
+        lists = map(np.ascontiguousarray, (centres, candidates, groups))
+        labels = self._empty((n,), np.int32)
+        distances = self._empty((2, n), points.dtype)
+        found = labels, distances[0], distances[1]
+        workspace = self._empty((5, n), np.int64)
         self._kernels.nearest_among(
             points, *lists, _ALL_ROWS if rows is None else rows, *found, workspace, self._threads
         )
@@ -49,7 +57,7 @@ class CpuPoints(Native):
     def nearest_neighbours(self, points: Array, k: int) -> tuple[Array, Array]:
         shape = len(points), k
         found = np.zeros(shape, np.int64), np.full(shape, np.inf, points.dtype)
-        if points.size < _WORTH_SHARING:
+        if points.size < _MIN_SYMMETRIC_SEARCH_ENTRIES:
             each = np.arange(len(points))
             self.shortlist(points, each, points, each, found, skip_own=True)
         else:
@@ -79,7 +87,8 @@ class CpuPoints(Native):
         k: int,
         previous: Array | None = None,
     ) -> tuple[Array, Array]:
-        sums, masses = np.zeros((len(labels), k, points.shape[1])), np.zeros((len(labels), k, 2))
+        sums = np.zeros((len(labels), k, points.shape[1]))
+        masses = np.zeros((len(labels), k, 2))
         rest = (
             _NO_WEIGHTS if weights is None else weights,
             labels,
@@ -96,17 +105,15 @@ class CpuPoints(Native):
 
 
 def _operands(points: Operand, targets: Array) -> tuple[object, tuple[Array, ...]]:
-    """The points and the Targets of distances.h."""
+    """Return the points and the targets in the form that distances.h takes them."""
     targets = np.ascontiguousarray(targets)
     if sp.issparse(points):
         norms = np.einsum("ij,ij->i", targets, targets, dtype=np.float64)
-        return csr_arrays(points), (
-            targets,
-            aligned(-2 * targets.T, targets.dtype),
-            norms,
-            targets[0],
-        )
-    origin = np.add.reduce(targets) / len(targets)  # mean() alone would outlast a small kernel.
+        shifted = aligned(-2 * targets.T, targets.dtype)
+        unused_origin = targets[0]
+        return csr_arrays(points), (targets, shifted, norms, unused_origin)
+    # The overhead of np.mean alone would take longer than a small kernel.
+    origin = np.add.reduce(targets) / len(targets)
     shifted = targets - origin
     norms = np.einsum("ij,ij->i", shifted, shifted).astype(np.float64)
     shifted *= -2

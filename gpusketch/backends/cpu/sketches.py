@@ -10,6 +10,12 @@ import scipy.sparse as sp
 from ..structures import BINS, Array, HostInts, KeepRule, Operand, Sparse
 from .native import Native, csr_arrays, in_memory_order
 
+# The variance of the number of kept entries is at most its mean. Room for this many standard
+# deviations above the mean makes a second pass, with a larger output, very unlikely.
+_SPARE_DEVIATIONS = 8
+# This much more room covers small means, whose tails are heavier than a Gaussian's.
+_SPARE_ENTRIES = 64
+
 
 class CpuSketches(Native):
     def magnitude_histogram(self, values: Array) -> HostInts:
@@ -23,15 +29,17 @@ class CpuSketches(Native):
         is_csr = sp.issparse(matrix)
         kernel = self._kernels.sparsify_csr if is_csr else self._kernels.sparsify_dense
         source = csr_arrays(matrix) if is_csr else (matrix,)
-        room = min(int(rule.expected + 8 * math.sqrt(rule.expected)) + 64, matrix.size)
+        coefficients = np.array(rule[:3], np.float32)
+        room = int(rule.expected + _SPARE_DEVIATIONS * math.sqrt(rule.expected)) + _SPARE_ENTRIES
+        room = min(room, matrix.size)
         while True:
             wide = matrix.indices.itemsize == 8 if is_csr else max(room, *matrix.shape) >= 2**31
             index = np.int64 if wide else np.int32
-            indptr, indices = np.empty(matrix.shape[0] + 1, index), np.empty(room, index)
-            values, shape = np.empty(room, matrix.dtype), np.array(rule[:3], np.float32)
-            kept = kernel(
-                *source, shape, seed, stream, first_row, indptr, indices, values, self._threads
-            )
+            indptr = np.empty(matrix.shape[0] + 1, index)
+            indices = np.empty(room, index)
+            values = np.empty(room, matrix.dtype)
+            out = indptr, indices, values
+            kept = kernel(*source, coefficients, seed, stream, first_row, *out, self._threads)
             if kept <= room:
                 return sp.csr_array((values[:kept], indices[:kept], indptr), matrix.shape)
             room = kept
@@ -54,7 +62,8 @@ class CpuSketches(Native):
         if abs(matrix.strides[0]) < abs(matrix.strides[1]) and axis:
             return np.ascontiguousarray(self.gather(matrix.T, 0, chosen, scales).T)
         shape = (len(matrix), len(chosen)) if axis else (len(chosen), matrix.shape[1])
-        out, scales = self._empty(shape, matrix.dtype), scales.astype(matrix.dtype)
+        out = self._empty(shape, matrix.dtype)
+        scales = scales.astype(matrix.dtype)
         if out.size:
             self._kernels.gather(
                 matrix, not axis, np.ascontiguousarray(chosen), scales, out, self._threads

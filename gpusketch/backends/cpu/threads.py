@@ -1,4 +1,4 @@
-"""How many threads the CPU kernels use, and keeping BLAS out of their way."""
+"""Chooses the CPU kernels' number of threads, and keeps BLAS's threads from competing with them."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ from typing import Any
 
 from ...core.concurrency import fork_safe_lock
 
-# Held during every change of the limits, for which threadpoolctl takes a lock of its own.
+# This lock is held during every change of the limits. threadpoolctl takes a lock of its own for
+# such a change, and a forked child must not inherit that one while it is held.
 _lock = fork_safe_lock()
 _jobs = 0
 _before: list[dict[str, Any]] = []
-"""BLAS as the first of the running jobs found it."""
+"""The BLAS libraries' settings as they were before the first of the running jobs began."""
 _shared_limit = ExitStack()
 
 
@@ -32,7 +33,10 @@ def _counts(libraries: list[dict[str, Any]]) -> list[int]:
 
 
 def thread_count() -> int:
-    """As many as BLAS may use, so that threadpoolctl and OMP_NUM_THREADS govern both."""
+    """Return the number of threads for the kernels.
+
+    It is the number that BLAS may use, so that threadpoolctl and OMP_NUM_THREADS govern both.
+    """
     with _lock:
         limits = _counts(_before if _jobs else _blas().info())
     if limits:
@@ -43,11 +47,14 @@ def thread_count() -> int:
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Holds BLAS to one thread: after even a tiny product its workers spin for milliseconds.
+    """Limit BLAS to one thread for the length of a job.
+
+    After even a tiny product, BLAS's workers spin for milliseconds on cores that the kernels need.
 
     OpenBLAS's limit is process-wide, and only the thread that set it may lift it. Jobs end in any
-    order, so they share one that a thread of its own holds. A limit per caller then covers the
-    libraries that count by thread, and a caller who is inside `threadpool_limits` already.
+    order, so they share one limit, which a dedicated thread holds. Each caller also sets a limit of
+    its own. That covers libraries whose limit is per thread, and a caller who is already inside
+    `threadpool_limits`.
     """
     global _jobs, _before
     with _lock:
@@ -71,10 +78,12 @@ def single_threaded_blas() -> Iterator[None]:
 
 @contextmanager
 def _limit() -> Iterator[None]:
+    """Limit BLAS to one thread from the current thread, unless another thread controls it."""
     with ExitStack() as stack:
         if max(before := _counts(_blas().info()), default=1) > 1:
             stack.enter_context(_blas().limit(limits=1))
-            # Another thread is in control. Restoring later would undo what it has restored.
+            # If nothing changed, another thread controls the limit. Leave at once, because
+            # restoring our setting later would undo whatever that thread has restored by then.
             if _counts(_blas().info()) == before:
                 stack.close()
         yield
@@ -82,6 +91,7 @@ def _limit() -> Iterator[None]:
 
 @contextmanager
 def _limit_on_another_thread() -> Iterator[None]:
+    """Limit BLAS to one thread from a dedicated thread, so that any caller can end the limit."""
     # Unlike an Event's `set`, a `put` never waits for a lock that a forked child has inherited.
     held: SimpleQueue[None] = SimpleQueue()
     released: SimpleQueue[None] = SimpleQueue()
@@ -105,7 +115,10 @@ def _limit_on_another_thread() -> Iterator[None]:
 
 
 def _reset_in_child() -> None:
-    """The parent's jobs, and the thread that holds their limit, do not exist here."""
+    """Restore BLAS's settings in a forked child.
+
+    The parent's jobs, and the thread that holds their limit, do not exist in the child.
+    """
     global _jobs
     if _jobs:
         _jobs = 0
