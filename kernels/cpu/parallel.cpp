@@ -59,7 +59,12 @@ struct Job {
 
   void work(int worker) {
     attempt(worker, [&] {
-      for (i64 task; (task = next++) < tasks;) checkpoint(), body(task, worker);
+      for (;;) {
+        const i64 task = next++;
+        checkpoint();  // It comes first, so that even a thread that finds no task left passes one.
+        if (task >= tasks) return;
+        body(task, worker);
+      }
     });
   }
 
