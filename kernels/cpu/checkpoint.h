@@ -33,11 +33,11 @@ class WorkCounter {
   i64 left_ = kCheckpointWork;
 };
 
-// Runs body(first, stop) on consecutive ranges that cover [begin, end), with a checkpoint between
-// them. This suits loops that do too little for each item to afford a WorkCounter.
-template <class Body> void serial_ranges(i64 begin, i64 end, Body body) {
+// Runs body(first, stop) over [begin, end) in ranges of `grain`, with a checkpoint between them. This
+// suits loops that do too little for each item to afford a WorkCounter.
+template <class Body> void serial_ranges(i64 begin, i64 end, Body body, i64 grain = kCheckpointWork) {
   while (begin < end) {
-    const i64 stop = std::min(end, begin + kCheckpointWork);
+    const i64 stop = std::min(end, begin + grain);
     body(begin, stop);
     if ((begin = stop) < end) checkpoint();
   }

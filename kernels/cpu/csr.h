@@ -89,15 +89,19 @@ template <class T, class I> struct Csr {
     });
   }
 
-  // Adds (row r)' x[place(r)] to out, for r in [begin, end).
+  // Adds (row r)' x[place(r)] to out, for r in [begin, end). It has checkpoints of its own, because
+  // row_ranges would alternate between the strips of out, which then would not stay in cache.
   __attribute__((noinline)) void scatter(i64 begin, i64 end, const T* x, i64 width, const I* local_rows,
                                          T* out) const {
     const i64 final_entry = i64(indptr[end]) - 1;
     for_each_strip<T, 4>(0, width, [=, *this]<class S>(S strip) {
-      for (i64 r = begin; r < end; ++r)
+      WorkCounter work;
+      for (i64 r = begin; r < end; ++r) {
+        work.add(i64(indptr[r + 1] - indptr[r]) * S::count);
         scatter_row(strip, r, x + place(r, begin, local_rows) * width, out, width, [&](i64 e) {
           strip.prefetch(out + indices[std::min(e + kLookAhead<S>, final_entry)] * width);
         });
+      }
     });
   }
 

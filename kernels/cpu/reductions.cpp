@@ -126,8 +126,9 @@ void column_range(const In<T>& panel, const Out<T>& out, int threads) {
   const auto find_range = [&](const T* first, i64 count, T* range) {
     std::fill_n(range, width, infinity);
     std::fill_n(range + width, width, -infinity);
-    WorkCounter work;
-    for (i64 r = 0; r < count; ++r, work.add(width)) widen(range, range + width, first + r * width);
+    serial_ranges(0, count, [=](i64 begin, i64 end) {
+      for (i64 r = begin; r < end; ++r) widen(range, range + width, first + r * width);
+    }, ceil_div(kCheckpointWork, width));
   };
   std::vector<T> partial(2 * ceil_div(rows, grain) * width);
   parallel_ranges(threads, rows, grain, [&](i64 begin, i64 end) {

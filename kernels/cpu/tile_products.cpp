@@ -95,9 +95,7 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
     const auto clear = [&] { fill_zeros(out.data() + begin * width, (end - begin) * width); };
     if (transposed) {
       clear();
-      return a.segments.row_ranges(a.starts[tile], a.starts[tile + 1], width, [&](i64 s, i64 stop) {
-        a.segments.scatter(s, stop, source, width, a.rows, result);
-      });
+      return a.segments.scatter(a.starts[tile], a.starts[tile + 1], source, width, a.rows, result);
     }
     const i64 first = a.segment_at(tile, begin - top), last = a.segment_at(tile, end - top);
     if (last - first < end - begin) clear();
@@ -171,9 +169,7 @@ void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In
         multiply<T>({{inner.data(), depth, 1}, weights.data() + (block * terms + term) * depth * width,
                      weighted.data(), stop - s, depth, width});
         if (transposed)
-          a.segments.row_ranges(s, stop, width, [&](i64 from, i64 to) {
-            a.segments.scatter(from, to, &weighted[(from - s) * width], width, nullptr, result);
-          });
+          a.segments.scatter(s, stop, weighted.data(), width, nullptr, result);
         else
           for (i64 t = s; t < stop; ++t) {
             T* __restrict row = result + a.rows[t] * width;
