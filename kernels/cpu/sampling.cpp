@@ -28,20 +28,22 @@ void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int t
     });
   std::mutex merging;
   std::fill_n(out.data(), width, 0);
-  parallel_ranges(threads, rows, std::max<i64>(256, (1 << 18) / width), [&](i64 r, i64 end) {
+  parallel_ranges(threads, rows, std::max<i64>(256, (1 << 18) / width), [&](i64 first, i64 last) {
     std::vector<i64> sums(width);
     i64* __restrict sum = sums.data();
     const i64 size = width, next = down;  // The sums cannot alias these copies.
-    WorkCounter work;
-    // Taking four rows at once gives the prefetcher more streams, and makes fewer passes over the sums.
-    for (; across == 1 && r + 4 <= end; r += 4, work.add(4 * size)) {
-      const T* x = a.data() + r * down;
-      for (i64 c = 0; c < size; ++c)
-        sum[c] += square_in_units(x[c], unit) + square_in_units(x[next + c], unit) +
-                  square_in_units(x[2 * next + c], unit) + square_in_units(x[3 * next + c], unit);
-    }
-    for (; r < end; ++r, work.add(size))
-      for (i64 c = 0; c < width; ++c) sum[c] += square_in_units(a.data()[r * down + c * across], unit);
+    const T* data = a.data();
+    serial_ranges(first, last, [=](i64 r, i64 end) {
+      // Taking four rows at once gives the prefetcher more streams, and makes fewer passes over the sums.
+      for (; across == 1 && r + 4 <= end; r += 4) {
+        const T* x = data + r * next;
+        for (i64 c = 0; c < size; ++c)
+          sum[c] += square_in_units(x[c], unit) + square_in_units(x[next + c], unit) +
+                    square_in_units(x[2 * next + c], unit) + square_in_units(x[3 * next + c], unit);
+      }
+      for (; r < end; ++r)
+        for (i64 c = 0; c < size; ++c) sum[c] += square_in_units(data[r * next + c * across], unit);
+    }, 4 * ceil_div(kCheckpointWork, 4 * size));
     const std::lock_guard lock(merging);
     for (i64 c = 0; c < width; ++c) out.data()[c] += sum[c];
   });
