@@ -36,6 +36,12 @@ void transpose(const In<I>& indptr, const In<I>& indices, const In<T>& values, c
     for (i64 band = 0; band < bands; ++band) total += std::exchange(cursors[band * columns + c], total);
     new_indptr.data()[c + 1] = total;
   }
+  // The outputs' pages are touched in order first. The scatter below would fault them all in within its
+  // first few rows, which can take seconds between two checkpoints.
+  constexpr i64 entries_per_page = 512;
+  parallel_ranges(threads, entries, 1 << 22, [&](i64 begin, i64 end) {
+    for (i64 e = begin; e < end; e += entries_per_page) new_indices.data()[e] = 0, new_values.data()[e] = 0;
+  });
   parallel_for(threads, bands, [&](i64 band, int) {
     I *cursor = cursors.data() + band * columns, *row_out = new_indices.data();
     T* value_out = new_values.data();
