@@ -14,7 +14,9 @@ from ..core.options import check_int, check_real
 from ..data.jobs import Job
 from ..data.matrix import Matrix
 from ..linalg.operators import matrix_operator
-from ..svd.randomized import svd_schedule, truncated_svd, warn_if_unconverged
+from ..svd.driver import truncated_svd
+from ..svd.plan import SVDOptions
+from ..svd.randomized import warn_if_unconverged
 from ..svd.result import SVDResult, with_fixed_signs
 from . import functions
 from .factors import Factors, stored_core_entries
@@ -58,7 +60,8 @@ class ClusteredApproximation(ClusteredMatrix):
         """Return the k leading singular triplets of the approximation, from its core's SVD."""
         live = [side.live() for side in self._sides]
         rank = min(map(len, live))
-        if check_int("k", k, 1) > rank:
+        k = check_int("k", k, 1)
+        if k > rank:
             raise ValueError(f"k={k} is more than the approximation's rank, {rank}.")
 
         def compute(job: Job, factors: Unpacked) -> SVDResult:
@@ -66,16 +69,12 @@ class ClusteredApproximation(ClusteredMatrix):
             xp = backend.xp
             rows, columns = map(xp.asarray, live)
             core = Matrix(backend, factors.flat_core[rows][:, columns])
-            core_svd = truncated_svd(
-                backend,
-                job.streams,
-                matrix_operator(core),
-                core.unscale,
-                k,
-                None,
-                svd_schedule(0, None),
-            )
-            warn_if_unconverged(core_svd, 0, None)
+            operator = matrix_operator(core)
+            exact = SVDOptions(tol=0)
+            core_svd = truncated_svd(backend, job.streams, operator, k, exact)
+            warn_if_unconverged(core_svd, exact)
+            values = core.unscale(backend.load(core_svd.s), operator.scale, "singular values")
+            core_svd = replace(core_svd, s=values)
             left, right = (xp.zeros((size, k), self.dtype) for size in factors.flat_core.shape)
             left[rows] = core_svd.U
             right[columns] = core_svd.Vt.T

@@ -44,7 +44,7 @@ def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
             "--stream takes a .npy file here; text can be streamed only by `svd --method sampled`."
         )
     description = "streamed from disk"
-    if callable(source):
+    if callable(source) and source.shape is None:  # It is an edge list.
         description += "; nodes are used as indices"
     run.report("input", description, format="stream")
     return Dataset(source, "stream")

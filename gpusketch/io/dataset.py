@@ -58,6 +58,13 @@ class ReadOptions:
     as_flags: bool = False
     """Whether messages spell options as command-line flags rather than as Python arguments."""
 
+    def __post_init__(self) -> None:
+        if self.header not in (None, True, False):
+            raise ValueError(
+                f"header says whether the first line names the columns; got {self.header!r}. "
+                "It is not a line's number."
+            )
+
     def spell(self, option: str, value: object) -> str:
         """Return an option and its value as the user would write them, for a message."""
         if not self.as_flags:

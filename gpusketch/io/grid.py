@@ -105,7 +105,7 @@ class Grid(Columns):
         has_header = self.options.header
         if has_header is None:
             has_header = self._is_header(first, rows[titles + 1 :])
-        first_data_row = titles + has_header
+        first_data_row = titles + 1 if has_header else titles
         if first_data_row == len(rows):
             raise ValueError("the file holds a header but no data")
         if has_header and len(first) != self.width:

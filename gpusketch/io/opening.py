@@ -171,4 +171,4 @@ def parsed_by_library(what: str) -> Iterator[None]:
     except (ValueError, MemoryError, ImportError):
         raise
     except Exception as error:
-        raise ValueError(f"a damaged {what}: {error or type(error).__name__}") from error
+        raise ValueError(f"a damaged {what}: {str(error) or type(error).__name__}") from error

@@ -49,6 +49,9 @@ class TextSource:
                     raise ValueError(
                         "only real Matrix Market files in coordinate layout can be streamed"
                     )
+                if options.columns:
+                    given = options.spell("columns", options.columns)
+                    raise ValueError(f"{given} cannot apply to a streamed Matrix Market file")
                 m, n = header.layout.shape
                 self.shape = (n, m) if options.transpose else (m, n)
                 self._mirror = header.mirror

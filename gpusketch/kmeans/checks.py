@@ -11,7 +11,6 @@ from ..data.points import Points
 from .fitting import Fitting
 from .labelling import cheapest_labeller, relabelled
 from .lloyd import Fit, Stop
-from .plan import KMeansPlan
 from .search import Found
 from .tuning import TUNING
 
@@ -43,19 +42,25 @@ def needed_sample(fitting: Fitting, points: Points, sample: Points, found: Found
     return max(sizes, default=None)
 
 
-def next_stage(plan: KMeansPlan, points: Points, sample: Points, fit: Fit) -> tuple[float, Stop]:
-    """Return how many points the sample's centres should meet next, and when to stop there.
+def next_stage(fitting: Fitting, points: Points, sample: Points, fit: Fit) -> tuple[Points, Stop]:
+    """Return the points that the sample's centres should meet next, and when to stop there.
 
     Noise in the means moves few labels, so more of it can be borne than in the search. If the
     sample has little enough, all points come next, and one pass may do.
     """
+    plan = fitting.plan
     noise = plan.k / sample.count
     signal = fit.between / max(fit.inertia, _TINY)
     allowed = min(TUNING.sampling_loss, TUNING.settled_noise * signal)
     if plan.k > 1 and noise > TUNING.noise_margin * allowed:
-        return TUNING.sample_margin * plan.k / max(allowed, _TINY), plan.search_stop
-    explained_by_noise = TUNING.noise_margin * max(allowed, noise)
-    return points.count, plan.search_stop._replace(first_gain=explained_by_noise)
+        larger = fitting.sample(points, TUNING.sample_margin * plan.k / max(allowed, _TINY))
+        stop = plan.search_stop
+    else:
+        larger = points
+        stop = plan.search_stop._replace(first_gain=TUNING.noise_margin * max(allowed, noise))
+    if larger is points and plan.polish_stop:
+        return points, plan.polish_stop
+    return larger, stop
 
 
 def drift(sample: Points, fit: Fit, points: Points, carried: Fit) -> float:

@@ -57,10 +57,7 @@ def _fit_through_samples(fitting: Fitting, points: Points) -> Fit:
     plan = fitting.plan
     sample, fit = _search_on_enough_points(fitting, points, plan.first_sample)
     while sample is not points:
-        size, stop = checks.next_stage(plan, points, sample, fit)
-        larger = fitting.sample(points, size)
-        if larger is points and plan.polish_stop:
-            stop = plan.polish_stop
+        larger, stop = checks.next_stage(fitting, points, sample, fit)
         with stage("k-means: carrying the centres to %s", larger.shape):
             carried = fitting.lloyd(larger, fit.centres, stop)
         carried = with_missed_clusters(fitting, sample, fit, larger, carried)

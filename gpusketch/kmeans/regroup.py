@@ -42,10 +42,9 @@ def regrouped(fitting: Fitting, points: Points, fit: Fit, *, final: bool) -> Fit
     return fit
 
 
-def grown(fitting: Fitting, points: Points, fit: Fit, k: int) -> Fit:
+def grown(fitting: Fitting, points: Points, fit: Fit, k: int, rng: np.random.Generator) -> Fit:
     """Return a rough fit of k clusters, from one of fewer. Each round keeps the best splits."""
     stop = fitting.plan.search_stop._replace(gain=TUNING.growth_gain, confirm=False)
-    rng = fitting.streams.host_generator()
     while (count := fit.centres.shape[1]) < k:
         rounds = math.ceil(math.log(k / count, TUNING.growth))
         size = min(math.ceil(count * (k / count) ** (1 / rounds)), k)

@@ -12,15 +12,17 @@ from ..core.progress import tracked
 from ..data.points import Points
 from .fitting import Fitting
 from .lloyd import Fit, best_of
+from .plan import KMeansPlan
 from .regroup import grown
-from .sampling import importance_sample
+from .sampling import importance_sample, uniform_sample
 from .tuning import TUNING
 
 
 def best_start(fitting: Fitting, points: Points) -> Fit:
     """Return the search's best start on the points. Each is seeded on only a few of them."""
     plan = fitting.plan
-    starts = _seeded(fitting, points, fitting.sample(points, plan.seed_sample))
+    rng = fitting.streams.host_generator()
+    starts = _seeded(fitting, points, uniform_sample(points, plan.seed_sample, rng), rng)
     if isinstance(starts, list):
         return best_of(starts)
     return fitting.lloyd(points, starts, plan.search_stop)
@@ -29,9 +31,10 @@ def best_start(fitting: Fitting, points: Points) -> Fit:
 def seeded_exact_fit(fitting: Fitting, points: Points) -> Fit:
     """Return the best start after exact steps on all points. Only the seeding uses a sample."""
     plan = fitting.plan
+    rng = fitting.streams.host_generator()
     with stage("k-means: seeds for %s", points.shape):
-        sample = points if fitting.given else _sample_with_remote_points(fitting, points)
-        starts = _seeded(fitting, sample, sample)
+        sample = points if fitting.given else _sample_with_remote_points(plan, points, rng)
+        starts = _seeded(fitting, sample, sample, rng)
     if isinstance(starts, list):
         starts = points.backend.xp.concatenate([fit.centres for fit in starts])
     with stage("k-means: exact steps on %s", points.shape):
@@ -59,7 +62,9 @@ def random_centres(points: Points, k: int, starts: int, rng: np.random.Generator
     return points.rows(points.draw(None, points.backend.xp.asarray(rng.random((starts, k)))))
 
 
-def _seeded(fitting: Fitting, points: Points, few: Points) -> Array | list[Fit]:
+def _seeded(
+    fitting: Fitting, points: Points, few: Points, rng: np.random.Generator
+) -> Array | list[Fit]:
     """Return all starts' centres: the caller's, or k-means++ on the `few` points.
 
     Many centres are instead grown on `points`, which gives a rough fit for each start.
@@ -68,7 +73,7 @@ def _seeded(fitting: Fitting, points: Points, few: Points) -> Array | list[Fit]:
     if fitting.given:
         return fitting.given(points)
     if plan.k <= TUNING.most_seeds:
-        return kmeans_plus_plus(few, plan.k, plan.starts, fitting.streams.host_generator())
+        return kmeans_plus_plus(few, plan.k, plan.starts, rng)
     return [_grown_start(fitting, points, few, plan.k) for _ in range(plan.starts)]
 
 
@@ -78,27 +83,29 @@ def _grown_start(fitting: Fitting, points: Points, few: Points, k: int) -> Fit:
     The first quarter of the centres is grown on a quarter of the points.
     """
     stop = fitting.plan.search_stop._replace(confirm=False)
+    rng = fitting.streams.host_generator()
     if k // 4 > TUNING.most_seeds and points.count >= TUNING.points_per_seed * k:
-        quarter = fitting.sample(points, points.count / 4)
+        quarter = uniform_sample(points, points.count / 4, rng)
         centres = _grown_start(fitting, quarter, few, k // 4).centres
     else:
-        centres = kmeans_plus_plus(few, TUNING.most_seeds // 2, 1, fitting.streams.host_generator())
+        centres = kmeans_plus_plus(few, TUNING.most_seeds // 2, 1, rng)
     fit = fitting.lloyd(points, centres, stop._replace(max_iter=2))
-    fit = grown(fitting, points, fit, k)
+    fit = grown(fitting, points, fit, k, rng)
     stop = stop._replace(gain=TUNING.grown_gain)
     return fitting.lloyd(points, fit.centres, stop, fit.assignment.labels)
 
 
-def _sample_with_remote_points(fitting: Fitting, points: Points) -> Points:
+def _sample_with_remote_points(
+    plan: KMeansPlan, points: Points, rng: np.random.Generator
+) -> Points:
     """Return a sample to seed on, which favours the points that are far from trial seeds.
 
     A uniform sample would miss a small, distant cluster, and exact steps would never find it.
     """
-    size = 2 * fitting.plan.first_sample
-    sample = fitting.sample(points, size)
+    size = 2 * plan.first_sample
+    sample = uniform_sample(points, size, rng)
     if sample is points:
         return points
-    rng = fitting.streams.host_generator()
-    trial = points.assign(kmeans_plus_plus(sample, min(fitting.plan.k, TUNING.most_seeds), 1, rng))
+    trial = points.assign(kmeans_plus_plus(sample, min(plan.k, TUNING.most_seeds), 1, rng))
     inertia = float(points.backend.to_host(trial.inertia)[0])
     return importance_sample(points, trial.distances, inertia, size, rng)
