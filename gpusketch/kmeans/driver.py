@@ -55,6 +55,8 @@ def _fit_through_samples(fitting: Fitting, points: Points) -> Fit:
     The new points test the sample. If they show that it misled, the work is taken up again.
     """
     plan = fitting.plan
+    if plan.first_sample is None:
+        return search(fitting, points, None, None, final=True).fit
     sample, fit = _search_on_enough_points(fitting, points, plan.first_sample)
     while sample is not points:
         larger, stop = checks.next_stage(fitting, points, sample, fit)

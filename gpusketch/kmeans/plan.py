@@ -36,10 +36,10 @@ class KMeansPlan:
     starts: int
     sketch: str | None
     """The route: "auto" for the search, None for exact steps, or the name of a paper's sketch."""
-    first_sample: int
-    """The size of the search's first sample. Exact steps are seeded on twice as many points."""
+    first_sample: int | None
+    """The size of the search's first sample, or None if the input is too small for a sample."""
     seed_sample: int
-    """The number of points, drawn from that sample, on which the search is seeded."""
+    """The number of points on which the starts are seeded."""
     subspace_dims: int | None
     """The dimension in which samples are searched, if that is cheaper than their own."""
     spans_centres: bool
@@ -61,7 +61,7 @@ class KMeansPlan:
             text = f"exact steps on the sketch {self.sketch!r}, and then steps on all points"
         else:
             dims = f"{self.subspace_dims} dimensions" if self.subspace_dims else "all dimensions"
-            text = f"a search on {self.first_sample} points in {dims}"
+            text = f"a search on {self.first_sample or 'all'} points in {dims}"
         return f"{text}, ending by tol={self.exact_stop.tol}" if self.ends_exactly else text
 
 
@@ -70,13 +70,15 @@ def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMe
     k = options.k
     # The work of one distance, in dense dimensions.
     distance = min(int(shape.work_per_point(TUNING.sparse_entry_work)) + 1, shape.dims)
-    first_sample = max(TUNING.points_per_centre * k, TUNING.least_sample)
-    seed_sample = TUNING.points_per_seed * min(k, TUNING.most_seeds)
-    dims, spans_centres = _subspace(k, distance)
+    sample = max(TUNING.points_per_centre * k, TUNING.least_sample)
     small = shape.rows * distance * k < costs.overhead(TUNING.sampling_operations)
-    if options.sketch == "auto" and small:
-        first_sample = seed_sample = shape.rows
-        dims = None
+    dims, spans_centres = (None, False) if small else _subspace(k, distance)
+    if options.sketch != "auto":  # No regrouping will follow, so the seeds must be good.
+        seed_sample = 2 * sample
+    elif small:
+        seed_sample = shape.rows
+    else:
+        seed_sample = TUNING.points_per_seed * min(k, TUNING.most_seeds)
 
     # The comparison allows for rounding, so that the default means the same in any float type.
     usual_tol = math.isclose(options.tol, TUNING.default_tol, rel_tol=1e-6)
@@ -90,7 +92,7 @@ def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMe
         k=k,
         starts=options.starts,
         sketch=options.sketch,
-        first_sample=first_sample,
+        first_sample=None if small else sample,
         seed_sample=seed_sample,
         subspace_dims=dims,
         spans_centres=spans_centres,

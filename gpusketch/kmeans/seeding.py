@@ -102,7 +102,7 @@ def _sample_with_remote_points(
 
     A uniform sample would miss a small, distant cluster, and exact steps would never find it.
     """
-    size = 2 * plan.first_sample
+    size = plan.seed_sample
     sample = uniform_sample(points, size, rng)
     if sample is points:
         return points

@@ -70,7 +70,7 @@ def plan_svd(shape: OperatorShape, k: int, options: SVDOptions, costs: Costs) ->
     tight = wide.tol < TUNING.tight_tol
     many_steps = wide.most_steps > TUNING.gram_least_steps
 
-    whole = shape.columns <= _full_basis_widths(wide, many_steps) * wide.width
+    whole = shape.columns <= _widths_to_take_whole(k, wide, many_steps, tight) * wide.width
     effort = 1 if wide.angle is None else TUNING.pca_effort
     few_columns = shape.columns <= min(effort * TUNING.gram_widths * wide.width, shape.rows / 4)
     gram = whole or (shape.dense and many_steps and few_columns)
@@ -138,11 +138,13 @@ def _wide_run(k: int, options: SVDOptions) -> Iteration:
     return wide_iteration(width, power, least, most, TUNING.default_tol)
 
 
-def _full_basis_widths(wide: Iteration, many_steps: bool) -> int:
-    """Return how many panels the Lanczos basis is sure to reach."""
-    if many_steps:
-        return TUNING.full_basis_widths
-    return min(wide.least_steps + 1, TUNING.full_basis_widths)
+def _widths_to_take_whole(k: int, wide: Iteration, many_steps: bool, tight: bool) -> int:
+    """Return the number of widths up to which the whole space costs no more than a basis in it."""
+    if not many_steps:
+        return min(wide.least_steps + 1, TUNING.full_basis_widths)
+    if tight and k >= TUNING.large_rank:
+        return TUNING.large_rank_widths
+    return TUNING.full_basis_widths
 
 
 def _narrow_run(

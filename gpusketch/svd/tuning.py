@@ -54,6 +54,10 @@ class SVDTuning:
     # The Gram matrix A'A, for a matrix with few columns.
     full_basis_widths: int = 3
     """With at most this many widths of columns, the Lanczos basis would be the whole space."""
+    large_rank: int = 64
+    """From this rank on, a tight tolerance refills a restarted basis many times at great cost."""
+    large_rank_widths: int = 6
+    """It is then cheaper to take the whole space up to this many widths, by half at rank 100."""
     gram_widths: int = 14
     """Up to this many widths of columns, forming a dense A'A costs less than iterating on A."""
     gram_least_steps: int = 10

@@ -297,3 +297,11 @@ def test_approx_says_when_the_plain_svd_is_better(tmp_path):
     assert "svd_is_better" not in report(
         "approx", KARATE_FILE, "--undirected", "--clusters", 3, "--rank", 3
     )
+
+
+def test_a_streamed_matrix_market_file_refuses_columns(tmp_path):
+    path = tmp_path / "A.mtx"
+    path.write_text("%%MatrixMarket matrix coordinate real general\n3 3 3\n1 1 1\n2 2 2\n3 3 9\n")
+    result = run("svd", path, "-k", 1, "--method", "sampled", "--stream", "--columns", "1,2")
+    assert result.exit_code == 1
+    assert "cannot apply to a streamed Matrix Market file" in result.stderr

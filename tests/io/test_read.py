@@ -290,3 +290,9 @@ def test_bad_streams(tmp_path):
         path.write_text(text)
         with pytest.raises(ValueError, match=message):
             gs.sampled_svd(gs.stream_matrix(path), 1)
+
+
+def test_header_is_not_a_line_number(tmp_path):
+    (tmp_path / "table.csv").write_text("a,b\n1.5,2\n3,4\n5,6\n")
+    with pytest.raises(ValueError, match="not a line's number"):
+        gs.read_dataset(tmp_path / "table.csv", header=2)

@@ -139,6 +139,12 @@ def test_auto_finds_a_tiny_distant_cluster_and_repeats_itself(device):
     np.testing.assert_array_equal(first.cluster_centers_, again.cluster_centers_)
 
 
+def test_exact_steps_are_seeded_with_a_tiny_distant_cluster():
+    X = blobs(100_000, 16, 4, 1, np.float32)[0]
+    X[[5, 777]] += 300
+    assert gs.KMeans(5, sketch=None, random_state=0).fit(X).inertia_ < 1.01 * 16 * len(X)
+
+
 def test_faint_clusters_in_many_dimensions():
     rng = np.random.default_rng(0)
     truth = rng.integers(5, size=20000)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import gpusketch as gs
+
 from .surface import surface
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
@@ -18,3 +20,12 @@ def test_released_calls_still_bind(path):
         assert default in ("required", NOW[path][name][1])
     added = NOW[path].keys() - RELEASED[path].keys()
     assert all(NOW[path][name][1] != "required" for name in added)
+
+
+def test_released_modules_still_import_and_unknown_ones_do_not():
+    from gpusketch.cluster.kmeans import KMeans
+    from gpusketch.lowrank import randomized
+
+    assert (KMeans, randomized.randomized_svd) == (gs.KMeans, gs.randomized_svd)
+    with pytest.raises(ModuleNotFoundError):
+        import gpusketch.cluster.nothing  # noqa: F401
