@@ -1,5 +1,9 @@
-# Each target sets up what it needs in .venv; nothing is installed anywhere else.
+# Each target sets up what it needs in .venv or under build; nothing is installed anywhere else.
 PYTHON ?= python3
+# The benchmarks have their own environment, since the tests' packages would hold a peer back.
+ifneq ($(filter bench bench-% profile papers,$(MAKECMDGOALS)),)
+VENV ?= build/peers
+endif
 VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/*)

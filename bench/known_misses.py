@@ -47,6 +47,7 @@ _MISSED = [
     "15 neighbours, beside pynndescent | 100,000 patches",
     "15 neighbours, beside pynndescent | 50,000 tokens",
     "read_matrix | 10M integer edges",
+    "read_matrix | 1M named edges",
     "read_matrix | Matrix Market, 10M entries",
     "read_matrix | a table, 200,000 x 50",
     "randomized_svd, k=50 | dense, on Dask",

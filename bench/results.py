@@ -45,12 +45,30 @@ def rounded(value: Any) -> Any:
 def merged(published: list[Run], latest: Run) -> list[Run]:
     """Return the published runs with the latest rows in them.
 
-    Rows join others only if the whole machine, versions included, is the same. Otherwise they
+    Rows join others only if those would have been measured on the same machine. Otherwise they
     replace the run with the same instruction set, so that no table mixes two machines.
     """
     runs = {run["machine"]["instructions"]: run for run in published}
     earlier = runs.get(latest["machine"]["instructions"])
-    if earlier and earlier["machine"] == latest["machine"]:
+    if earlier and _still_holds(earlier, latest):
         latest = {key: earlier[key] | latest[key] for key in latest}
     runs[latest["machine"]["instructions"]] = latest
     return list(runs.values())
+
+
+def _still_holds(earlier: Run, latest: Run) -> bool:
+    """Return whether the earlier rows that were not run again are true of the latest machine.
+
+    Nothing may have changed but the version of a peer, all of whose rows were run again.
+    """
+    raced: dict[str, set[str]] = {}
+    for name, record in earlier["rows"].items():
+        for peer in record.get("peers", ()):
+            raced.setdefault(peer["name"], set()).add(name)
+    renewed = {peer for peer, names in raced.items() if names <= latest["rows"].keys()}
+
+    def relevant(machine: dict[str, Any]) -> dict[str, Any]:
+        versions = machine["versions"].items()
+        return machine | {"versions": {name: v for name, v in versions if name not in renewed}}
+
+    return relevant(earlier["machine"]) == relevant(latest["machine"])

@@ -22,6 +22,7 @@ _LIST_UNIT = 6
 class Labeller:
     """The labeller that measures every distance, for all starts at once."""
 
+    method = "all distances"
     exact = True
     """Whether the last labels and distances were exact. If not, `confirmed` makes them so."""
 
@@ -56,6 +57,7 @@ class NearLabeller(Labeller):
     It may miss a better centre, and serves one start.
     """
 
+    method = "near centres"
     _lists: Array
     _steps = 0
 
@@ -90,6 +92,7 @@ class BoundedLabeller(Labeller):
     others. The labels are exact, but the distances are the upper bounds. It serves one start.
     """
 
+    method = "bounds"
     _centres: Array
     _bounds: list[PerPoint]
 

@@ -1,7 +1,4 @@
-"""Choosing how to run k-means, from the shapes, the options and the costs alone.
-
-Each run of Lloyd's iteration also picks its way to label the points, by `cheapest_labeller`.
-"""
+"""Choosing how to run k-means, from the shapes, the options and the costs alone."""
 
 from __future__ import annotations
 
@@ -10,6 +7,7 @@ from dataclasses import dataclass
 
 from ..backends.costs import Costs
 from ..data.points import PointsShape
+from .labelling import Labeller, cheapest_labeller
 from .lloyd import Stop
 from .tuning import TUNING
 
@@ -53,16 +51,20 @@ class KMeansPlan:
     """The fixed number of steps on all points after a sample or a sketch, if the caller set one."""
     ends_exactly: bool
     """Whether steps on all points by scikit-learn's rule come last."""
+    labeller: type[Labeller]
+    """How the last steps label all points. Each run on a sample makes the same choice anew."""
 
     def __str__(self) -> str:
         if self.sketch is None:
-            return "exact steps on all points"
-        if self.sketch != "auto":
-            text = f"exact steps on the sketch {self.sketch!r}, and then steps on all points"
+            text = "exact steps"
+        elif self.sketch != "auto":
+            text = f"exact steps on the sketch {self.sketch!r}, then steps"
         else:
-            dims = f"{self.subspace_dims} dimensions" if self.subspace_dims else "all dimensions"
-            text = f"a search on {self.first_sample or 'all'} points in {dims}"
-        return f"{text}, ending by tol={self.exact_stop.tol}" if self.ends_exactly else text
+            points = self.first_sample or "all"
+            dims = self.subspace_dims or "all"
+            text = f"a search on {points} points in {dims} dimensions, then steps"
+        ending = f", until tol={self.exact_stop.tol} holds" if self.ends_exactly else ""
+        return f"{text} on all points by {self.labeller.method}{ending}"
 
 
 def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMeansPlan:
@@ -71,7 +73,7 @@ def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMe
     # The work of one distance, in dense dimensions.
     distance = min(int(shape.work_per_point(TUNING.sparse_entry_work)) + 1, shape.dims)
     sample = max(TUNING.points_per_centre * k, TUNING.least_sample)
-    small = shape.rows * distance * k < costs.overhead(TUNING.sampling_operations)
+    small = shape.rows * distance * k < TUNING.least_work
     dims, spans_centres = (None, False) if small else _subspace(k, distance)
     if options.sketch != "auto":  # No regrouping will follow, so the seeds must be good.
         seed_sample = 2 * sample
@@ -88,6 +90,8 @@ def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMe
         ends_exactly = small or (strict and options.polish is None)
     else:
         ends_exactly = strict and options.sketch is not None and options.polish is None
+    exact = ends_exactly or options.sketch is None or options.polish is not None
+    starts_on_all = options.starts if options.sketch is None else 1
     return KMeansPlan(
         k=k,
         starts=options.starts,
@@ -101,6 +105,7 @@ def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMe
         exact_stop=Stop(options.max_iter, options.tol, log_steps=True),
         polish_stop=None if options.polish is None else Stop(options.polish, log_steps=True),
         ends_exactly=ends_exactly,
+        labeller=cheapest_labeller(shape, k, costs, exact=exact, starts=starts_on_all),
     )
 
 

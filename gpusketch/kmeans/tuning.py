@@ -71,8 +71,8 @@ class KMeansTuning:
     """A cluster's cheapest merge is sought among this many of its nearest others."""
 
     # Samples, and the checks on them.
-    sampling_operations: int = 8
-    """A pass that takes less time than issuing this many operations is not worth a sample."""
+    least_work: float = 4e6
+    """With fewer multiply-adds in a pass, exact steps on all points cost next to nothing."""
     points_per_centre: int = 64
     """The first sample has this many points for each centre, so its noise is 1.6%."""
     least_sample: int = 2500

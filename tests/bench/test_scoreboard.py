@@ -121,7 +121,7 @@ def test_a_slow_kernel_or_a_lost_thread_is_unfair(kernel, threads, instructions,
 
 def test_rows_of_two_machines_never_share_a_table():
     def run(processor, instructions, row):
-        described = {"processor": processor, "instructions": instructions}
+        described = {"processor": processor, "instructions": instructions, "versions": {}}
         return {"machine": described, "pools": {}, "rows": {row: {}}}
 
     def rows_after(latest):
@@ -130,3 +130,19 @@ def test_rows_of_two_machines_never_share_a_table():
     assert rows_after(run("A", "AVX-512", "new")) == [["old", "new"]]
     assert rows_after(run("B", "AVX-512", "new")) == [["new"]]
     assert rows_after(run("A", "AVX2", "new")) == [["old"], ["new"]]
+
+
+@pytest.mark.parametrize(
+    ("changed", "run_again", "joins"),
+    [("pandas", ["a", "b"], True), ("pandas", ["a"], False), ("numpy", ["a", "b"], False)],
+)
+def test_a_peers_new_version_needs_all_of_its_rows_again(changed, run_again, joins):
+    def run(names, **versions):
+        described = {"instructions": "AVX2", "versions": {"pandas": 2, "numpy": 2} | versions}
+        peers = {"a": "pandas", "b": "pandas", "c": "faiss"}
+        rows = {name: {"peers": [{"name": peers[name]}]} for name in names}
+        return {"machine": described, "pools": {}, "rows": rows}
+
+    (found,) = results.merged([run("abc")], run(run_again, **{changed: 3}))
+    assert ("c" in found["rows"]) == joins
+    assert found["machine"]["versions"][changed] == 3

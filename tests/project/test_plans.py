@@ -11,7 +11,7 @@ import pytest
 from gpusketch.backends.costs import CPU_COSTS, GPU_COSTS
 from gpusketch.data.points import PointsShape
 from gpusketch.graph.neighbours import plan_search
-from gpusketch.kmeans.labelling import BoundedLabeller, Labeller, NearLabeller, cheapest_labeller
+from gpusketch.kmeans.labelling import BoundedLabeller, Labeller, NearLabeller
 from gpusketch.kmeans.plan import KMeansOptions, plan_kmeans
 from gpusketch.linalg.operators import OperatorShape
 from gpusketch.spectral.plan import (
@@ -55,23 +55,26 @@ def test_the_svd_plans_exactly_the_iterations_asked_for(n_iter):
 
 
 def test_kmeans_samples_and_projects_only_where_that_pays():
-    def planned(rows, dims, k, costs=CPU_COSTS, entries=None):
-        plan = plan_kmeans(PointsShape(rows, dims, entries), KMeansOptions(k, 1), costs)
+    def planned(rows, dims, k, entries=None):
+        plan = plan_kmeans(PointsShape(rows, dims, entries), KMeansOptions(k, 1), CPU_COSTS)
         return plan.first_sample, plan.subspace_dims, plan.ends_exactly
 
     assert planned(1000, 50, 8) == (None, None, True)
     assert planned(10**5, 10, 100) == (6400, None, False)
     assert planned(10**5, 1000, 10) == (2500, 16, False)
     assert planned(10**5, 1000, 10, entries=5 * 10**5) == (2500, None, False)
-    assert planned(10**5, 10, 100, GPU_COSTS) == (None, None, True)
 
 
 def test_the_labeller_follows_the_costs():
     shape = PointsShape(10**5, 64, None)
-    assert cheapest_labeller(shape, 256, CPU_COSTS, exact=False) is NearLabeller
-    assert cheapest_labeller(shape, 256, CPU_COSTS, exact=True) is BoundedLabeller
-    assert cheapest_labeller(shape, 256, GPU_COSTS, exact=False) is Labeller
-    assert cheapest_labeller(shape, 20, CPU_COSTS, exact=False) is Labeller
+
+    def planned(k, costs, **options):
+        return plan_kmeans(shape, KMeansOptions(k, 1, **options), costs).labeller
+
+    assert planned(256, CPU_COSTS) is NearLabeller
+    assert planned(256, CPU_COSTS, sketch=None) is BoundedLabeller
+    assert planned(256, GPU_COSTS) is Labeller
+    assert planned(20, CPU_COSTS) is Labeller
 
 
 @pytest.mark.parametrize(
