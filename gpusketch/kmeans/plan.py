@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..backends.costs import Costs
+from ..backends.costs import VECTOR_COLUMNS, Costs, whole_vectors
 from ..data.points import PointsShape
 from .labelling import Labeller, cheapest_labeller
 from .lloyd import Stop
@@ -111,9 +111,8 @@ def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMe
 
 def _subspace(k: int, distance: int) -> tuple[int | None, bool]:
     """Return the dimension of a subspace that would pay, if any, and whether it spans k centres."""
-    unit = TUNING.vector_columns
-    spanning = unit * math.ceil((k + TUNING.spare_dims) / unit)
-    affordable = distance // TUNING.least_saving // unit * unit
+    spanning = whole_vectors(k + TUNING.spare_dims)
+    affordable = distance // TUNING.least_saving // VECTOR_COLUMNS * VECTOR_COLUMNS
     if affordable >= spanning:
         return spanning, True
     return (affordable if affordable >= TUNING.least_dims else None), False

@@ -95,8 +95,6 @@ class KMeansTuning:
     """A stored entry of a sparse point takes as long as this many dense ones."""
     least_saving: int = 3
     """A subspace must make a distance this many times cheaper, to repay the projection."""
-    vector_columns: int = 16
-    """Its dimension is a multiple of this, since part of a SIMD vector costs as much as all."""
     spare_dims: int = 6
     """k centres span k dimensions, and this many more let two power steps find those."""
     least_dims: int = 32

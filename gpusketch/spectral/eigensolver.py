@@ -89,11 +89,11 @@ def _solve(
 def _is_deep(walk: Walk, k: int) -> bool:
     """Return whether the graph is so long that the filter is sure to cost more than multigrid.
 
-    A product carries values along one link, so the filter needs a few products for each link
+    A product carries values along one link, so the filter needs about six products for each link
     across a cluster. In a plane, a cluster spans 1 / sqrt(k) of the graph.
     """
     links = depth(walk.affinities)
-    if 3 * links <= TUNING.multigrid_products * k**0.5:
+    if 6 * links <= TUNING.multigrid_products * k**0.5:
         return False
     info("eigensolver: the graph is %d links deep, so multigrid is tried", links)
     return True

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ..backends.costs import Costs
+from ..backends.costs import Costs, whole_vectors
 from ..core.options import check_choice, check_int, check_real
 from ..data.points import PointsShape
 from ..graph.neighbours import Search, plan_search
@@ -115,7 +114,7 @@ def plan_eigensolver(nodes: int, k: int, known: int, *, sparse: bool) -> Eigenso
     The graph is `sparse` if its edges are in memory, which renumbering and multigrid need.
     """
     spare = max(TUNING.spare_vectors, TUNING.spare_share * k)
-    width = TUNING.vector_columns * math.ceil((k + spare) / TUNING.vector_columns)
+    width = whole_vectors(k + spare)
     worth_levels = nodes > max(TUNING.multigrid_nodes, TUNING.nodes_per_vector * k)
     return EigensolverPlan(
         width=min(width, nodes - known),

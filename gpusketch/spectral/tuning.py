@@ -15,8 +15,6 @@ class SpectralTuning:
     """The panel has at least this many more columns than k, to open a gap below the wanted ones."""
     spare_share: float = 0.25
     """For a large k the spare columns are this share of it, in multigrid too."""
-    vector_columns: int = 16
-    """Widths are multiples of this, since part of a SIMD vector costs as much as all of it."""
     most_degree: int = 80
     """A longer filter may overshoot the tolerance. Runs that are slow anyway may exceed it."""
     most_products: int = 40_000
@@ -33,8 +31,8 @@ class SpectralTuning:
     """On a smaller graph, the filter is done before the levels are built."""
     nodes_per_vector: int = 20
     """The coarse levels can represent the vectors only if there are this many nodes for each."""
-    multigrid_products: int = 600
-    """A solve by multigrid takes about as long as this many of the filter's products."""
+    multigrid_products: int = 1200
+    """A solve by multigrid took as long as this many products, on roads and on a curved sheet."""
     smooth_value: float = 0.008
     """Multigrid helps only with smooth vectors, whose values are within this of one."""
     lobpcg_steps: int = 60

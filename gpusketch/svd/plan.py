@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.costs import Costs
+from ..backends.costs import Costs, whole_vectors
 from ..core.options import check_int, check_real
 from ..linalg.iteration import Iteration, NarrowRules
 from ..linalg.operators import OperatorShape
@@ -96,7 +96,7 @@ def sketch_width(rank: int, oversampling: int | None) -> int:
     """Return the width of a wide panel for this rank."""
     if oversampling is not None:
         return rank + oversampling
-    return TUNING.vector_columns * math.ceil((rank + TUNING.oversampling) / TUNING.vector_columns)
+    return whole_vectors(rank + TUNING.oversampling)
 
 
 def wide_iteration(

@@ -26,8 +26,6 @@ class SVDTuning:
     # Wide panels, which have a column for each wanted value.
     oversampling: int = 10
     """The least number of spare columns, as Halko, Martinsson and Tropp advise."""
-    vector_columns: int = 16
-    """Widths are multiples of this, since part of a SIMD vector costs as much as all of it."""
     power_steps: int = 2
     """Power steps remove the bulk of the spectrum without storing a basis."""
     lanczos_steps: int = 2
