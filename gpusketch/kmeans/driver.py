@@ -31,7 +31,7 @@ def find_clusters(
 ) -> Clustering:
     """Return the best clusters that the options allow, with exact labels for all points."""
     plan = plan_kmeans(points.shape, options, points.backend.costs)
-    info("k-means plan for %s, k=%d, %d starts: %s", points.shape, plan.k, plan.starts, plan)
+    info("k-means plan for %s, k=%d, n_init=%d: %s", points.shape, plan.k, plan.starts, plan)
     fitting = Fitting(plan, streams, given)
     sketch = plan.sketch
     if plan.sketch == "auto":
