@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-VECTOR_COLUMNS = 16
+SIMD_COLUMNS = 16
 """The float32 columns in one SIMD vector. Part of a vector costs as much as all of it."""
 
 
-def whole_vectors(columns: float) -> int:
-    """Return the number of columns rounded up to whole vectors, which cost no more."""
-    return VECTOR_COLUMNS * math.ceil(columns / VECTOR_COLUMNS)
+def simd_width(columns: float) -> int:
+    """Return the number of columns rounded up to whole SIMD vectors, which cost no more."""
+    return SIMD_COLUMNS * math.ceil(columns / SIMD_COLUMNS)
 
 
 @dataclass(frozen=True)

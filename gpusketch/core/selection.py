@@ -12,13 +12,15 @@ _GROUP = 32
 _MOST_TO_SORT = 4096
 
 
-def smallest(xp: Any, values: NDArray[Any], k: int) -> tuple[NDArray[Any], NDArray[Any]]:
+def smallest(
+    xp: Any, values: NDArray[Any], k: int, *, stable: bool = False
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the places and the values of each row's k smallest entries, in ascending order.
 
     Equal entries come in the order of their places. Of several that equal the k-th, any may be
-    the ones that are returned.
+    returned. If `stable`, the first are, at the cost of a sort.
     """
-    if values.size <= _MOST_TO_SORT:
+    if stable or values.size <= _MOST_TO_SORT:
         places = xp.argsort(values, axis=1, kind="stable")[:, :k]
         return places, xp.take_along_axis(values, places, axis=1)
     if values.shape[1] // _GROUP > 4 * k:

@@ -202,8 +202,11 @@ class Points:
         return self.backend.xp.sqrt(self.backend.squared_distances(self.data, centres)).T
 
     def farthest(self, costs: Array, count: int) -> tuple[Array, Array]:
-        """Return the coordinates and the costs of the `count` costliest points."""
-        indices = smallest(self.backend.xp, -costs[None], min(count, self.count))[0][0]
+        """Return the coordinates and the costs of the `count` costliest points.
+
+        Of equal ones the first are taken, so that the choice does not depend on the chunks.
+        """
+        indices = smallest(self.backend.xp, -costs[None], count, stable=True)[0][0]
         return self.rows(indices), costs[indices]
 
     def apply(self, function: Callable[[Array], Array], costs: PerPoint) -> PerPoint:

@@ -1,4 +1,4 @@
-"""Every tuning value of the graphs: finding neighbours, linking them, and partitioning."""
+"""The tuning values of the graphs: finding neighbours, linking them, and partitioning."""
 
 from __future__ import annotations
 

@@ -30,7 +30,7 @@ def needed_sample(fitting: Fitting, points: Points, sample: Points, found: Found
     sizes = []
     if k > 1 and needed > sample.count:
         info("k-means: the noise of %d points hides the clusters", sample.count)
-        fitting.low_signal |= needed > TUNING.low_signal * sample.count
+        fitting.low_signal |= needed > TUNING.low_signal_shortfall * sample.count
         # Clusters that were fitted to noise look more distinct than they are, hence the factor.
         sizes.append(2 * needed)
     # With so many centres that passes are expensive, the last sample is searched in the subspace.

@@ -23,13 +23,16 @@ class Clustering(NamedTuple):
     sketch: str | None
     """The value of `KMeans.sketch_`."""
     n_iter: int
-    """The most steps that any run of Lloyd's iteration took."""
+    """The most steps that any run of Lloyd's iteration took for its best start.
+
+    It is at most `max_iter`, though `polish` and the fixed steps of growth may exceed that.
+    """
 
 
 def find_clusters(
     points: Points, options: KMeansOptions, streams: Streams, given: GivenCentres | None = None
 ) -> Clustering:
-    """Return the best clusters that the options allow, with exact labels for all points."""
+    """Return the best clusters that the options allow, and a label for every point."""
     plan = plan_kmeans(points.shape, options, points.backend.costs)
     info("k-means plan for %s, k=%d, n_init=%d: %s", points.shape, plan.k, plan.starts, plan)
     fitting = Fitting(plan, streams, given)
@@ -52,7 +55,10 @@ def find_clusters(
 def _fit_through_samples(fitting: Fitting, points: Points) -> Fit:
     """Search on a sample, and carry its centres to more points until they have met them all.
 
-    The new points test the sample. If they show that it misled, the work is taken up again.
+    A search seeds the centres, runs Lloyd's iteration, and splits and merges clusters. The centres
+    then usually meet a sample of 600 points for each, and last all points, for one pass or a few.
+    The new points test the clusters: their drift is how much they fade or move there. If that
+    shows that the sample misled, the work is taken up again.
     """
     plan = fitting.plan
     if plan.first_sample is None:
@@ -68,8 +74,10 @@ def _fit_through_samples(fitting: Fitting, points: Points) -> Fit:
         if drift > TUNING.most_noise:
             info("k-means: the clusters drift by %.1f%%, so the search goes on", 100 * drift)
             fitting.low_signal = True
-            sample, fit = _search_on_enough_points(fitting, points, 4 * sample.count, fit.centres)
+            size = TUNING.drift_growth * sample.count
+            sample, fit = _search_on_enough_points(fitting, points, size, fit.centres)
             continue
+        # With `first_gain`, the sample had seemed so good that one pass was allowed to do.
         if drift > TUNING.settled_noise and stop.first_gain:
             with stage("k-means: more steps, as the clusters drift by %.1f%%", 100 * drift):
                 labels = carried.assignment.labels
@@ -83,7 +91,9 @@ def _search_on_enough_points(
 ) -> tuple[Points, Fit]:
     """Return the first sample that shows the clusters above its noise, and the fit to it.
 
-    The starts compete on the first sample, and each later search goes on from the last centres.
+    That holds if the noise is within `most_noise`. Otherwise a sample of twice the needed size
+    follows. The starts compete on the first sample, and each later search goes on from the last
+    centres.
     """
     found = None
     while size is not None:

@@ -58,7 +58,8 @@ class KMeans(
     n_clusters, init, n_init, copy_x, algorithm
         As in scikit-learn. X is never modified, and both algorithms are Lloyd's.
     max_iter : int
-        The most steps of any one run of Lloyd's iteration. A fit with a sketch has several runs.
+        The most steps of any one run of Lloyd's iteration, but for those set by `polish`. A fit
+        with a sketch has several runs.
     tol : float
         As in scikit-learn, a run ends once its centres move less than this. With a sketch, a run
         also ends once more steps would gain little. A `tol` below the default switches that off for
@@ -86,7 +87,8 @@ class KMeans(
     cluster_centers_, labels_, inertia_
         As in scikit-learn.
     n_iter_ : int
-        The steps of the longest run, so `max_iter=n_iter_` is enough for the same result.
+        The steps of the longest run, counting its best start as scikit-learn does. So
+        `max_iter=n_iter_` is enough for that result.
     sketch_ : str or None
         The sketch that was used. "auto" gives "sample", "svd", "sample+svd" or None.
     device_ : str

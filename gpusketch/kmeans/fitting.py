@@ -27,7 +27,7 @@ class Fitting:
     used: set[str] = field(default_factory=set)
     """Which of "sample" and "svd" the search has used."""
     longest_run: int = 0
-    """The most steps that any run of Lloyd's iteration has taken."""
+    """The most steps that any run of Lloyd's iteration has taken for its best start."""
     total_steps: int = 0
 
     def lloyd(self, points: Points, centres: Array, stop: Stop, labels: PerPoint = None) -> Fit:

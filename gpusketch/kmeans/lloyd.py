@@ -257,7 +257,7 @@ def _overshot(points: Points, centres: Array, update: Update, last_means: Array)
     """Return the means, with each one that keeps its direction carried further along it.
 
     Centres creep one way for many steps. With this step of Nesterov's they reach the same inertia
-    in about a third as many.
+    in far fewer.
     """
     moves = update.means - last_means
     same_way = ((update.means - centres) * moves).sum(axis=2, keepdims=True) > 0

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..backends.costs import VECTOR_COLUMNS, Costs, whole_vectors
+from ..backends.costs import SIMD_COLUMNS, Costs, simd_width
 from ..data.points import PointsShape
 from .labelling import Labeller, cheapest_labeller
 from .lloyd import Stop
@@ -20,6 +20,7 @@ class KMeansOptions:
 
     k: int
     starts: int
+    """The value of `n_init`, which is 1 for the default seeding."""
     max_iter: int = MAX_ITER
     tol: float = TUNING.default_tol
     sketch: str | None = "auto"
@@ -33,9 +34,12 @@ class KMeansPlan:
     k: int
     starts: int
     sketch: str | None
-    """The route: "auto" for the search, None for exact steps, or the name of a paper's sketch."""
+    """The route: "auto" for the search, None for exact steps, or a sketch from `sketched.py`."""
     first_sample: int | None
-    """The size of the search's first sample, or None if the input is too small for a sample."""
+    """The size of the search's first sample, or None if the job is too small to need one.
+
+    A sample that would hold half of the points is replaced by all of them.
+    """
     seed_sample: int
     """The number of points on which the starts are seeded."""
     subspace_dims: int | None
@@ -52,7 +56,11 @@ class KMeansPlan:
     ends_exactly: bool
     """Whether steps on all points by scikit-learn's rule come last."""
     labeller: type[Labeller]
-    """How the last steps label all points. Each run on a sample makes the same choice anew."""
+    """How the last steps label all points: by all distances, near centres or bounds.
+
+    Each run on a sample makes the same choice anew. Labels from near centres are approximate, so
+    such a run ends by checking them against all centres.
+    """
 
     def __str__(self) -> str:
         if self.sketch is None:
@@ -111,8 +119,8 @@ def plan_kmeans(shape: PointsShape, options: KMeansOptions, costs: Costs) -> KMe
 
 def _subspace(k: int, distance: int) -> tuple[int | None, bool]:
     """Return the dimension of a subspace that would pay, if any, and whether it spans k centres."""
-    spanning = whole_vectors(k + TUNING.spare_dims)
-    affordable = distance // TUNING.least_saving // VECTOR_COLUMNS * VECTOR_COLUMNS
+    spanning = simd_width(k + TUNING.spare_dims)
+    affordable = distance // TUNING.least_saving // SIMD_COLUMNS * SIMD_COLUMNS
     if affordable >= spanning:
         return spanning, True
     return (affordable if affordable >= TUNING.least_dims else None), False

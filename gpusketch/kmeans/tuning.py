@@ -1,4 +1,4 @@
-"""Every tuning value of k-means."""
+"""The tuning values of k-means."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class KMeansTuning:
-    """A gain is a share of the `objective_scale`.
+    """The values that `plan_kmeans` and the checks decide by.
 
-    A sample's noise is the inertia that its means add by chance: k / size of the whole.
+    A gain is a fall in inertia, as a share of the inertia or, if that is less, of `between_weight`
+    times the scatter between the clusters. A sample's noise is the inertia that its means add by
+    chance, which is k / size of the inertia. Its drift is defined by `checks.drift`.
     """
 
     # When Lloyd's iteration stops.
@@ -18,13 +20,13 @@ class KMeansTuning:
     search_gain: float = 1.5e-3
     """The search leaves this much to gain, which keeps it well within 1% of the exact inertia."""
     polish_gain: float = 3e-3
-    """The steps after a paper's sketch leave this much, as they are all full passes."""
+    """The steps after a named sketch leave this much, as they are all full passes."""
     between_weight: float = 2
-    """The objective's scale is at most this many times the scatter between the clusters."""
+    """In many dimensions the inertia is nearly all noise, so a gain is judged by the clusters."""
     least_rate: float = 0.8
-    """Gains are assumed to shrink no faster than this, as the quick first fall says little."""
+    """Each gain is assumed to be at least this share of the last, as the first fall is quick."""
     most_rate: float = 0.9
-    """They are assumed to shrink at least this fast, or one slow step would prolong the run."""
+    """It is assumed to be at most this share, or one slow step would prolong the run."""
     momentum: float = 0.7
     """A centre that keeps its direction overshoots by this share of its last move."""
 
@@ -74,20 +76,22 @@ class KMeansTuning:
     least_work: float = 4e6
     """With fewer multiply-adds in a pass, exact steps on all points cost next to nothing."""
     points_per_centre: int = 64
-    """The first sample has this many points for each centre, so its noise is 1.6%."""
+    """The first sample has this many points for each centre, so its noise is at most 1.6%."""
     least_sample: int = 2500
     """A smaller sample would be no faster, since issuing the operations then sets the time."""
     most_noise: float = 0.04
-    """A search can trust a sample whose noise is at most this share of the between scatter."""
+    """A sample is trusted if its noise, and its drift, is this share of the between scatter."""
     settled_noise: float = 0.02
-    """The final centres need a sample whose noise is at most this share."""
+    """The final centres need a sample whose noise and drift are at most this share."""
+    drift_growth: int = 4
+    """A sample that has drifted is replaced by one this many times as large, to halve its error."""
     sampling_loss: float = 2e-3
     """The share of the inertia that may be lost to sampling, or to a cluster that was missed."""
     noise_margin: float = 1.5
     """A sample with up to this many times the allowed noise is still not worth replacing."""
     sample_margin: float = 1.2
     """A larger sample exceeds its needed size by this factor, since that size is an estimate."""
-    low_signal: float = 3
+    low_signal_shortfall: float = 3
     """A sample that is this many times too small shows that the clusters are faint."""
 
     # Subspaces.
@@ -103,7 +107,7 @@ class KMeansTuning:
     """It is used only if it holds this share of the scatter."""
     points_per_dim: int = 64
     """It is found from this many points for each dimension."""
-    centres_per_dim: int = 3
+    centres_per_dim: int = 4
     """With this many centres for each of its dimensions, the last sample is searched in it too."""
     low_signal_tol: float = 0.01
     """Faint clusters barely stand out of the spectrum, so their subspace is found to this."""

@@ -1,4 +1,4 @@
-"""The steps of spectral clustering. `plan.py` decides which of them run."""
+"""The steps of spectral clustering. `plan.py` makes the choices that need no data."""
 
 from __future__ import annotations
 
@@ -37,7 +37,11 @@ class _Built(NamedTuple):
 
 
 def spectral_clusters(job: Job, matrix: Matrix, options: SpectralOptions) -> Clusters:
-    """Return the clusters of the matrix's rows, which are points or a graph's nodes."""
+    """Return the clusters of the matrix's rows, which are points or a graph's nodes.
+
+    Each component of the graph gives one eigenvector, and the eigensolver finds the rest. k-means
+    then labels the embedding's rows, and starts on a sample if there are many.
+    """
     points = Points(job.backend, matrix.rows)
     plan = plan_spectral(points.shape, options, job.backend.costs)
     info("spectral plan for %s, k=%d: %s", points.shape, options.n_clusters, plan)
@@ -104,8 +108,10 @@ def _assign_labels(
     backend = job.backend
     k = options.n_clusters
     info("Computing label assignment using %s", plan.labels)  # These are scikit-learn's words.
+    # With k components that have edges, the eigenvectors only mark those. The fixed iteration of
+    # `n_iter` does not give eigenvectors, so its embedding is always clustered.
     if graph.components.linked >= k and options.embedding.n_iter is None:
-        info("spectral: the graph's components are the clusters")
+        info("spectral: the largest components get a cluster each, and the rest share the last")
         return backend.load(np.minimum(graph.components.labels, k - 1).astype(np.int32))
     if plan.labels == "kmeans":
         labels = with_none_empty(backend, cluster_rows(job, embedding, k, options.n_init), k)

@@ -192,7 +192,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         if not self._is_pairwise and getattr(self, "_points_", None) is None:
             raise ValueError("This model was saved without its points; fit it again to predict.")
         labels = np.asarray(to_host(self.labels_))
-        voters = check_int("n_neighbors", self.n_neighbors, 2)
+        voters = check_int("n_neighbors", self.n_neighbors, 1)
 
         def compute(job: Job) -> Array:
             matrix = self._input(job)

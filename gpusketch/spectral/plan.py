@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ..backends.costs import Costs, whole_vectors
+from ..backends.costs import Costs, simd_width
 from ..core.options import check_choice, check_int, check_real
 from ..data.points import PointsShape
 from ..graph.neighbours import Search, plan_search
@@ -58,7 +58,7 @@ class SpectralOptions:
 
 @dataclass(frozen=True)
 class SpectralPlan:
-    """The eigensolver is planned later, by `plan_eigensolver`, once the graph is known."""
+    """The plan up to the graph, and for the labels. The eigensolver's must wait for the graph."""
 
     graph: Literal["given affinities", "given distances", "neighbours", "heat kernel", "kernel"]
     search: Search | None
@@ -77,7 +77,12 @@ class SpectralPlan:
 
 
 def plan_spectral(shape: PointsShape, options: SpectralOptions, costs: Costs) -> SpectralPlan:
-    """Return the plan for clustering points, or nodes, of this shape."""
+    """Return the plan for clustering points, or nodes, of this shape.
+
+    The default graph links each point to its nine nearest others, and adapts to the data. A
+    `gamma` asks for the heat kernel instead. Neighbours come from a k-d tree in up to six
+    dimensions, approximately from k-means cells among many points, and otherwise by brute force.
+    """
     affinity = options.affinity
     adapts = affinity == "auto" and options.gamma is None
     # Only with this normalisation does k-means stand in for the normalised cut.
@@ -109,12 +114,14 @@ class EigensolverPlan:
 
 
 def plan_eigensolver(nodes: int, k: int, known: int, *, sparse: bool) -> EigensolverPlan:
-    """Return the plan for k eigenvectors beside those that are `known`.
+    """Return the plan for k eigenvectors, beside the `known` ones that the components give.
 
+    `eigensolver.py` follows it. That filters a panel until its residuals are small, and turns to
+    multigrid if the graph's depth or the panel's gaps foretell more than `multigrid_products`.
     The graph is `sparse` if its edges are in memory, which renumbering and multigrid need.
     """
     spare = max(TUNING.spare_vectors, TUNING.spare_share * k)
-    width = whole_vectors(k + spare)
+    width = simd_width(k + spare)
     worth_levels = nodes > max(TUNING.multigrid_nodes, TUNING.nodes_per_vector * k)
     return EigensolverPlan(
         width=min(width, nodes - known),

@@ -1,4 +1,4 @@
-"""Every tuning value of spectral clustering. Those of its graphs are in graph/tuning.py."""
+"""The tuning values of spectral clustering. Those of its graphs are in graph/tuning.py."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class SpectralTuning:
     default_tol: float = 1e-2
-    """The share of a vector that may be wrong. It keeps the cut within 2% of the exact one's."""
+    """The sine of a vector's angle to the true ones. It keeps the cut within 2% of the exact."""
 
     # The Chebyshev filter.
     spare_vectors: int = 6
@@ -16,7 +16,7 @@ class SpectralTuning:
     spare_share: float = 0.25
     """For a large k the spare columns are this share of it, in multigrid too."""
     most_degree: int = 80
-    """A longer filter may overshoot the tolerance. Runs that are slow anyway may exceed it."""
+    """A longer filter may overshoot the tolerance. A slow run may take half its products so far."""
     most_products: int = 40_000
     """After this many products the filter stops, and warns."""
     least_gap: float = 1e-3

@@ -29,21 +29,20 @@ def truncated_svd(
     k: int,
     options: SVDOptions,
     *,
-    needs_u: bool = True,
     round_number: int = 1,
 ) -> SVDResult:
     """Return the k leading singular triplets of A. The values are on the host, at A's scale.
 
     The right vectors V are found as eigenvectors of A'A, and the SVD of A V gives the rest.
-    Without `needs_u`, U may be None.
+    Small matrices are stacks of one, as the back end's primitives take them.
     """
     if A.rows.rows < A.columns.rows:
-        return flipped(truncated_svd(backend, streams, A.T, k, options))
+        return flipped(truncated_svd(backend, streams, A.T, k, replace(options, needs_u=True)))
     plan = plan_svd(A.shape, k, options, backend.costs)
     info("SVD plan for %s, k=%d: %s", A.shape, k, plan)
 
     found = _from_gram_matrix(backend, streams, A, k, plan)
-    if found and not needs_u and A.gram and options.tol != 0:
+    if found and plan.stops_at_gram:
         return _without_u(backend, found)
     found = found or _by_narrow_panels(backend, streams, A, k, plan)
     found = found or _by_wide_panels(backend, streams, A, k, plan)
@@ -104,7 +103,7 @@ def _from_gram_matrix(
             values, vectors = extreme_eigenpairs(backend, gram, k, largest=True)
             found = Subspace(vectors[0], values[None], 0, True)
     first, last = backend.to_host(found.values)[0, [0, -1]]
-    if last <= first * np.finfo(A.dtype).eps ** 0.5:
+    if plan.gram_range * last <= first:
         info("SVD: the Gram matrix is given up, as squaring cost the smallest value its digits")
         return None
     return found._replace(basis=backend.xp.ascontiguousarray(found.basis, A.dtype))
@@ -179,6 +178,9 @@ def _with_small_values(
 
 
 def _is_lost_in_noise(A: Operator, svd: SVDResult, plan: SVDPlan) -> bool:
-    """Return whether the error of A's own products is more than the smallest value allows."""
+    """Return whether the error of A's own products is more than the smallest value allows.
+
+    That can happen to a caller's LinearOperator that is centred after each product.
+    """
     rounding = 1000 * np.finfo(A.dtype).eps * svd.s[0]
     return bool(A.noise > max(plan.tol * svd.s[-1], rounding))

@@ -33,9 +33,11 @@ class GeneralizedClusters(Saveable):
 
     def top_members(self, n: int = 10) -> Array:
         """Return each cluster's n rows of highest intensity, highest first, with shape (k, n)."""
-        count = min(check_int("n", n, 1), len(self.intensities))
+        count = check_int("n", n, 1)
         with near(self.weights):
-            return smallest(libraries_of(self.weights)[0], -self.intensities.T, count)[0]
+            return smallest(libraries_of(self.weights)[0], -self.intensities.T, count, stable=True)[
+                0
+            ]
 
 
 def generalized_clusters(

@@ -208,8 +208,8 @@ class PCA(Projector):
         backend = job.backend
         m, n = operator.shape[:2]
         job.check_floats("This PCA", 2 * n * k, operator.dtype)
-        options = self._svd_options(max(m, n))
-        svd = truncated_svd(backend, job.streams, operator, k, options, needs_u=False)
+        options = replace(self._svd_options(max(m, n)), needs_u=False)
+        svd = truncated_svd(backend, job.streams, operator, k, options)
         warn_if_unconverged(svd, options)
         if m >= n:
             return svd

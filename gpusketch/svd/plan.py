@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backends.costs import Costs, whole_vectors
+from ..backends.costs import Costs, simd_width
 from ..core.options import check_int, check_real
 from ..linalg.iteration import Iteration, NarrowRules
 from ..linalg.operators import OperatorShape
@@ -23,7 +23,9 @@ class SVDOptions:
     n_iter: int | None = None
     oversampling: int | None = None
     pca: bool = False
-    """Whether the caller reads the vectors, and not only the values and the subspace."""
+    """Whether the default accuracy must hold for each vector too. `tol` or `n_iter` replaces it."""
+    needs_u: bool = True
+    """Whether the left vectors are wanted. `PCA` does without them, and fixes its own signs."""
 
     @classmethod
     def checked(cls, tol: Any, n_iter: Any, oversampling: Any, *, pca: bool) -> SVDOptions:
@@ -44,6 +46,10 @@ class SVDPlan:
     """Whether to take the eigenvectors of A'A. That fails if squaring costs a value its digits."""
     gram_iteration: Iteration | None
     """The run of Lanczos that finds them, or None for LAPACK."""
+    gram_range: float
+    """A'A is given up if its wanted eigenvalues span more than this factor."""
+    stops_at_gram: bool
+    """Whether its eigenpairs are the whole answer, which spares a second pass over A."""
     narrow: Iteration | None
     """A run on narrow panels. It fails on repeated values, and on too wide a range of them."""
     wide: Iteration | None
@@ -63,32 +69,55 @@ class SVDPlan:
 
 
 def plan_svd(shape: OperatorShape, k: int, options: SVDOptions, costs: Costs) -> SVDPlan:
-    """Return the plan for the k leading singular triplets of an operator with no more columns
-    than rows."""
+    """Return the plan for the k leading singular triplets of a tall or square operator.
+
+    A matrix with few columns goes through A'A. Any other is iterated on: by narrow panels where a
+    step is cheap to issue, as for a matrix in the CPU's memory, and otherwise by wide ones.
+    """
     wide = _wide_run(k, options)
     assert wide.tol is not None
     tight = wide.tol < TUNING.tight_tol
     many_steps = wide.most_steps > TUNING.gram_least_steps
+    step_seconds = TUNING.step_operations * costs.operation
+    cheap_steps = shape.work is not None and step_seconds <= TUNING.narrow_step_seconds
+    # The eigenvalues of A'A have only half the digits, which is too few for tol=0.
+    stops_at_gram = shape.dense and not options.needs_u and wide.tol > 0
 
-    whole = shape.columns <= _widths_to_take_whole(k, wide, many_steps, tight) * wide.width
+    # With so few columns, the whole space costs no more than a basis within it.
+    whole_widths = TUNING.full_basis_widths
+    if many_steps and tight and k >= TUNING.large_rank:
+        whole_widths = TUNING.large_rank_widths
+        if shape.dense and not cheap_steps:  # One pass then replaces many expensive ones.
+            whole_widths *= 2
+    elif not (many_steps or stops_at_gram):
+        whole_widths = min(wide.least_steps + 1, whole_widths)
+    whole = shape.columns <= whole_widths * wide.width
+
     effort = 1 if wide.angle is None else TUNING.pca_effort
-    few_columns = shape.columns <= min(effort * TUNING.gram_widths * wide.width, shape.rows / 4)
-    gram = whole or (shape.dense and many_steps and few_columns)
+    most_columns = min(effort * TUNING.gram_widths * wide.width, shape.rows / TUNING.gram_tall)
+    gram = whole or (shape.dense and many_steps and shape.columns <= most_columns)
     gram_iteration = None
     if gram and not whole and shape.columns > effort * TUNING.eigh_columns:
-        # A step on A'A is cheap, and one more makes up for starting from A'A G and not A'G.
+        # A step on A'A is cheap, so it takes one more power step.
         gram_iteration = replace(wide, power_steps=wide.power_steps + 1)
 
     narrow = None
-    if not whole and options.n_iter is None and options.oversampling is None:
+    if cheap_steps and not whole and options.n_iter is None and options.oversampling is None:
         narrow = _narrow_run(shape, k, options, wide, costs)
 
     # A'A loses the values below sqrt(eps) of the largest. Just above that a value has few digits,
     # so a tight tolerance resolves a narrower range.
-    bits = np.finfo(shape.dtype).nmant
-    resolved_bits = bits // TUNING.most_rounds + 1 if tight else bits // 2
+    limits = np.finfo(shape.dtype)
+    resolved_bits = limits.nmant // TUNING.most_rounds + 1 if tight else limits.nmant // 2
     return SVDPlan(
-        gram, gram_iteration, narrow, None if whole else wide, wide.tol, 2.0**resolved_bits
+        gram=gram,
+        gram_iteration=gram_iteration,
+        gram_range=float(limits.eps) ** -0.5,
+        stops_at_gram=stops_at_gram,
+        narrow=narrow,
+        wide=None if whole else wide,
+        tol=wide.tol,
+        resolved_range=2.0**resolved_bits,
     )
 
 
@@ -96,7 +125,7 @@ def sketch_width(rank: int, oversampling: int | None) -> int:
     """Return the width of a wide panel for this rank."""
     if oversampling is not None:
         return rank + oversampling
-    return whole_vectors(rank + TUNING.oversampling)
+    return simd_width(rank + TUNING.oversampling)
 
 
 def wide_iteration(
@@ -138,34 +167,24 @@ def _wide_run(k: int, options: SVDOptions) -> Iteration:
     return wide_iteration(width, power, least, most, TUNING.default_tol)
 
 
-def _widths_to_take_whole(k: int, wide: Iteration, many_steps: bool, tight: bool) -> int:
-    """Return the number of widths up to which the whole space costs no more than a basis in it."""
-    if not many_steps:
-        return min(wide.least_steps + 1, TUNING.full_basis_widths)
-    if tight and k >= TUNING.large_rank:
-        return TUNING.large_rank_widths
-    return TUNING.full_basis_widths
-
-
 def _narrow_run(
     shape: OperatorShape, k: int, options: SVDOptions, wide: Iteration, costs: Costs
 ) -> Iteration | None:
     """Return the run on narrow panels, or None if its further steps would cost too much."""
     assert wide.tol is not None
-    step_seconds = TUNING.step_operations * costs.operation
-    if shape.work is None or step_seconds > TUNING.narrow_step_seconds:
-        return None
+    assert shape.work is not None
     watched = k + TUNING.oversampling + 1
     overhead = costs.overhead(TUNING.step_operations)
     few_steps = wide.tol >= TUNING.tight_tol and wide.angle is None
     if few_steps and watched * shape.work < overhead:  # There is next to no arithmetic to save.
         return None
     width = _narrow_width(shape, k)
-    most_columns = min(TUNING.basis_per_value * watched + 8 * width, shape.columns - 2 * width)
+    most_columns = TUNING.basis_per_value * watched + TUNING.spare_panels * width
+    most_columns = min(most_columns, shape.columns - 2 * width)
     if most_columns < 2 * (watched + width):
         return None
     # Without power steps, the projection errs by a rounding of the largest eigenvalue. That must
-    # stay well within the residual that the tolerance allows.
+    # stay well within the residual that the tolerance allows, which limits the eigenvalues' range.
     residual = math.sqrt(min(wide.tol, TUNING.default_tol))
     rules = NarrowRules(
         widest_range=max(3e-3 * residual / float(np.finfo(shape.dtype).eps), 100),

@@ -76,8 +76,7 @@ def randomized_svd(
     n_iter : int, optional
         Run exactly this many iterations or, with `tol`, at most this many.
     oversampling : int, optional
-        Columns of the sketch beyond k; by default 10 to 25, filling whole SIMD vectors, and fewer
-        for a small k with a tight tolerance.
+        Columns of the sketch beyond k; by default 10 to 25, filling whole SIMD vectors.
     center : bool
         Factor A minus its column means, as PCA does, without forming that matrix. Without `tol`
         or `n_iter`, iterate until each vector whose value is 1% from its neighbours' has a cosine

@@ -1,4 +1,4 @@
-"""Every tuning value of the randomized SVD."""
+"""The tuning values of the randomized SVD."""
 
 from __future__ import annotations
 
@@ -7,7 +7,11 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class SVDTuning:
-    """The values that `plan_svd` decides by. A width is a panel's number of columns."""
+    """The values that `plan_svd` decides by.
+
+    A panel is a tall block of vectors, and its width is its number of columns. A step, or
+    iteration, multiplies one panel by A and by A'.
+    """
 
     # The accuracy that is reached when the caller names none.
     default_tol: float = 0.05
@@ -17,11 +21,11 @@ class SVDTuning:
     pca_tol: float = 0.005
     """PCA's users read the variances, whose error is twice this."""
     pca_angle: float = 0.1
-    """The sine of a component's error. It promises a cosine of 0.99 with a margin of two."""
+    """The sine of a component's error. It gives a cosine of 0.995, and 0.99 is promised."""
     tight_tol: float = 1e-4
     """A tolerance below this takes many steps, and leaves little room for rounding."""
     most_iterations: int = 300
-    """The limit on iterations when the caller sets none."""
+    """The limit on wide steps when the caller sets none. Narrow ones may cover as many columns."""
 
     # Wide panels, which have a column for each wanted value.
     oversampling: int = 10
@@ -45,7 +49,9 @@ class SVDTuning:
     values_per_column: int = 16
     """A large rank gets one column for this many values, which bounds the number of steps."""
     basis_per_value: int = 5
-    """The basis has this many columns for each watched value, and a restart keeps two."""
+    """The basis has this many columns for each watched value, and a restart keeps two fifths."""
+    spare_panels: int = 8
+    """It has this many panels more, so that even a small rank takes many steps to a restart."""
     eigh_work: float = 25
     """A small eigenproblem of order n takes as long as this many times n^3 multiply-adds."""
 
@@ -55,11 +61,13 @@ class SVDTuning:
     large_rank: int = 64
     """From this rank on, a tight tolerance refills a restarted basis many times at great cost."""
     large_rank_widths: int = 6
-    """It is then cheaper to take the whole space up to this many widths, by half at rank 100."""
+    """The whole space is then cheaper up to this many widths (twice as fast at rank 100)."""
     gram_widths: int = 14
     """Up to this many widths of columns, forming a dense A'A costs less than iterating on A."""
     gram_least_steps: int = 10
-    """A caller who allows at most this many Lanczos steps gets those steps, and no Gram matrix."""
+    """With at most this many Lanczos steps allowed, A'A is formed only for the whole space."""
+    gram_tall: int = 4
+    """A must also have this many rows for each column, or A'A is nearly as large as A."""
     eigh_columns: int = 100
     """Up to this order A'A goes to LAPACK. Beyond it, Lanczos on A'A is cheaper."""
     pca_effort: int = 4

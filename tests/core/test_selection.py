@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import gpusketch as gs
 from gpusketch.core.selection import smallest
 
 
@@ -22,3 +23,10 @@ def test_ties_give_distinct_places_in_order(width):
     np.testing.assert_array_equal(found, np.zeros((20, 4)))
     np.testing.assert_array_equal(np.take_along_axis(values, places, 1), found)
     assert (np.diff(places) > 0).all()
+
+
+def test_a_stable_selection_takes_the_first_of_equals():
+    values = np.r_[np.ones(3000), np.zeros(3000)][None]
+    assert smallest(np, values, 3, stable=True)[0].tolist() == [[3000, 3001, 3002]]
+    members = gs.GeneralizedClusters(-values.T, np.ones(1)).top_members(3)
+    assert members.tolist() == [[3000, 3001, 3002]]

@@ -46,6 +46,9 @@ def test_the_svd_takes_the_gram_matrix_of_few_columns():
     assert "gram" not in ways(TABLE._replace(columns=1000))
     assert ways(TABLE._replace(columns=1000), pca=True)[0] == "gram"
     assert ways(TABLE._replace(columns=30)) == ["gram"]
+    # Where passes are expensive, a large rank at a tight tolerance takes more columns whole.
+    assert ways(TABLE._replace(columns=1000, work=None), 100, tol=1e-6) == ["gram"]
+    assert "wide" in ways(TABLE._replace(columns=1000), 100, tol=1e-6)
 
 
 @pytest.mark.parametrize("n_iter", [0, 1, 2, 3, 7])

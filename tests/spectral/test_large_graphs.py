@@ -183,3 +183,9 @@ def test_shuffled_nodes_are_renumbered_and_put_back(device, monkeypatch):
     found = gs.spectral_embedding(W, 3, tol=1e-3, random_state=0, device=device)
     assert_close(laplacian_values(W, found), exact[:3], 1e-4)
     assert len(walks) == 1  # Only renumbering builds a walk from within that module.
+
+
+def test_predict_may_ask_a_single_neighbour():
+    X = blobs(160, spread=1)[0]
+    model = gs.SpectralClustering(4, random_state=0).fit(X).set_params(n_neighbors=1)
+    np.testing.assert_array_equal(model.predict(X + 1e-6), model.labels_)

@@ -142,3 +142,11 @@ def test_whitening_does_not_magnify_rounding(dtype, flaw, large):
     variances = gs.PCA(whiten=True, random_state=0).fit_transform(A).var(axis=0, ddof=1)
     np.testing.assert_allclose(variances[:-1], 1, atol=0.01)
     assert variances[-1] < 100
+
+
+@pytest.mark.parametrize("options", [{"iterated_power": 0}, {"iterated_power": 4, "tol": 1e-6}])
+def test_a_table_with_few_columns_is_exact_whatever_the_iterations(options):
+    X = np.random.default_rng(0).standard_normal((600, 45)) * np.linspace(2, 1, 45)
+    model = gs.PCA(3, svd_solver="randomized", random_state=0, **options).fit(X)
+    expected = np.linalg.svdvals(X - X.mean(axis=0))[:3]
+    np.testing.assert_allclose(model.singular_values_, expected, rtol=1e-12)

@@ -127,7 +127,7 @@ class SpreadPoints(Points):
     def farthest(self, costs: Any, count: int) -> tuple[Array, Array]:
         parts = self._gathered(lambda points, _, own: points.farthest(own, count), costs)
         places, found = map(np.concatenate, zip(*parts, strict=True))
-        best = smallest(np, -found[None], min(count, len(found)))[0][0]
+        best = smallest(np, -found[None], count, stable=True)[0][0]
         return places[best], found[best]
 
     def costs_at(self, costs: Any, indices: Array) -> Array:
