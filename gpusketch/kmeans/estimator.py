@@ -148,7 +148,8 @@ class KMeans(
             starts = check_int("n_init", self.n_init, 1)
         else:
             starts = 10 if callable(self.init) or (named and self.init == "random") else 1
-        dims, polish = self.n_components, self.polish
+        dims = self.n_components
+        polish = self.polish
         return KMeansOptions(
             k=check_int("n_clusters", self.n_clusters, 1),
             starts=starts,

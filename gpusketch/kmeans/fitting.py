@@ -11,6 +11,7 @@ from ..data.points import PerPoint, Points
 from .lloyd import Fit, Stop, lloyd
 from .plan import KMeansPlan
 from .sampling import uniform_sample
+from .tuning import TUNING
 
 GivenCentres = Callable[[Points], Array]
 """A function that returns all starts' initial centres, in the coordinates of these points."""
@@ -29,6 +30,11 @@ class Fitting:
     longest_run: int = 0
     """The most steps that any run of Lloyd's iteration has taken for its best start."""
     total_steps: int = 0
+
+    @property
+    def grows_centres(self) -> bool:
+        """Whether the centres are too many for k-means++, and are grown by splitting."""
+        return self.given is None and self.plan.k > TUNING.most_seeds
 
     def lloyd(self, points: Points, centres: Array, stop: Stop, labels: PerPoint = None) -> Fit:
         """Run Lloyd's iteration, and count its steps."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,8 @@ def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
         done = converged | (step >= stop.max_iter)
         if step < last_step:
             done[run.refill_empty_clusters()] = False
-        fits += [run.result(start, step, converged[start]) for start in np.flatnonzero(done)]
+        for start in np.flatnonzero(done).tolist():
+            fits.append(run.result(start, step, converged[start]))
         if done.all():
             break
         # The last step must not overshoot, since the returned centres must be the clusters' means.
@@ -116,6 +117,7 @@ class _Figures(NamedTuple):
 class _Run:
     """The state of the starts that are still going."""
 
+    _update: Update
     _now: _Figures
     _scatter: float
     """The points' whole scatter about their mean."""
@@ -125,7 +127,6 @@ class _Run:
         self._points = labeller.points
         self._stop = stop
         self._centres = centres
-        self._update: Any = None
         self._last_means: Array | None = None
         self._last_gain = np.full(len(centres), np.inf)
         self._last_shift = np.full(len(centres), np.inf)
@@ -134,7 +135,7 @@ class _Run:
         """Label the points and find the means, and return a mask of the starts that converged."""
         labeller = self._labeller
         stop = self._stop
-        self._take(labeller.assign(self._centres))
+        self._take(labeller.assign(self._centres), first=not step)
         if not step:
             self._scatter = self._now.inertia[0] - self._now.gain[0] + self._scatter_between()
         variance = self._scatter / (self._points.total_weight * self._points.dims)
@@ -185,8 +186,7 @@ class _Run:
             self._last_shift = self._last_shift[~done]
         self._last_means = self._update.means
 
-    def result(self, start: Any, step: int, converged: bool) -> Fit:
-        start = int(start)
+    def result(self, start: int, step: int, converged: bool) -> Fit:
         one = slice(start, start + 1)
         update = self._update
         inertia = float(self._now.inertia[start])
@@ -203,10 +203,11 @@ class _Run:
             weights=cluster_weights(self._points, update.sums[start], update.masses[start]),
         )
 
-    def _take(self, found: Assignment) -> None:
+    def _take(self, found: Assignment, *, first: bool = False) -> None:
         """Find the means of a new assignment, and bring its figures to the host in one array."""
         points = self._points
-        update = self._update = updated(points, self._centres, found, self._update)
+        update = updated(points, self._centres, found, None if first else self._update)
+        self._update = update
         shifts = ((update.means - self._centres) ** 2).sum(axis=2).astype(np.float64)
         gain = (shifts * cluster_weights(points, update.sums, update.masses)).sum(axis=1)
         figures = found.inertia, gain, shifts.sum(axis=1), update.masses[..., 1].min(axis=1)

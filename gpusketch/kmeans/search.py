@@ -13,7 +13,7 @@ from .means import means_of_labels
 from .regroup import regrouped
 from .sampling import importance_sample
 from .seeding import best_start
-from .subspaces import Subspace, subspace_for
+from .subspaces import ReducedPoints, subspace_for
 from .tuning import TUNING
 
 # A point is an outlier if it costs more than all but this many of the sample's.
@@ -25,7 +25,7 @@ class Found(NamedTuple):
     """The fit within the subspace, if there is one."""
     centres: Array
     """Its clusters' centres in all dimensions."""
-    subspace: Subspace | None
+    subspace: ReducedPoints | None
 
 
 def search(

@@ -22,10 +22,10 @@ def best_start(fitting: Fitting, points: Points) -> Fit:
     """Return the search's best start on the points. Each is seeded on only a few of them."""
     plan = fitting.plan
     rng = fitting.streams.host_generator()
-    starts = _seeded(fitting, points, uniform_sample(points, plan.seed_sample, rng), rng)
-    if isinstance(starts, list):
-        return best_of(starts)
-    return fitting.lloyd(points, starts, plan.search_stop)
+    few = uniform_sample(points, plan.seed_sample, rng)
+    if fitting.grows_centres:
+        return best_of(_grown_start(fitting, points, few, plan.k) for _ in range(plan.starts))
+    return fitting.lloyd(points, _initial_centres(fitting, points, few, rng), plan.search_stop)
 
 
 def seeded_exact_fit(fitting: Fitting, points: Points) -> Fit:
@@ -34,11 +34,13 @@ def seeded_exact_fit(fitting: Fitting, points: Points) -> Fit:
     rng = fitting.streams.host_generator()
     with stage("k-means: seeds for %s", points.shape):
         sample = points if fitting.given else _sample_with_remote_points(plan, points, rng)
-        starts = _seeded(fitting, sample, sample, rng)
-    if isinstance(starts, list):
-        starts = points.backend.xp.concatenate([fit.centres for fit in starts])
+        if fitting.grows_centres:
+            fits = (_grown_start(fitting, sample, sample, plan.k) for _ in range(plan.starts))
+            centres = points.backend.xp.concatenate([fit.centres for fit in fits])
+        else:
+            centres = _initial_centres(fitting, points, sample, rng)
     with stage("k-means: exact steps on %s", points.shape):
-        return fitting.lloyd(points, starts, plan.exact_stop)
+        return fitting.lloyd(points, centres, plan.exact_stop)
 
 
 def kmeans_plus_plus(points: Points, k: int, starts: int, rng: np.random.Generator) -> Array:
@@ -62,19 +64,13 @@ def random_centres(points: Points, k: int, starts: int, rng: np.random.Generator
     return points.rows(points.draw(None, points.backend.xp.asarray(rng.random((starts, k)))))
 
 
-def _seeded(
+def _initial_centres(
     fitting: Fitting, points: Points, few: Points, rng: np.random.Generator
-) -> Array | list[Fit]:
-    """Return all starts' centres: the caller's, or k-means++ on the `few` points.
-
-    Many centres are instead grown on `points`, which gives a rough fit for each start.
-    """
-    plan = fitting.plan
+) -> Array:
+    """Return all starts' centres: the caller's for these points, or else k-means++ on the few."""
     if fitting.given:
         return fitting.given(points)
-    if plan.k <= TUNING.most_seeds:
-        return kmeans_plus_plus(few, plan.k, plan.starts, rng)
-    return [_grown_start(fitting, points, few, plan.k) for _ in range(plan.starts)]
+    return kmeans_plus_plus(few, fitting.plan.k, fitting.plan.starts, rng)
 
 
 def _grown_start(fitting: Fitting, points: Points, few: Points, k: int) -> Fit:

@@ -16,7 +16,7 @@ from .fitting import Fitting
 from .tuning import TUNING
 
 
-class Subspace(NamedTuple):
+class ReducedPoints(NamedTuple):
     points: Points
     """The points' coordinates in the subspace."""
     basis: Array
@@ -28,7 +28,9 @@ class Subspace(NamedTuple):
         return ((centres - self.origin) @ self.basis).astype(centres.dtype)
 
 
-def subspace_for(fitting: Fitting, points: Points, earlier: Subspace | None) -> Subspace | None:
+def subspace_for(
+    fitting: Fitting, points: Points, earlier: ReducedPoints | None
+) -> ReducedPoints | None:
     """Return the points' leading subspace, if the plan has one and it serves.
 
     One that cannot span the centres serves only if it holds most of the scatter.
@@ -48,11 +50,11 @@ def subspace_for(fitting: Fitting, points: Points, earlier: Subspace | None) -> 
         return None
     origin = points.matrix.column_moments[0]
     lost = max(whole - held, 0) / points.count
-    return Subspace(reduced, points.backend.collected(basis), origin, lost)
+    return ReducedPoints(reduced, points.backend.collected(basis), origin, lost)
 
 
 def _leading_basis(
-    fitting: Fitting, points: Points, centred: Operator, dims: int, earlier: Subspace | None
+    fitting: Fitting, points: Points, centred: Operator, dims: int, earlier: ReducedPoints | None
 ) -> Array:
     """Return orthonormal columns for the subspace, found as roughly as the clusters allow."""
     backend = points.backend

@@ -16,7 +16,7 @@ from ..core.seeds import Streams
 from ..graph.walk import Walk, depth, renumbered
 from .chebyshev import FilteredPanel, is_tied
 from .lobpcg import smoothest_vectors
-from .plan import plan_eigensolver
+from .plan import EigensolverPlan, plan_eigensolver
 from .tuning import TUNING
 
 
@@ -44,7 +44,7 @@ def largest_eigenpairs(
             walk, order = renumbered(backend, walk.affinities) or (walk, None)
         if order is not None and known is not None:
             known = known[order]
-    found = _solve(backend, streams, walk, k, tol, known, plan.width, plan.may_use_multigrid)
+    found = _solve(backend, streams, walk, k, tol, known, plan)
     if order is None:
         return found
     return found._replace(vectors=found.vectors[backend.xp.argsort(order)])
@@ -57,15 +57,15 @@ def _solve(
     k: int,
     tol: float,
     known: Array | None,
-    width: int,
-    may_use_multigrid: bool,
+    plan: EigensolverPlan,
 ) -> Eigenpairs:
     """Filter a panel until it has converged. Multigrid gets one try, if the gaps look tiny."""
+    may_use_multigrid = plan.may_use_multigrid
     if may_use_multigrid and _is_deep(walk, k):
         if found := _by_multigrid(backend, streams, walk, k, tol, known):
             return found
         may_use_multigrid = False
-    panel = FilteredPanel(backend, streams, walk, k, width, tol, known)
+    panel = FilteredPanel(backend, streams, walk, k, plan.width, tol, known)
     for _ in tracked(itertools.count(), "filtering"):
         panel.rayleigh_ritz()
         if may_use_multigrid and _has_tiny_gaps(panel):
