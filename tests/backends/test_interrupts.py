@@ -253,7 +253,10 @@ def test_a_caller_that_waits_for_a_worker_notices_the_signal(kernels):
     factors, inverses = np.zeros((2, *grams.shape))
 
     def interrupt_once_the_first_has_failed():
-        while not factors[:, 0, 0].any():  # Hold the caller until the worker has taken a matrix.
+        # Hold the caller until the worker has taken a matrix. The limit keeps a fault from hanging.
+        for _ in range(300):
+            if factors[:, 0, 0].any():
+                break
             time.sleep(0.001)
         if np.isnan(inverses[0, -1, -1]):
             interrupt()
