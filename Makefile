@@ -75,7 +75,7 @@ sanitize: $(VENV)/.test $(VENV)/.built
 	rm -rf build/sanitized/tests && cp -r tests examples conftest.py build/sanitized
 	cd build/sanitized && LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" \
 	  ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=$$($(abspath $(BIN))/python -c "import site; print(site.getsitepackages()[0])") \
-	  $(abspath $(BIN))/python -S -m pytest -q -c /dev/null --rootdir . --confcutdir . --capture sys -W ignore --device cpu -k "cpu and not gpu and not fork" $(ARGS)
+	  $(abspath $(BIN))/python -S -m pytest -q -c /dev/null -p no:zarr --ignore tests/bench --rootdir . --confcutdir . --capture sys -W ignore --device cpu -k "cpu and not gpu and not fork" $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
