@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 import sparse
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 
 import gpusketch as gs
 
@@ -90,15 +90,31 @@ def test_on_a_cluster(cluster, form):
     assert_close(*(gs.clustered_svd(M, 3, n_clusters=3, **SEEDED).toarray() for M in (X, A)), 1e-8)
 
 
-def test_passes_over_few_chunks_are_placed_where_the_chunks_lie(cluster):
+class PassGroups(SchedulerPlugin):
+    """Records the keys that run in each task group of the passes."""
+
+    name = "pass groups"
+
+    def start(self, scheduler):
+        self.scheduler = scheduler
+        self.keys = {}
+
+    def transition(self, key, start, finish, *_, **__):
+        if finish == "processing" and key[0].startswith("pass"):
+            self.keys.setdefault(self.scheduler.tasks[key].group.name, set()).add(key)
+
+
+def test_each_pass_over_few_chunks_has_a_task_group_of_its_own(cluster):
+    """The scheduler places a group that far outnumbers its chunks without regard to them."""
     X = da.from_array(A, (40, -1)).persist()
+    cluster.register_plugin(PassGroups())
     results = [gs.randomized_svd(X, 3, **SEEDED) for _ in range(2)]
-
-    def placed_anywhere(dask_scheduler):
-        readers = [task for task in dask_scheduler.tasks.values() if task.dependencies]
-        return [dask_scheduler.is_rootish(task) for task in readers]
-
-    assert set(cluster.run_on_scheduler(placed_anywhere)) == {False}
+    sizes = cluster.run_on_scheduler(
+        lambda dask_scheduler: list(map(len, dask_scheduler.plugins[PassGroups.name].keys.values()))
+    )
+    cluster.unregister_scheduler_plugin(PassGroups.name)
+    assert len(sizes) > 10
+    assert max(sizes) == X.numblocks[0]
     assert_same_svd(*results)
 
 
