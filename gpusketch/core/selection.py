@@ -29,11 +29,8 @@ def smallest(
         candidates = xp.argpartition(values, k - 1, axis=1)[:, :k]
     candidates = xp.sort(candidates, axis=1)
     found = xp.take_along_axis(values, candidates, axis=1)
-    if found.shape[1] > k:
-        order, found = smallest(xp, found, k)
-    else:
-        order = xp.argsort(found, axis=1, kind="stable")
-        found = xp.take_along_axis(found, order, axis=1)
+    # Exactly k candidates need only be sorted.
+    order, found = smallest(xp, found, k, stable=found.shape[1] == k)
     return xp.take_along_axis(candidates, order, axis=1), found
 
 
