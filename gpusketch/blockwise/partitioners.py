@@ -16,7 +16,7 @@ from ..data.matrix import Matrix, with_values
 from ..graph.affinity import affinity_graph, symmetrized
 from ..graph.walk import walk_of
 from ..linalg.operators import Operator
-from ..spectral.eigensolver import largest_eigenpairs
+from ..spectral.eigensolver import leading_eigenvectors
 from ..spectral.embedding import unit_rows
 from ..spectral.labels import cluster_rows
 from ..svd.driver import truncated_svd
@@ -42,7 +42,7 @@ def spectral_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) ->
         graph = affinity_graph(backend, links if symmetric else symmetrized(links))
         if graph.components.total == 1:
             known = graph.components.eigenvectors(backend, graph.walk, 1)
-            found = largest_eigenpairs(backend, job.streams, graph.walk, count - 1, _TOL, known)
+            found = leading_eigenvectors(backend, job.streams, graph.walk, count - 1, _TOL, known)
             return cluster_rows(job, found.vectors / graph.walk.roots, count, _STARTS)
     mirror = None if symmetric else backend.transpose(links)
 
@@ -51,7 +51,7 @@ def spectral_labels(job: Job, matrix: Matrix, count: int, *, symmetric: bool) ->
         return product if mirror is None else product + backend.product(mirror, panel, scale)
 
     walk = walk_of(backend, times, matrix.shape[0], matrix.dtype, regularized=True)
-    vectors = largest_eigenpairs(backend, job.streams, walk, count, _TOL).vectors
+    vectors = leading_eigenvectors(backend, job.streams, walk, count, _TOL).vectors
     return cluster_rows(job, unit_rows(backend.xp, vectors), count, _STARTS)
 
 

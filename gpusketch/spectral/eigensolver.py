@@ -1,4 +1,4 @@
-"""The largest eigenvalues of a normalised affinity matrix, by a filter or by multigrid."""
+"""The leading eigenvectors of a normalised affinity matrix, by a filter or by multigrid."""
 
 from __future__ import annotations
 
@@ -20,16 +20,16 @@ from .plan import EigensolverPlan, plan_eigensolver
 from .tuning import TUNING
 
 
-class Eigenpairs(NamedTuple):
+class Eigenvectors(NamedTuple):
     vectors: Array
     converged: bool
     tied: bool
     """Whether the next eigenvalue, too, is one to within rounding."""
 
 
-def largest_eigenpairs(
+def leading_eigenvectors(
     backend: Backend, streams: Streams, walk: Walk, k: int, tol: float, known: Array | None = None
-) -> Eigenpairs:
+) -> Eigenvectors:
     """Return the k eigenvectors of N with the largest values, beside the `known` vectors.
 
     About `tol` of each vector may lie outside the wanted ones.
@@ -58,7 +58,7 @@ def _solve(
     tol: float,
     known: Array | None,
     plan: EigensolverPlan,
-) -> Eigenpairs:
+) -> Eigenvectors:
     """Filter a panel until it has converged. Multigrid gets one try, if the gaps look tiny."""
     may_use_multigrid = plan.may_use_multigrid
     if may_use_multigrid and _is_deep(walk, k):
@@ -83,7 +83,7 @@ def _solve(
         else:
             panel.filter()
     info("eigensolver: the filter took %d products", panel.products)
-    return Eigenpairs(panel.vectors(walk.roots.dtype), panel.converged, panel.tied)
+    return Eigenvectors(panel.vectors(walk.roots.dtype), panel.converged, panel.tied)
 
 
 def _is_deep(walk: Walk, k: int) -> bool:
@@ -115,7 +115,7 @@ def _products_across(gap: float) -> float:
 
 def _by_multigrid(
     backend: Backend, streams: Streams, walk: Walk, k: int, tol: float, known: Array | None
-) -> Eigenpairs | None:
+) -> Eigenvectors | None:
     """Return LOBPCG's result, or None if it did not converge and the filter still might."""
     assert walk.affinities is not None
     with stage("eigensolver: LOBPCG with multigrid on %d nodes", len(walk.roots)):
@@ -125,4 +125,4 @@ def _by_multigrid(
         info("eigensolver: LOBPCG did not converge, so the filter goes on")
         return None
     vectors = backend.xp.ascontiguousarray(smooth.vectors[:, :k], walk.roots.dtype)
-    return Eigenpairs(vectors, smooth.converged, is_tied(smooth.values[k], np.dtype(np.float64)))
+    return Eigenvectors(vectors, smooth.converged, is_tied(smooth.values[k], np.dtype(np.float64)))

@@ -16,7 +16,7 @@ from ..graph.affinity import AffinityGraph, given_graph
 from ..graph.components import Components
 from ..linalg.operators import Operator
 from ..linalg.subspace import power_iteration
-from .eigensolver import largest_eigenpairs
+from .eigensolver import leading_eigenvectors
 from .plan import EmbeddingOptions
 from .tuning import TUNING
 
@@ -112,7 +112,7 @@ def _leading_vectors(job: Job, graph: AffinityGraph, k: int, tol: float) -> Arra
     count = known.shape[1]
     if count == k:
         return known
-    found = largest_eigenpairs(
+    found = leading_eigenvectors(
         job.backend, job.streams, graph.walk, k - count, tol, known if count else None
     )
     if found.tied:
