@@ -11,6 +11,7 @@ void bind_distances(nb::module_&);
 void bind_draws(nb::module_&);
 void bind_graph(nb::module_&);
 void bind_ragged(nb::module_&);
+void bind_recording(nb::module_&);
 void bind_reductions(nb::module_&);
 void bind_sampling(nb::module_&);
 void bind_shortlist(nb::module_&);
@@ -35,6 +36,7 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_draws(module);
   bind_graph(module);
   bind_ragged(module);
+  bind_recording(module);
   bind_reductions(module);
   bind_sampling(module);
   bind_shortlist(module);

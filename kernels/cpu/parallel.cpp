@@ -13,6 +13,7 @@
 #include <thread>
 #include <utility>
 
+#include "recording.h"
 #include "signals.h"
 
 namespace gs {
@@ -88,13 +89,18 @@ struct Job {
 // A caller that waits for its workers passes a checkpoint this often, well within the signals' interval.
 constexpr std::chrono::milliseconds kWaitBetweenCheckpoints{20};
 
-// Polls briefly until ready() holds. Every wait begins this way, because waking a thread takes longer
-// than many kernels do.
-template <class Ready> void poll(Ready ready) {
+// Polls briefly, and returns whether ready() came to hold. Every wait begins this way, because waking a
+// thread takes longer than many kernels do.
+template <class Ready> bool poll(Ready ready) {
   const auto deadline = std::chrono::steady_clock::now() + std::chrono::microseconds(400);
-  while (!ready() && std::chrono::steady_clock::now() < deadline) std::this_thread::yield();
+  while (!ready()) {
+    if (std::chrono::steady_clock::now() >= deadline) return false;
+    std::this_thread::yield();
+  }
+  return true;
 }
 
+// Workers that are still polling join a job without taking a lock, so that many of them do not queue.
 class Pool {
  public:
   const pid_t owner = getpid();
@@ -106,41 +112,61 @@ class Pool {
       ~Turn() { in_use = false; }
     } turn{in_use_};
     job.workers_process = owner;
-    std::unique_lock lock(mutex_);
     for (; workers_ < helpers; ++workers_) std::thread([this] { serve(); }).detach();
     job_ = &job;
     vacancies_ = helpers;
-    lock.unlock();
-    for (int h = 0; h < helpers; ++h) hiring_.notify_one();
+    wake_two();
     job.work(0);
     if (job.lost_workers) return;
-    lock.lock();
     vacancies_ = 0;
-    lock.unlock();
-    poll([&] { return busy_ == 0; });
-    lock.lock();
+    if (poll([&] { return busy_ == 0; })) return;
+    std::unique_lock lock(mutex_);
+    caller_sleeps_ = true;
     while (!finished_.wait_for(lock, kWaitBetweenCheckpoints, [&] { return busy_ == 0; })) {
       lock.unlock();
       job.attempt(0, checkpoint);
       if (job.lost_workers) return;
       lock.lock();
     }
+    caller_sleeps_ = false;
   }
 
  private:
-  void serve() {
+  // Wakes up to two sleepers, if the job needs more workers than are awake. Each of those does the same,
+  // so no thread pays for waking them all.
+  void wake_two() {
+    if (vacancies_ <= polling_ || !sleepers_) return;
+    { const std::lock_guard lock(mutex_); }  // A worker that is about to sleep does so first.
+    hiring_.notify_one();
+    if (vacancies_ > 1) hiring_.notify_one();
+  }
+
+  void wait_for_vacancy() {
+    const auto open = [&] { return vacancies_ > 0; };
+    ++polling_;
+    const bool found = poll(open);
+    --polling_;
+    if (found) return;
     std::unique_lock lock(mutex_);
+    ++sleepers_;
+    hiring_.wait(lock, open);
+    --sleepers_;
+  }
+
+  void serve() {
     for (;;) {
-      hiring_.wait(lock, [&] { return vacancies_ > 0; });
-      const int worker = vacancies_--;
-      ++busy_;
-      lock.unlock();
-      job_->work(worker);
-      lock.lock();
-      if (--busy_ == 0) finished_.notify_one();
-      lock.unlock();
-      poll([&] { return vacancies_ > 0; });
-      lock.lock();
+      wait_for_vacancy();
+      ++busy_;  // This comes first, so that the caller cannot end a job that a worker is about to join.
+      int worker = vacancies_;
+      while (worker > 0 && !vacancies_.compare_exchange_weak(worker, worker - 1)) {}
+      if (worker > 0) {
+        wake_two();
+        job_->work(worker);
+      }
+      if (--busy_ == 0 && caller_sleeps_) {
+        const std::lock_guard lock(mutex_);
+        finished_.notify_one();
+      }
     }
   }
 
@@ -148,9 +174,11 @@ class Pool {
   std::atomic<bool> in_use_{false};
   std::mutex mutex_;
   std::condition_variable hiring_, finished_;
-  Job* job_ = nullptr;
   int workers_ = 0;
-  std::atomic<int> vacancies_{0}, busy_{0};  // These change only under the mutex.
+  alignas(64) std::atomic<int> vacancies_{0};
+  Job* job_ = nullptr;
+  alignas(64) std::atomic<int> busy_{0}, polling_{0}, sleepers_{0};
+  std::atomic<bool> caller_sleeps_{false};
 };
 
 // Returns this process's pool. It is never destroyed, because its workers outlive main. A forked child
@@ -178,12 +206,18 @@ void checkpoint() {
 }
 
 void parallel_for(int threads, i64 tasks, const std::function<void(i64, int)>& body) {
+  if (current_job) {  // A loop within a task belongs to that task's job and thread.
+    for (i64 task = 0; task < tasks; ++task) checkpoint(), body(task, 0);
+    return;
+  }
   Job job{body, tasks};
   const int helpers = int(std::min<i64>(threads, tasks)) - 1;
-  if (helpers > 0)
-    pool().run(job, helpers);
-  else
+  if (helpers <= 0)
     job.work(0);
+  else if (is_recording())
+    job.attempt(0, [&] { record_region(helpers + 1, tasks, body); });
+  else
+    pool().run(job, helpers);
   if (job.callers_error) std::rethrow_exception(job.callers_error);
   if (job.error) std::rethrow_exception(job.error);
 }
