@@ -73,7 +73,7 @@ def print_profile(job: Job, run: Callable[[], Any], cores: int) -> None:
     lost: Counter[str] = Counter()
     for cause, seconds in losses(regions, cores):
         lost[cause] += seconds
-    for cause, seconds in lost.most_common(12):
+    for cause, seconds in lost.most_common(15):
         print(f"{1000 * seconds:9.2f} ms  {cause}")
 
 

@@ -6,6 +6,7 @@ import sys
 from bisect import bisect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import pairwise
 from types import FrameType, ModuleType
 from typing import Any
@@ -26,53 +27,57 @@ def with_threads(count: int) -> Iterator[None]:
         if name.startswith("gpusketch.")
         and vars(module).get("thread_count") is threads.thread_count
     ]
+    fixed = partial(int, count)  # A mock's own calls would add to the serial time.
     with ExitStack() as stack:
         for module in users:
-            stack.enter_context(mock.patch.object(module, "thread_count", lambda: count))
+            stack.enter_context(mock.patch.object(module, "thread_count", fixed))
         yield
 
 
 def recorded(job: Callable[[], Any], cores: int, *, places: bool = False) -> list[Region]:
     """Return the job's loops, as they are cut for so many cores. The last has only serial work.
 
-    With `places` each is named by its callers, which adds a little to the serial time.
+    With `places`, each kernel call's start and end begin regions too, and all are named.
     """
     kernels = load_kernels(instruction_sets()[-1])
-    calls: list[tuple[float, str]] = [(0.0, "")]
+    marks: list[tuple[float, str]] = []
     with with_threads(cores), ExitStack() as stack:
         if places:
-            stack.enter_context(_noting_calls(kernels, calls))
+            stack.enter_context(_marking_calls(kernels, marks))
         kernels._start_recording()
         try:
             last = kernels._clock()
             job()
-            end = kernels._clock()
+            marks.append((kernels._clock(), "Python before the end"))
         finally:
             loops = kernels._stop_recording()
     regions = []
-    for workers, times in loops:
+    for times, workers in sorted([*loops, *(([time], 1) for time, _ in marks)]):
         tasks = [after - before for before, after in pairwise(times)]
-        place = calls[bisect(calls, (times[0], "")) - 1][1]
+        place = marks[bisect(marks, (times[0], ""))][1]
         regions.append(Region(times[0] - last, workers, tasks, place))
         last = times[-1]
-    return [*regions, Region(end - last, 1, [], "the end")]
+    return regions
 
 
 @contextmanager
-def _noting_calls(kernels: ModuleType, calls: list[tuple[float, str]]) -> Iterator[None]:
-    """Append the time and the callers of each kernel call to the list."""
+def _marking_calls(kernels: ModuleType, marks: list[tuple[float, str]]) -> Iterator[None]:
+    """Append the times at which each kernel call starts and ends, and what ran until then."""
 
-    def noting(name: str, kernel: Callable[..., Any]) -> Callable[..., Any]:
+    def marking(name: str, kernel: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
-            calls.append((kernels._clock(), f"{name}, from {_callers(sys._getframe(1))}"))
-            return kernel(*arguments)
+            place = f"{name}, from {_callers(sys._getframe(1))}"
+            marks.append((kernels._clock(), f"Python before {place}"))
+            result = kernel(*arguments)
+            marks.append((kernels._clock(), f"the kernel {place}"))
+            return result
 
         return call
 
     with ExitStack() as stack:
         for name, kernel in list(vars(kernels).items()):
             if not name.startswith("_"):
-                stack.enter_context(mock.patch.object(kernels, name, noting(name, kernel)))
+                stack.enter_context(mock.patch.object(kernels, name, marking(name, kernel)))
         yield
 
 

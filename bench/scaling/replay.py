@@ -28,7 +28,7 @@ class Region(NamedTuple):
     """The most threads that the loop would use."""
     tasks: Sequence[float]
     place: str = ""
-    """The functions that called it."""
+    """What was running, and the functions that called it."""
 
 
 def loop_seconds(region: Region, cores: int) -> float:
@@ -54,6 +54,6 @@ def replayed(regions: Sequence[Region], cores: int) -> float:
 def losses(regions: Sequence[Region], cores: int) -> Iterator[tuple[str, float]]:
     """Yield each cause of idle cores, with the seconds that it adds to the replayed job."""
     for region in regions:
-        yield f"serial work before {region.place}", region.serial * (1 - 1 / cores)
+        yield f"serial work in {region.place}", region.serial * (1 - 1 / cores)
         uneven = loop_seconds(region, cores) - sum(region.tasks) / cores
         yield f"few or uneven tasks in {region.place}", uneven

@@ -7,18 +7,20 @@ chunk, wherever the chunk is stored, and combines the results.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
+from .composed import Composed
 from .cuda.entries import extremes
 from .cuda.runtime import gpu_of
 from .fused import copied, fused
 from .means import Move, Moved, moved_by_sums
 from .protocol import Backend
+from .qr import Padding, Pass
 from .structures import Array, Batch, HostInts, KeepRule, Operand, Sparse
 
 ChunkFunction = Callable[..., Any]
@@ -123,7 +125,7 @@ def _forwarded(method: _Method) -> _Method:
     return same_signature
 
 
-class ChunkedBackend(Backend):
+class ChunkedBackend(Composed, Backend):
     """A back end for chunked matrices. It passes all other operands to the inner back end."""
 
     def __init__(self, inner: Backend) -> None:
@@ -175,6 +177,32 @@ class ChunkedBackend(Backend):
         # If both panels are the chunked matrix, each chunk is multiplied by itself.
         tall = () if x is y else (x, y)
         return self.load(chunks.sum(of_chunk, *tall))
+
+    def qr_pass(
+        self,
+        batch: Batch,
+        panel: Any,
+        against: Sequence[Any] = (),
+        padding: Padding | None = None,
+        rough: bool = False,
+    ) -> Pass:
+        if chunked_among(panel, *against) is None:
+            return self.inner.qr_pass(batch, panel, against, padding, rough)
+        return super().qr_pass(batch, panel, against, padding, rough)
+
+    def lanczos_step(
+        self, batch: Batch, image: Any, basis: Sequence[Any], coupling: Array
+    ) -> tuple[Array, Pass]:
+        if chunked_among(image, *basis) is None:
+            return self.inner.lanczos_step(batch, image, basis, coupling)
+        return super().lanczos_step(batch, image, basis, coupling)
+
+    def adjust_columns(
+        self, panels: Sequence[Any], factors: Array | None, shifts: Array | None = None
+    ) -> list[Array]:
+        if chunked_among(*panels) is None:
+            return self.inner.adjust_columns(panels, factors, shifts)
+        return super().adjust_columns(panels, factors, shifts)
 
     def load(self, matrix: Any) -> Any:
         return matrix if isinstance(matrix, RowChunks) else self.inner.load(matrix)

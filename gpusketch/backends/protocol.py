@@ -8,8 +8,10 @@ from typing import Any, Protocol
 
 from numpy.typing import DTypeLike
 
+from .cells import Reach
 from .costs import Costs
 from .means import Move, Moved
+from .qr import Padding, Pass
 from .structures import (
     Array,
     Batch,
@@ -77,6 +79,14 @@ class Backend(Protocol):
     def column_range(self, panel: Array) -> Array:
         """Return each column's minimum in row 0 and its maximum in row 1 of a (2, width) array."""
 
+    def adjust_columns(
+        self, panels: Sequence[Array], factors: Array | None, shifts: Array | None = None
+    ) -> list[Array]:
+        """Multiply each column of the panels by its factor, add its shift, and return the panels.
+
+        That happens in place. The factors and shifts are vectors (width,) in the panels' dtype.
+        """
+
     def is_symmetric(self, matrix: Sparse) -> bool:
         """Return whether a square sparse matrix equals its transpose exactly."""
 
@@ -99,10 +109,11 @@ class Backend(Protocol):
     def transpose(self, matrix: Operand) -> Operand:
         """Return the transpose of a dense, CSR or CSC matrix, in the form fastest for `product`."""
 
-    def scatters(self, rows: int, row_bytes: int) -> bool:
+    def scatters(self, rows: int, row_bytes: int, entries: int | None = None) -> bool:
         """Return whether `product` accepts a CSC matrix, and is fast on it, at this size.
 
-        The result of the product would have `rows` rows of `row_bytes` bytes each.
+        The result of the product would have `rows` rows of `row_bytes` bytes each. Given the
+        number of `entries`, return whether many such products are faster than with a copy in CSR.
         """
 
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
@@ -110,6 +121,18 @@ class Backend(Protocol):
 
         The panel is (n, width) and the matrix is (m, n). The matrix may be dense, CSR or a result
         of `transpose`, or CSC if `scatters` says so.
+        """
+
+    def fuses_products(self, matrix: Operand, width: int) -> bool:
+        """Return whether `normal_product` is faster than two products, for a panel this wide."""
+
+    def normal_product(
+        self, matrix: Operand, panel: Array, scale: float, mean: Array | None = None
+    ) -> Array:
+        """Return B'(B panel), where B is scale * (matrix less `mean` in every row).
+
+        The matrix is (m, n), dense or CSR. The panel is (n, width), and the mean is a vector (n,)
+        in the panel's dtype.
         """
 
     def recurrence(
@@ -143,6 +166,30 @@ class Backend(Protocol):
         is set, the result may reuse the first panel's memory.
         """
 
+    def qr_pass(
+        self,
+        batch: Batch,
+        panel: Array,
+        against: Sequence[Array] = (),
+        padding: Padding | None = None,
+        rough: bool = False,
+    ) -> Pass:
+        """Return one pass of Cholesky QR on each block of the panel, which may be overwritten.
+
+        The panel's parts along the orthonormal panels `against` are removed first. A `rough` pass
+        is not checked, and does not wait for a GPU. qr.py describes the rest.
+        """
+
+    def lanczos_step(
+        self, batch: Batch, image: Array, basis: Sequence[Array], coupling: Array
+    ) -> tuple[Array, Pass]:
+        """Return P'Y, and the `qr_pass` of Y against the basis, for a symmetric B and Y = B P.
+
+        P is the last panel of the orthonormal `basis`, and Y may be overwritten. The stack
+        `coupling` is Y'C, for the panels C just before P, of which there may be none. Y's parts
+        along C and P are subtracted before the pass, which then has only rounding errors to remove.
+        """
+
     def cholesky(self, grams: Array) -> tuple[Array, Array]:
         """Return the upper triangular R with R'R = G, and its inverse, for each G of a stack.
 
@@ -150,11 +197,12 @@ class Backend(Protocol):
         definite.
         """
 
-    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+    def eigh(self, matrices: Array, count: int | None = None) -> tuple[Array, Array]:
         """Return the eigenvalues and eigenvectors of symmetric matrices (blocks, n, n).
 
         The values are (blocks, n), in any order. The vectors are the columns of a stack
-        (blocks, n, n), in the same order.
+        (blocks, n, n), in the same order. Given a `count`, the back end may leave out all but so
+        many pairs, those of largest magnitude.
         """
 
     def svd(self, matrices: Array) -> tuple[Array, Array, Array]:
@@ -309,6 +357,16 @@ class Backend(Protocol):
 
         The targets are dense (t, dims), and `numbers` (t,) gives the index under which each is
         listed. If `skip_own` is set, a point skips the target whose number is its own row.
+        """
+
+    def cells_in_reach(
+        self, queries: Operand, centres: Array, first: int, gaps: Array, reach: Reach
+    ) -> list[Array]:
+        """Return, for each of these cells, the int64 numbers of the queries that should search it.
+
+        The queries are (n, dims), dense or sparse. The centres (t, dims) are those of the cells
+        from number `first` on, and `gaps` (t, cells) holds their distances to all cells' centres.
+        A query's home cell is never listed. cells.py describes the rest.
         """
 
     def centre_sums(

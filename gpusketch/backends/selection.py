@@ -36,6 +36,14 @@ def smallest(values: Array, k: int, *, stable: bool = False) -> tuple[Array, Arr
     return np.take_along_axis(candidates, order, axis=1), found
 
 
+def first_smallest(values: Array, k: int) -> Array:
+    """Return the places of a vector's k smallest entries, as a stable sort would order them."""
+    if gpu_of(values) is not None or not 0 < k < len(values):
+        return np.argsort(values, kind="stable")[:k]
+    candidates = np.flatnonzero(~(values > np.partition(values, k - 1)[k - 1]))
+    return candidates[values[candidates].argsort(kind="stable")[:k]]
+
+
 def _in_best_groups(values: Array, k: int) -> Array:
     """Return the places in the k groups with the least minima, and those left over from grouping.
 

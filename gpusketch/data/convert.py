@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends.cpu.canonical import is_plainly_canonical
 from ..backends.cuda import entries as on_gpu
 from ..backends.cuda import runtime
 from ..backends.fused import copied, fused
@@ -249,9 +250,13 @@ def _contiguous_arrays(A: Sparse, dtype: np.dtype[Any], used: slice) -> tuple[Ar
 
 def _canonical_on_host(A: Any, dtype: np.dtype[Any], name: str) -> Sparse:
     """Return SciPy's CSR or CSC in canonical form."""
+    kind = sp.csr_array if A.format == "csr" else sp.csc_array
+    if is_plainly_canonical(A):
+        A = kind(_contiguous_arrays(A, dtype, slice(None)), A.shape)
+        A.has_canonical_format = True
+        return A
     check_indices(A, name)
     # Make a new object, because the caller's cached flags may be stale and must not be changed.
-    kind = sp.csr_array if A.format == "csr" else sp.csc_array
     A = kind(_contiguous_arrays(A, dtype, slice(int(A.indptr[-1]))), A.shape)
     if not (A.has_canonical_format and A.data.all()):
         A = A.copy()

@@ -128,14 +128,22 @@ class Matrix:
         If the back end can scatter into the shorter side, both products keep that side in cache,
         and need only the CSR matrix whose rows are the longer side.
         """
+        key = panel.shape[1], transposed
+        if key not in self._forms:
+            self._forms[key] = self._best_form(*key)
+        return self._forms[key]
+
+    @cached_property
+    def _forms(self) -> dict[tuple[int, bool], Operand]:
+        return {}
+
+    def _best_form(self, width: int, transposed: bool) -> Operand:
         rows = self.shape[1] if transposed else self.shape[0]
-        row_bytes = panel.shape[1] * self.dtype.itemsize
-        if self.sparse and self.backend.scatters(rows, row_bytes):
-            # With so narrow a panel, a transposed copy would cost as much as several products.
-            narrow = row_bytes < 64
-            if transposed and (rows <= self.shape[0] or narrow) and self.data.format == "csr":
+        row_bytes = width * self.dtype.itemsize
+        if self.sparse and self.backend.scatters(rows, row_bytes, self.entries):
+            if transposed and rows <= self.shape[0] and self.data.format == "csr":
                 return self._transpose_as_csc
-            if not transposed and 2 * rows < self.shape[1] and not narrow:
+            if not transposed and 2 * rows < self.shape[1]:
                 return self._as_csc
         return self.transposed if transposed else self.rows
 

@@ -16,6 +16,7 @@ from ..backends.fused import fused
 from ..backends.indexing import taken
 from ..backends.means import Move, Moved, weighted
 from ..backends.protocol import Backend
+from ..backends.selection import first_smallest
 from ..backends.structures import Array, Operand
 from ..core.concurrency import cached_property
 from .convert import densified, is_sparse
@@ -205,7 +206,7 @@ class Points:
 
         Of equal ones the first are taken, so that the choice does not depend on the chunks.
         """
-        indices = self.backend.xp.argsort(_negated(costs), kind="stable")[:count]
+        indices = first_smallest(_negated(costs), count)
         return self.rows(indices), taken(costs, indices)
 
     def apply(self, function: Callable[[Array], Array], costs: PerPoint) -> PerPoint:

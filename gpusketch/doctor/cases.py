@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends.cells import Reach
 from ..backends.chunked import stored
 from ..backends.means import Clusters, Move
 from ..backends.partitions import partition_of
 from ..backends.protocol import Backend
+from ..backends.qr import Padding
 from ..backends.structures import (
     Array,
     Batch,
@@ -73,6 +75,11 @@ class Sample:
         """Return a float64 stack of shape (*leading, width, width) on the host."""
         return self.normal(*leading, self.width, self.width, dtype=np.float64)
 
+    def basis(self) -> list[Array]:
+        """Return two orthonormal panels on the host, with room for more beside them."""
+        q = np.linalg.qr(self.normal(self.n + 8 * self.width, 2 * self.width)).Q
+        return [np.ascontiguousarray(part) for part in np.split(q, 2, axis=1)]
+
     def stacks(self) -> list[Array]:
         """Return the solvers' stacks of square matrices, on the host."""
         stacks = [self.small(1), self.small(3)]
@@ -118,6 +125,13 @@ def column_range(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 
 @case
+def adjust_columns(b: Backend, s: Sample) -> tuple[Any, ...]:
+    factors, shifts = map(b.load, s.normal(2, s.width))
+    calls = (factors, None), (None, shifts), (factors, shifts)
+    return tuple(b.adjust_columns([s.panel(b, s.n)], *call)[0] for call in calls)
+
+
+@case
 def is_symmetric(b: Backend, s: Sample) -> tuple[Any, ...]:
     A = s.sparse()[:, : s.m][: s.n]
     return tuple(b.is_symmetric(b.load(square)) for square in (A, (A + A.T).tocsr()))
@@ -141,6 +155,15 @@ def product(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 
 @case
+def normal_product(b: Backend, s: Sample) -> tuple[Any, ...]:
+    # A matrix's runs in memory must be long, and the panel narrow, for the CPU to take one pass.
+    larger = Sample(s.dtype, s.index, s.m + 130, s.n + 130, s.width % 16)
+    panel, mean = larger.panel(b, larger.n), b.load(larger.normal(larger.n))
+    matrices = larger.matrices(b)
+    return tuple(b.normal_product(A, panel, 0.5, own) for A in matrices for own in (None, mean))
+
+
+@case
 def recurrence(b: Backend, s: Sample) -> tuple[Any, ...]:
     A = s.sparse()[:, : s.m][: s.n]
     current = s.normal(A.shape[0], s.width)
@@ -161,6 +184,26 @@ def rotate(b: Backend, s: Sample) -> tuple[Any, ...]:
     x = s.normal(s.batch.rows, s.width)
     matrices = b.load(s.small(3))
     return (b.rotate(s.batch, [b.load(x), b.load(x * x)], [matrices, transposed(matrices)]),)
+
+
+@case
+def qr_pass(b: Backend, s: Sample) -> tuple[Any, ...]:
+    basis = [b.load(part) for part in s.basis()]
+    rows = Batch([len(basis[0])])
+    ranks = np.array([(s.width + 1) // 2])
+    padding = Padding(ranks, b.load(np.arange(s.width) < ranks[:, None]))
+    calls = (basis, None, False), (basis[:0], None, True), (basis[:0], padding, False)
+    return tuple(p for call in calls for p in b.qr_pass(rows, s.panel(b, rows.rows), *call)[:4])
+
+
+@case
+def lanczos_step(b: Backend, s: Sample) -> tuple[Any, ...]:
+    basis = s.basis()
+    rows = Batch([len(basis[0])])
+    coupling = (s.normal(rows.rows, s.width).T @ basis[0])[None].astype(np.float64)
+    on_device = [b.load(part) for part in basis]
+    corner, done = b.lanczos_step(rows, s.panel(b, rows.rows), on_device, b.load(coupling))
+    return corner, *done[:4]
 
 
 @case
@@ -274,6 +317,19 @@ def shortlist(b: Backend, s: Sample) -> tuple[Any, ...]:
         b.shortlist(A, odd, others, b.load(s.m + np.arange(s.width)), found)
         lists += found
     return tuple(lists)
+
+
+@case
+def cells_in_reach(b: Backend, s: Sample) -> tuple[Any, ...]:
+    # All distances are whole numbers, so that no rounding can move a query across a limit.
+    rng = np.random.default_rng(0)
+    queries, centres = (rng.integers(4, size=(size, 9)).astype(s.dtype) for size in (s.m, 3))
+    own, limits = (b.load(rng.integers(9, size=s.m).astype(s.dtype) + part) for part in (0.5, 1))
+    reach = Reach(b.load(rng.integers(5, size=s.m, dtype=np.int32)), own, limits)
+    earlier = reach._replace(searched=b.load(np.ones(s.m, s.dtype)))
+    given = b.load(centres), 1, b.load(rng.integers(1, 6, size=(3, 5)).astype(s.dtype))
+    calls = (queries, reach), (queries, earlier), (sp.csr_array(queries), reach)
+    return tuple(part for X, rule in calls for part in b.cells_in_reach(b.load(X), *given, rule))
 
 
 @case

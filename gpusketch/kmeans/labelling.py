@@ -71,6 +71,8 @@ class NearLabeller(Labeller):
         return self._result(*self.points.each(step, 2, self.labels), exact=False)
 
     def confirmed(self, centres: Array, found: Assignment) -> Assignment:
+        if _full_pass_confirms(self.points.shape, centres.shape[1], self.points.backend.costs):
+            return self._result(*super().assign(centres), exact=True)
         step = partial(surroundings.confirmed, Surroundings.for_bounds(self.points, centres[0]))
         return self._result(*self.points.each(step, 2, *found[:2]), exact=True)
 
@@ -137,6 +139,13 @@ def cheapest_labeller(
     if work > shape.rows * k * distance:
         return Labeller
     return BoundedLabeller if exact else NearLabeller
+
+
+def _full_pass_confirms(shape: PointsShape, k: int, costs: Costs) -> bool:
+    """Return whether measuring every distance costs less than finding the labels in doubt."""
+    distance = shape.dims + 4
+    searching = TUNING.confirming_steps * (TUNING.near_centres + costs.fetch) * distance
+    return k * distance <= searching + TUNING.doubt_work
 
 
 def relabelled(points: Points, labels: PerPoint, old: Array, new: Array) -> PerPoint:

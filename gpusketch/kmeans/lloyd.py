@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from functools import reduce
 from typing import NamedTuple
@@ -75,13 +76,13 @@ def best_of(fits: Iterable[Fit]) -> Fit:
     return reduce(lambda best, fit: fit if fit.inertia < best.inertia * (1 - 1e-10) else best, fits)
 
 
-def objective_scale(inertia: Array | float, between: Array | float) -> Array:
+def objective_scale(inertia: float, between: float) -> float:
     """Return what gains are measured against.
 
     In many dimensions the inertia is nearly all noise, so it is capped by the scatter between the
     clusters.
     """
-    return np.minimum(inertia, TUNING.between_weight * np.maximum(between, 0))
+    return min(inertia, TUNING.between_weight * max(between, 0))
 
 
 def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
@@ -92,27 +93,32 @@ def _iterate(labeller: Labeller, centres: Array, stop: Stop) -> Fit:
     last_step = stop.max_iter + centres.shape[1]
     for step in tracked(range(last_step + 1), "Lloyd steps", open_ended=True):
         converged = run.assign_points(step)
-        done = converged | (step >= stop.max_iter)
-        if step < last_step:
-            done[run.refill_empty_clusters()] = False
-        for start in np.flatnonzero(done).tolist():
-            fits.append(run.result(start, step, converged[start]))
-        if done.all():
+        refilled = run.refill_empty_clusters() if step < last_step else []
+        going = []
+        for start, has_converged in enumerate(converged):
+            if (has_converged or step >= stop.max_iter) and start not in refilled:
+                fits.append(run.result(start, step, has_converged))
+            else:
+                going.append(start)
+        if not going:
             break
-        run.move_centres(done)
+        run.move_centres(going)
     return best_of(fits)
 
 
 class _Figures(NamedTuple):
-    """What an assignment shows, on the host, with one entry for each start."""
+    """What one start's assignment shows. Plain numbers make a step's decisions cheap."""
 
-    inertia: Array
-    gain: Array
+    inertia: float
+    gain: float
     """The fall in inertia from moving the centres to the means."""
-    shift: Array
+    shift: float
     """The sum of the squared lengths of those moves."""
-    empty: Array
+    empty: float
     """The number of empty clusters."""
+
+
+_BEFORE_ANY_STEP = _Figures(math.inf, math.inf, math.inf, 0)
 
 
 class _Run:
@@ -120,7 +126,7 @@ class _Run:
 
     _found: Assignment
     _moved: Moved
-    _now: _Figures
+    _now: list[_Figures]
     _scatter: float
     """The points' whole scatter about their mean."""
 
@@ -131,11 +137,10 @@ class _Run:
         self._centres = centres
         self._clusters: Clusters | None = None
         self._last_means: Array | None = None
-        self._last_gain = np.full(len(centres), np.inf)
-        self._last_shift = np.full(len(centres), np.inf)
+        self._last = [_BEFORE_ANY_STEP] * len(centres)
 
-    def assign_points(self, step: int) -> Array:
-        """Label the points and find the means, and return a mask of the starts that converged."""
+    def assign_points(self, step: int) -> list[bool]:
+        """Label the points and find the means, and return whether each start has converged."""
         labeller = self._labeller
         stop = self._stop
         # The last step must not overshoot, since the returned centres must be the clusters' means.
@@ -145,79 +150,83 @@ class _Run:
         if not step:
             self._scatter = self._whole_scatter()
         variance = self._scatter / (self._points.total_weight * self._points.dims)
-        within_tol = self._last_shift <= stop.tol * variance
-        converged = within_tol | self._promises_less_than(stop.gain, self._last_gain)
-        if not step:
-            converged |= self._now.gain <= stop.first_gain * self._now.inertia
+        within_tol = [last.shift <= stop.tol * variance for last in self._last]
+        converged = [
+            within
+            or self._promises_less_than(now, stop.gain, last.gain)
+            or (not step and now.gain <= stop.first_gain * now.inertia)
+            for within, now, last in zip(within_tol, self._now, self._last, strict=True)
+        ]
 
         # Inexact labels belong to a single start. Before it stops, they are improved and tested
         # again, and it then goes on only for a gain that pays for another such pass.
+        def retested(found: Assignment, steps: float) -> list[bool]:
+            self._take(found)
+            return [within_tol[0] or self._promises_less_than(self._now[0], steps * stop.gain)]
+
         if converged[0] and not labeller.exact:
             wider = labeller.widened(self._centres, self._found)
             if wider:
-                self._take(wider)
-                converged = within_tol | self._promises_less_than(TUNING.widening_steps * stop.gain)
+                converged = retested(wider, TUNING.widening_steps)
         ending = stop.confirm and (converged[0] or step >= stop.max_iter)
-        if not labeller.exact and (ending or self._now.empty[0]):
-            self._take(labeller.confirmed(self._centres, self._found))
-            converged = within_tol | self._promises_less_than(self._full_pass_steps * stop.gain)
+        if not labeller.exact and (ending or self._now[0].empty):
+            exact = labeller.confirmed(self._centres, self._found)
+            converged = retested(exact, self._full_pass_steps)
 
         if stop.log_steps:
             self._log(step, converged, within_tol)
-        self._last_gain = np.maximum(self._now.gain, 1e-300)
-        self._last_shift = self._now.shift.copy()
+        self._last = self._now.copy()
         return converged
 
     def refill_empty_clusters(self) -> list[int]:
         """Move empty clusters' means to the farthest points, and return the starts that changed."""
-        refilled = [
-            start for start in np.flatnonzero(self._now.empty).tolist() if self._refill(start)
-        ]
+        refilled = [s for s, now in enumerate(self._now) if now.empty and self._refill(s)]
+        for start in refilled:
+            self._last[start] = self._last[start]._replace(shift=math.inf)
         if refilled:
-            self._last_shift[refilled] = np.inf
             self._moved = self._moved._replace(ahead=self._moved.means)
             self._labeller.forget()
         return refilled
 
-    def move_centres(self, done: Array) -> None:
-        """Move the centres to the means or beyond them, and drop the starts that are done.
+    def move_centres(self, going: list[int]) -> None:
+        """Move the centres to the means or beyond them, and keep only the starts that are going.
 
         Centres creep one way for many steps. With Nesterov's step beyond the means, they reach the
         same inertia in far fewer.
         """
         moved = self._moved
         state = [moved.ahead, moved.means, self._found.labels, moved.sums, moved.masses]
-        if done.any():
-            state = _of_starts(state, self._points.backend.load(np.flatnonzero(~done)))
-            self._last_gain = self._last_gain[~done]
-            self._last_shift = self._last_shift[~done]
+        if len(going) < len(self._last):
+            state = _of_starts(state, self._points.backend.load(np.array(going)))
+            self._last = [self._last[start] for start in going]
         self._centres, self._last_means = state[:2]
         self._clusters = Clusters(*state[2:])
 
     def result(self, start: int, step: int, converged: bool) -> Fit:
         sums, masses = self._moved.sums[start], self._moved.masses[start]
-        inertia = float(self._now.inertia[start])
+        now = self._now[start]
         # As in scikit-learn, a last step counts if it showed that there was nothing left to do.
-        if self._stop.gain or not self._now.shift[start]:
+        if self._stop.gain or not now.shift:
             step += 1
         return Fit(
             centres=self._centres[start : start + 1],
             assignment=self._found.of_start(start),
-            inertia=inertia,
-            between=float(self._scatter - inertia + self._now.gain[start]),
+            inertia=now.inertia,
+            between=self._scatter - now.inertia + now.gain,
             n_iter=max(min(step, self._stop.max_iter), 1),
-            converged=bool(converged),
+            converged=converged,
             weights=cluster_weights(sums, masses, True) if self._points.spherical else masses[:, 0],
         )
 
     def _take(self, found: Assignment) -> None:
         """Find the means of a new assignment, and bring its figures to the host in one array."""
         points = self._points
-        move = Move(*found, self._centres, points.spherical, self._clusters, self._last_means)
-        moved = points.moved(move._replace(momentum=TUNING.momentum))
+        earlier = self._clusters, self._last_means
+        move = Move(*found, self._centres, points.spherical, *earlier, TUNING.momentum)
+        moved = points.moved(move)
         self._found, self._moved = found, moved
         self._clusters = Clusters(found.labels, moved.sums, moved.masses)
-        self._now = _Figures(*points.backend.to_host(moved.figures).sum(axis=1).T)
+        self._now = list(map(_Figures._make, points.backend.to_host(moved.figures).sum(1).tolist()))
 
     def _refill(self, start: int) -> bool:
         """Move one start's empty clusters to the farthest points, and return whether any moved.
@@ -232,13 +241,12 @@ class _Run:
             _put(self._moved.means[start], backend.load(empty[:apart]), places[:apart])
         return apart > 0
 
-    def _promises_less_than(self, share: float, last_gain: Array | float = np.inf) -> Array:
+    def _promises_less_than(self, now: _Figures, share: float, last_gain: float = math.inf) -> bool:
         """Return whether all further steps promise less than this share of the objective's scale.
 
         Their gains are taken to shrink geometrically, at the rate that the last two showed.
         """
-        now = self._now
-        rate = np.clip(now.gain / last_gain, TUNING.least_rate, TUNING.most_rate)
+        rate = min(max(now.gain / max(last_gain, 1e-300), TUNING.least_rate), TUNING.most_rate)
         between = self._scatter - now.inertia + now.gain
         return now.gain / (1 - rate) <= share * objective_scale(now.inertia, between)
 
@@ -254,21 +262,22 @@ class _Run:
         if points.scatter is None:
             sums, masses, means = self._moved[:3]
             between = scatter_between(sums[0], masses[0], means[0], points.spherical)
-            within = self._now.inertia[0] - self._now.gain[0]
+            within = self._now[0].inertia - self._now[0].gain
             points.scatter = within + float(points.backend.to_host(between))
         return points.scatter
 
-    def _log(self, step: int, converged: Array, within_tol: Array) -> None:
+    def _log(self, step: int, converged: list[bool], within_tol: list[bool]) -> None:
         """Log the step in scikit-learn's words, for the programs that read those."""
         if not step:
             info("Initialization complete")
         bound = "" if self._labeller.exact else "at most "
-        info("Iteration %d, inertia %s%s.", step, bound, self._now.inertia.min())
-        if within_tol.any():
-            shift = self._last_shift[within_tol][0]
+        info("Iteration %d, inertia %s%s.", step, bound, min(now.inertia for now in self._now))
+        if any(within_tol):
+            shift = self._last[within_tol.index(True)].shift
             info("Converged at iteration %d: center shift %s within tolerance.", step, shift)
-        elif converged.any():
-            how = "little left to gain" if self._now.shift[converged][0] else "strict convergence"
+        elif any(converged):
+            shift = self._now[converged.index(True)].shift
+            how = "little left to gain" if shift else "strict convergence"
             info("Converged at iteration %d: %s.", step, how)
 
 

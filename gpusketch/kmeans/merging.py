@@ -31,8 +31,12 @@ def merged(
     priorities = weights if priorities is None else priorities
     weights = np.maximum(weights, 1e-300)
     heaviest = np.arange(len(centres))
+    host = host_backend()
     while len(centres) > k:
-        firsts, seconds = _cheapest_pairs(backend, centres, weights, len(centres) - k)
+        there = backend.costs.launches_dominate and len(centres) >= TUNING.least_to_merge_there
+        firsts, seconds = _cheapest_pairs(
+            backend if there else host, centres, weights, len(centres) - k
+        )
         weights[firsts] += weights[seconds]
         shares = (weights[seconds] / weights[firsts])[:, None]
         centres[firsts] += shares * (centres[seconds] - centres[firsts])
@@ -49,8 +53,6 @@ def _cheapest_pairs(
 ) -> tuple[Array, Array]:
     """Return both members of the `most` cheapest merges, less those that overlap a cheaper one."""
     each = np.arange(len(centres))
-    if len(each) < TUNING.least_to_merge_there or not backend.costs.launches_dominate:
-        backend = host_backend()
     count = min(TUNING.merge_partners, len(each) - 1)
     near, squares = map(backend.to_host, backend.nearest_neighbours(backend.load(centres), count))
     costs = squares / (1 / weights[:, None] + 1 / weights[near])
@@ -59,11 +61,11 @@ def _cheapest_pairs(
     # Two clusters that choose each other make only one offer.
     offers = np.flatnonzero((partners[partners] != each) | (each < partners))
     offers = offers[smallest(costs[offers, best[offers]][None], min(most, len(offers)))[0][0]]
-    taken: set[int] = set()
+    free = [True] * len(each)
     accepted = []
-    for pair in zip(offers.tolist(), partners[offers].tolist(), strict=True):
-        if taken.isdisjoint(pair):
-            taken.update(pair)
-            accepted.append(pair[0])
+    for first, second in zip(offers.tolist(), partners[offers].tolist(), strict=True):
+        if free[first] and free[second]:
+            free[first] = free[second] = False
+            accepted.append(first)
     firsts = np.array(accepted)
     return firsts, partners[firsts]

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..backends.chunked import RowChunks
+from ..backends.protocol import MOST_TO_SEED
 from ..backends.structures import Array
 from ..core.log import stage
 from ..core.progress import tracked
@@ -54,8 +55,8 @@ def kmeans_plus_plus(points: Points, k: int, starts: int, rng: np.random.Generat
     """Return centres of shape (starts, k, dims), by greedy k-means++.
 
     Each centre is the best of 2 + ln k points, drawn by their squared distance to those before it.
-    Where launches dominate, one primitive chooses them all. It uses a sample if the points are
-    many, and tries more of them for a single start.
+    One primitive chooses them all, unless the points are many. Where launches dominate it then uses
+    a sample of them, and it tries more of them for a single start.
     """
     backend = points.backend
     xp = backend.xp
@@ -65,7 +66,8 @@ def kmeans_plus_plus(points: Points, k: int, starts: int, rng: np.random.Generat
     # More trials would make several starts alike, and the best of them worse.
     trials = TUNING.trials_at_once if at_once and starts == 1 else 2 + int(math.log(k))
     uniforms = xp.asarray(rng.random((k, starts, trials)))
-    if at_once and not isinstance(points.data, RowChunks):
+    fits_primitive = at_once or points.count <= MOST_TO_SEED
+    if fits_primitive and not isinstance(points.data, RowChunks):
         return points.rows(backend.greedy_seeds(points.data, points.weights, uniforms))
     centres = []
     costs = None

@@ -39,6 +39,10 @@ class KMeansTuning:
     """The longest list for an exact search. Making a list costs its length squared."""
     sort_work: float = 400
     """Sorting one point by its list takes as long as this many multiply-adds."""
+    confirming_steps: float = 3
+    """Making approximate labels exact by bounds costs as much as this many approximate steps."""
+    doubt_work: float = 2000
+    """Its bookkeeping takes as long as this many more multiply-adds for each point."""
     step_operations: int = 20
     """About how many operations an approximate step issues beyond a full pass."""
     least_pass_steps: float = 5

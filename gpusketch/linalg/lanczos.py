@@ -10,7 +10,7 @@ from ..backends.structures import Array, HostInts, transposed
 from ..core.seeds import Streams
 from .iteration import Iteration
 from .operators import Operator
-from .orthonormal import QR, orthonormalize
+from .orthonormal import QR, after_further_passes, orthonormalize
 from .ritz import combine
 from .small import diagonal_matrices, eigh_by_magnitude, eigh_of_gram, leading, negated, times
 from .unseen import History
@@ -43,10 +43,11 @@ class Lanczos:
         self.panels = [start]
         # A block's dimension stops growing once the basis fills that block's whole space.
         self._dimensions = np.minimum(A.columns.sizes, plan.width)
-        self.projected = self._multiply(start)
         # B times the last panel has parts along this many of the latest panels.
         self._coupled_panels = 1
+        self._coupled_columns = plan.width
         self._pairs: tuple[Array, Array] | None = None
+        self.projected = self._multiply(start, None)
 
     @property
     def size(self) -> int:
@@ -60,15 +61,12 @@ class Lanczos:
     def next_panel(self) -> None:
         """Find the next panel N and its `coupling` R, so that B P = K H + N R for the last panel P.
 
-        `inverse` is then the inverse of R, as long as narrow panels or the history need it.
+        `inverse` is then the inverse of R, as long as the history needs it.
         """
         backend = self.backend
         batch = self.A.columns
         self._room = np.minimum(batch.sizes - self._dimensions, self.plan.width)
         panel = self._residual_panel()
-        if self.plan.narrow:
-            self._next, self.coupling, self.inverse = self._orthogonal_part(panel)
-            return
         # After power steps the columns differ greatly in length. They are normalised first, so
         # that the full reorthogonalisation succeeds in one pass.
         panel, first, first_inverse = orthonormalize(
@@ -88,7 +86,7 @@ class Lanczos:
     def append(self, *, last: bool) -> None:
         """Add the next panel to the basis, after a restart if the basis is full."""
         width = self.plan.width
-        last_columns = None if self.history is None else copied(self.projected[:, :, -width:])
+        last_columns = None if self.history is None else copied(self._known_parts())
         coupling = self.coupling
         kept = None
         self._coupled_panels = 2
@@ -96,21 +94,26 @@ class Lanczos:
             kept = self._restart()
             coupling = times(coupling, kept[:, -width:])
             self._coupled_panels = len(self.panels) + 1
+        self._coupled_columns = coupling.shape[2] + width
         if self.history is not None and last_columns is not None:
             self.history.record(last_columns, self.inverse, kept)
         self.panels.append(self._next)
         self._dimensions = self._dimensions + self._room
-        self.projected = _grown(self.projected, coupling, self._multiply(self._next, last=last))
+        self._grow(coupling, self._multiply(self._next, coupling, last=last))
         self._pairs = None
 
     def ritz_pairs(self) -> tuple[Array, Array]:
-        """Return the Ritz values, largest magnitude first, and their vectors' coordinates in K."""
+        """Return the Ritz values, largest magnitude first, and their vectors' coordinates in K.
+
+        They are at least those that are watched, and those that a restart would now keep.
+        """
         if self._pairs is None:
             live = leading(np, self._dimensions, self.size)
             # The small problem is solved in float64, which is ample for the squares of float32.
             ample = self.symmetric or self.A.dtype == np.float32
             solve = eigh_by_magnitude if ample else eigh_of_gram
-            self._pairs = solve(self.backend, self.projected, live)
+            count = max(self.plan.watched, self.plan.kept_columns if self.is_full else 0)
+            self._pairs = solve(self.backend, self.projected, live, count)
         return self._pairs
 
     def ritz_panel(self, ranks: HostInts) -> Array:
@@ -124,8 +127,8 @@ class Lanczos:
         # K is orthonormal only to a few hundred roundings.
         return orthonormalize(self.backend, self.streams, self.A.columns, panel, ranks).q
 
-    def _multiply(self, panel: Array, *, last: bool = False) -> Array:
-        """Return P'BP for a panel P, and keep its image for the next step.
+    def _multiply(self, panel: Array, coupling: Array | None, *, last: bool = False) -> Array:
+        """Return P'BP for the new panel P, and keep its image for the next step.
 
         For B = A'A this needs only A P. The product with A' waits, since no step may follow,
         unless one pass over the matrix gives both.
@@ -147,9 +150,15 @@ class Lanczos:
         panel = self.A.transposed_times(self._image) if self._needs_transpose else self._image
         del self._image
         coupled = self.panels[-self._coupled_panels :]
-        columns = sum(part.shape[1] for part in coupled)
-        known = self.projected[:, -columns:, -self.plan.width :]
-        return combine(self.backend, self.A.columns, coupled, negated(known), add_to=panel)
+        known = negated(self._known_parts())
+        return combine(self.backend, self.A.columns, coupled, known, add_to=panel)
+
+    def _known_parts(self) -> Array:
+        """Return the coordinates of B P in the panels that the last panel P is coupled to."""
+        return self.projected[:, -self._coupled_columns :, -self.plan.width :]
+
+    def _grow(self, coupling: Array, corner: Array) -> None:
+        self.projected = _grown(self.projected, coupling, corner)
 
     def _orthogonal_part(self, panel: Array) -> QR:
         return orthonormalize(
@@ -169,6 +178,44 @@ class Lanczos:
 
     def _combine(self, coordinates: Array) -> Array:
         return combine(self.backend, self.A.columns, self.panels, coordinates)
+
+
+class NarrowLanczos(Lanczos):
+    """The same for A'A of one block, on narrow panels, whose many steps must each cost little.
+
+    The basis never comes near to filling the space, and no power steps have graded it.
+    """
+
+    _room_for_projection: Array | None = None
+
+    def next_panel(self) -> None:
+        """Do nothing, since the product with the last panel has found the next."""
+
+    def _multiply(self, panel: Array, coupling: Array | None, *, last: bool = False) -> Array:
+        backend, batch = self.backend, self.A.columns
+        if coupling is None:
+            self._room = self._dimensions
+            coupling = backend.xp.empty((1, self.plan.width, 0))
+        image = self.A.normal_times(panel)
+        corner, first = backend.lanczos_step(batch, image, self.panels, coupling)
+        found = after_further_passes(backend, self.streams, batch, first, self.panels)
+        self._next, self.coupling, self.inverse = found
+        return corner
+
+    def _grow(self, coupling: Array, corner: Array) -> None:
+        """Grow the projection in place, since copying it would cost as much as a step."""
+        old = self.size
+        size = old + self.plan.width
+        whole = self._room_for_projection
+        if whole is None or self.projected.base is not whole or size > whole.shape[1]:
+            order = min(4 * size, self.plan.most_columns)
+            whole = self._room_for_projection = self.backend.xp.zeros((1, order, order))
+            whole[:, :old, :old] = self.projected
+        coupled = slice(old - coupling.shape[2], old)
+        whole[:, old:size, coupled] = coupling
+        whole[:, coupled, old:size] = transposed(coupling)
+        whole[:, old:size, old:size] = corner
+        self.projected = whole[:, :size, :size]
 
 
 @fused

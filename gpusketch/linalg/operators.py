@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backends.chunked import ChunkedBackend, RowChunks, transposed_product
-from ..backends.fused import fused
+from ..backends.fused import copied, fused
 from ..backends.protocol import Backend
 from ..backends.sequential import in_chunks
 from ..backends.structures import Array, Batch, TileBatch
@@ -24,6 +24,8 @@ from .small import negated
 
 Unscale = Callable[[Array, float, str], Array]
 """A function that undoes an operator's scale in its results, as `Matrix.unscale` does."""
+OnePass = Callable[[Array], Array | None]
+"""A function that returns A'(A panel), or None if two products would be faster."""
 
 # A stored entry of a sparse matrix takes as long in a product as this many dense ones.
 _SPARSE_COST = 8
@@ -71,6 +73,14 @@ class Operator:
 
     It is None where a product costs more than its arithmetic, as on a disk or across a network.
     """
+    in_one_pass: tuple[OnePass | None, OnePass | None] = None, None
+    """The shortcuts of `normal_times` for a matrix in memory, and for its transpose."""
+
+    def normal_times(self, panel: Array) -> Array:
+        """Return A'(A panel), in one pass over a matrix in memory where that is faster."""
+        shortcut = self.in_one_pass[0]
+        result = shortcut(panel) if shortcut else None
+        return self.transposed_times(self.times(panel)) if result is None else result
 
     @property
     def shape(self) -> OperatorShape:
@@ -87,6 +97,7 @@ class Operator:
             transposed_times=self.times,
             gram=None,
             normal=None,
+            in_one_pass=self.in_one_pass[::-1],
         )
 
 
@@ -124,12 +135,25 @@ def matrix_operator(
     if streamed and deviations is None:
         offset = backend.to_host(matrix.column_moments[0]) * scale if center else None
         operator = replace(operator, normal=partial(_normal, matrix, scale, offset))
+    one_pass = partial(_in_one_pass, matrix, scale, center)
     if not center:
-        return operator
+        return replace(operator, in_one_pass=(partial(one_pass, False), partial(one_pass, True)))
     mean, squares = matrix.column_moments
     norm = math.sqrt(float(backend.to_host(squares).sum())) * scale
-    operator = replace(_centered(backend, operator, mean, scale), norm=norm)
+    operator = _centered(backend, operator, mean, scale)
+    operator = replace(operator, norm=norm, in_one_pass=(partial(one_pass, False), None))
     return operator if deviations is None else _standardized(backend, operator, deviations)
+
+
+def _in_one_pass(
+    matrix: Matrix, scale: float, center: bool, transposed: bool, panel: Array
+) -> Array | None:
+    backend = matrix.backend
+    rows = matrix.transposed if transposed else matrix.rows
+    if not backend.fuses_products(rows, panel.shape[1]):
+        return None
+    mean = copied(matrix.column_moments[0], matrix.dtype) if center else None
+    return backend.normal_product(rows, panel, scale, mean)
 
 
 def _normal(matrix: Matrix, scale: float, offset: Array | None, panel: Array) -> Array:
@@ -184,6 +208,12 @@ def _standardized(backend: Backend, A: Operator, deviations: Array) -> Operator:
     rounded = backend.load(factors.astype(A.dtype))
     gram = A.gram
     squares_fit = (deviations[live] > np.finfo(A.dtype).tiny ** 0.4).all()
+    shortcut = A.in_one_pass[0]
+
+    def in_one_pass(panel: Array) -> Array | None:
+        result = shortcut(_scaled_rows(panel, rounded)) if shortcut else None
+        return None if result is None else _scaled_rows(result, rounded)
+
     return replace(
         A,
         times=lambda panel: A.times(_scaled_rows(backend.collected(panel), rounded)),
@@ -191,6 +221,7 @@ def _standardized(backend: Backend, A: Operator, deviations: Array) -> Operator:
         scale=scale,
         norm=norm * scale,
         gram=(lambda: _scaled_both_ways(gram(), factors)) if gram and squares_fit else None,
+        in_one_pass=(in_one_pass, None),
     )
 
 

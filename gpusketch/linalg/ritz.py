@@ -42,13 +42,14 @@ def _symmetric_matrix(blocks: list[list[Array]]) -> Array:
 
 
 def extreme_eigenpairs(
-    backend: Backend, matrix: Array, count: int, *, largest: bool
+    backend: Backend, matrix: Array, count: int, *, largest: bool, gram: bool = False
 ) -> tuple[Array, Array]:
     """Return the `count` largest or smallest eigenvalues, extreme first, and their vectors.
 
-    The small symmetric matrix and the vectors are stacks of one, as the primitives take them.
+    The small symmetric matrix and the vectors are stacks of one, as the primitives take them. The
+    largest values of a `gram` matrix are those of largest magnitude, so no others need be found.
     """
-    return _extreme(*backend.eigh(matrix), count, largest)
+    return _extreme(*backend.eigh(matrix, count if gram and largest else None), count, largest)
 
 
 @fused

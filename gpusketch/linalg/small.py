@@ -36,17 +36,23 @@ def leading(xp: Any, counts: HostInts, width: int) -> Array:
     return xp.asarray(np.arange(width) < np.asarray(counts)[:, None])
 
 
-def eigh_by_magnitude(backend: Backend, matrices: Array, live: Array) -> tuple[Array, Array]:
+def eigh_by_magnitude(
+    backend: Backend, matrices: Array, live: Array, count: int | None = None
+) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors of the live part, largest magnitude first.
 
-    Zeros follow in place of the padding.
+    Zeros follow in place of the padding. Given a `count`, the pairs after so many may be left out.
     """
     padded, ceiling = _set_padding_apart(matrices, live, symmetric=True)
-    values, vectors = _sort(ceiling, *backend.eigh(padded))
+    values, vectors = _in_order(
+        ceiling, *backend.eigh(padded, count if ceiling is np.inf else None)
+    )
     return values, vectors
 
 
-def eigh_of_gram(backend: Backend, grams: Array, live: Array) -> tuple[Array, Array]:
+def eigh_of_gram(
+    backend: Backend, grams: Array, live: Array, count: int | None = None
+) -> tuple[Array, Array]:
     """Return what `eigh_by_magnitude` does, but resolve a graded Gram matrix's small eigenvalues.
 
     An eigensolver's error is proportional to the largest eigenvalue, whereas that of the SVD of the
@@ -59,14 +65,14 @@ def eigh_of_gram(backend: Backend, grams: Array, live: Array) -> tuple[Array, Ar
         if backend.to_host(definite):
             _, roots, vectors = sorted_svd(backend, factor, live)
             return _squared(roots, peaks), vectors
-    return eigh_by_magnitude(backend, grams, live)
+    return eigh_by_magnitude(backend, grams, live, count)
 
 
 def sorted_svd(backend: Backend, matrices: Array, live: Array) -> tuple[Array, Array, Array]:
     """Return U, s and V of the live part, largest first, followed by zeros for the padding."""
     padded, ceiling = _set_padding_apart(matrices, live, symmetric=False)
     u, s, v = backend.svd(padded)
-    s, u, v = _sort(ceiling, s, u, v)
+    s, u, v = _in_order(ceiling, s, u, v)
     return u, s, v
 
 
@@ -119,6 +125,15 @@ def _with_large_padding(matrices: Array, live: Array, symmetric: bool) -> tuple[
 @fused
 def symmetric_part(matrices: Array) -> Array:
     return (matrices + transposed(matrices)) / 2
+
+
+def _in_order(ceiling: Array | float, values: Array, *vectors: Array) -> list[Array]:
+    """Return what `_sort` does, without a copy if the host can see that nothing would change."""
+    if ceiling is np.inf and isinstance(values, np.ndarray):
+        magnitudes = np.abs(values)
+        if (magnitudes[:, :-1] >= magnitudes[:, 1:]).all():
+            return [values, *vectors]
+    return _sort(ceiling, values, *vectors)
 
 
 @fused

@@ -13,9 +13,10 @@ from .iteration import Iteration, NarrowRules
 from .lanczos import Lanczos
 from .small import leading
 
-# An eigenvalue of A'A stands apart if its neighbours differ by this share, which is 1% of the
-# singular value.
-_APART = 0.02
+APART = 0.02
+"""An eigenvalue of A'A stands apart if its neighbours differ by this share: 1% of its root."""
+# Power steps are taken to leave at least this relative error, or a flat spectrum would never pass.
+_LEAST_POWER_ERROR = 0.003
 
 
 class NarrowPanelsUnsafe(Exception):
@@ -77,7 +78,7 @@ def _errors(
         steps = values[:, :-1] - values[:, 1:]
         above = np.concatenate([values[:, :1], steps], axis=1)
         below = np.concatenate([steps, np.zeros_like(values[:, :1])], axis=1)
-        gaps = np.maximum(np.minimum(above, below), _APART * values)
+        gaps = np.maximum(np.minimum(above, below), APART * values)
         limits = np.minimum(limits, plan.angle * gaps + rounding)
     accurate = ((residuals <= limits) | ~wanted).all()
     # No test can tell a value from one that is a few hundred roundings larger.
@@ -152,7 +153,7 @@ class NarrowTest:
 
     def _check_spectrum(self, errors: _Errors) -> None:
         values = errors.values[0]
-        if values[0] > self._rules.widest_range * values[self._ranks[0] - 1]:
+        if values[0] >= self._rules.widest_range * values[self._ranks[0] - 1]:
             raise NarrowPanelsUnsafe("the values span too wide a range")
         width = self._krylov.plan.width
         copies = width - width // 4
@@ -173,8 +174,11 @@ class NarrowTest:
         residuals = errors.residuals[0, : self._ranks[0]]
         outside = errors.values[0, -1]
         ours = np.minimum(residuals, residuals**2 / np.maximum(values - outside, 1e-300)) / values
-        theirs = (1.01 - outside / values) * (outside / values) ** (2 * steps + 1)
-        return bool(ours.mean() <= max(theirs.mean(), 1e-10))
+        # That value may still rise by its residual. On a plateau, their error then falls.
+        bounds = np.array([[outside], [outside + errors.residuals[0, -1]]])
+        shares = np.minimum(bounds / values, 1)
+        theirs = (1 + _LEAST_POWER_ERROR - shares) * shares ** (2 * steps + 1)
+        return bool(ours.mean() <= max(theirs.mean(axis=1).min(), 1e-10))
 
     def _is_complete(self, errors: _Errors, step: int) -> bool:
         """Return whether neither a larger value nor a further copy of one can have gone unseen."""

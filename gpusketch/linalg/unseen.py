@@ -37,44 +37,50 @@ class _Step(NamedTuple):
 class History:
     """The small matrices that made a Krylov basis of B = A'A, or of a symmetric B = A."""
 
-    def __init__(self, backend: Backend, inverses: list[Array], *, symmetric: bool) -> None:
+    def __init__(self, backend: Backend, inverses: list[Array], first_power: float) -> None:
         """Start the history of a basis after its power steps.
 
-        `inverses` are the inverse triangular factors that orthonormalised the first product and
-        then the product of each power step.
+        `inverses` are the inverse triangular factors that orthonormalised the first panel and
+        then the product of each power step. That panel was a Gaussian one times B^first_power.
         """
         self._backend = backend
         self._inverses = inverses
-        self._symmetric = symmetric
+        self._first_power = first_power
         self._steps: list[_Step] = []
 
     def record(self, projected: Array, inverse: Array, kept: Array | None) -> None:
-        """Record a Lanczos step, whose new panel was (B P - K @ projected) @ inverse.
+        """Record a Lanczos step, whose new panel was (B P - C @ projected) @ inverse.
 
-        P is the last panel of the basis K. If `kept` is given, a restart then replaced K by K @
-        kept.
+        P is the last panel of the basis K. C is P and the panel before it or, just after a restart,
+        all of K. If `kept` is given, a restart then replaced K by K @ kept.
         """
         self._steps.append(_Step(projected, inverse, kept))
 
     def rules_out(self, value: Array) -> Array:
         """Return, for each block, whether an eigenvalue of this size would have shown by now."""
-        spread = _spread(value, self._inverses, self._steps, self._symmetric)
+        spread = _spread(value, self._inverses, self._steps, self._first_power)
         return _is_improbable(self._backend.cholesky(spread)[0])
 
 
 @fused
-def _spread(value: Array, inverses: list[Array], steps: list[_Step], symmetric: bool) -> Array:
+def _spread(value: Array, inverses: list[Array], steps: list[_Step], power: float) -> Array:
     """Return I + 2 t Z Z' for an eigenvalue of this size."""
     value = value[:, None, None]
-    Z = inverses[0] * (value if symmetric else np.sqrt(value))
+    Z = inverses[0] * value**power
     for inverse in inverses[1:]:
         Z = np.clip(value * Z @ inverse, -_MAX_ENTRY, _MAX_ENTRY)
-    width = Z.shape[1]
+    parts = [Z]
     for projected, inverse, kept in steps:
-        new_columns = (value * Z[:, :, -width:] - Z @ projected) @ inverse
-        old_columns = Z if kept is None else Z @ kept
-        Z = np.concatenate([old_columns, np.clip(new_columns, -_MAX_ENTRY, _MAX_ENTRY)], axis=2)
-    return np.eye(width, like=Z) + 2 * _CHERNOFF_T * (Z @ transposed(Z))
+        new = (value * parts[-1] - _joined(parts[-2:]) @ projected) @ inverse
+        if kept is not None:
+            parts = [_joined(parts) @ kept]
+        parts.append(np.clip(new, -_MAX_ENTRY, _MAX_ENTRY))
+    Z = _joined(parts)
+    return np.eye(Z.shape[1], like=Z) + 2 * _CHERNOFF_T * (Z @ transposed(Z))
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
 
 
 @fused

@@ -6,18 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backends.fused import copied
 from ..backends.protocol import Backend
 from ..backends.structures import Array
 from ..core.log import info, stage
 from ..core.seeds import Streams
-from ..data.matrix import Matrix
-from ..linalg.operators import Operator, deflated, matrix_operator
+from ..linalg.operators import Operator, deflated
 from ..linalg.orthonormal import orthonormalize
-from ..linalg.ritz import combine, extreme_eigenpairs
+from ..linalg.ritz import combine
 from ..linalg.small import sorted_svd
 from ..linalg.stopping import NarrowPanelsUnsafe
 from ..linalg.subspace import Subspace, dominant_subspace
+from .gram import from_gram_matrix
 from .plan import SVDOptions, SVDPlan, plan_svd
 from .result import SVDResult, flipped, relative_error, with_fixed_signs
 from .tuning import TUNING
@@ -42,9 +41,9 @@ def truncated_svd(
     plan = plan_svd(A.shape, k, options, backend.costs)
     info("SVD plan for %s, k=%d: %s", A.shape, k, plan)
 
-    found = _from_gram_matrix(backend, streams, A, k, plan)
+    found = from_gram_matrix(backend, streams, A, k, plan)
     if found and plan.stops_at_gram:
-        return _without_u(backend, found)
+        return _without_u(backend, A, found)
     found = found or _by_narrow_panels(backend, streams, A, k, plan)
     found = found or _by_wide_panels(backend, streams, A, k, plan)
     with stage("SVD: triplets of the %d x %d image", A.rows.rows, found.basis.shape[1]):
@@ -82,41 +81,11 @@ def svd_in_subspace(
     return SVDResult(u, s, v.T, error, 0, True, backend.name)
 
 
-def _from_gram_matrix(
-    backend: Backend, streams: Streams, A: Operator, k: int, plan: SVDPlan
-) -> Subspace | None:
-    """Return the leading eigenvectors of A'A, formed in one pass, if it keeps their digits.
-
-    The values are on the host.
-    """
-    if not plan.gram:
-        return None
-    n = A.columns.rows
-    with stage("SVD: the %d x %d Gram matrix and its eigenvectors", n, n):
-        if A.gram:
-            gram = A.gram()
-        else:
-            image = A.times(backend.load(np.eye(n, dtype=A.dtype)))
-            gram = backend.gram(A.rows, image, image)
-        if plan.gram_iteration:
-            small = matrix_operator(Matrix(backend, gram[0]))
-            run = plan.gram_iteration
-            found = dominant_subspace(backend, streams, small, np.array([k]), run, symmetric=True)
-            found = found._replace(values=backend.to_host(found.values) / small.scale)
-        else:
-            values, vectors = extreme_eigenpairs(backend, gram, k, largest=True)
-            found = Subspace(vectors[0], backend.to_host(values)[None], 0, True)
-    first, last = found.values[0, [0, -1]]
-    if plan.gram_range * last <= first:
-        info("SVD: the Gram matrix is given up, as squaring cost the smallest value its digits")
-        return None
-    return found._replace(basis=copied(found.basis, A.dtype))
-
-
-def _without_u(backend: Backend, found: Subspace) -> SVDResult:
+def _without_u(backend: Backend, A: Operator, found: Subspace) -> SVDResult:
     """Return the values and the right vectors as A'A gave them, which spares a pass over A."""
     s = np.sqrt(found.values[0])
-    return SVDResult(None, s, found.basis.T, None, found.n_iter, found.converged, backend.name)
+    error = None if A.norm is None else relative_error(float(s @ s), A.norm)
+    return SVDResult(None, s, found.basis.T, error, found.n_iter, found.converged, backend.name)
 
 
 def _by_narrow_panels(

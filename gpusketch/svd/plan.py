@@ -12,6 +12,7 @@ from ..backends.costs import Costs, simd_width
 from ..core.options import check_int, check_real
 from ..linalg.iteration import Iteration, NarrowRules
 from ..linalg.operators import OperatorShape
+from ..linalg.stopping import APART
 from .tuning import TUNING
 
 
@@ -45,9 +46,11 @@ class SVDPlan:
     gram: bool
     """Whether to take the eigenvectors of A'A. That fails if squaring costs a value its digits."""
     gram_iteration: Iteration | None
-    """The run of Lanczos that finds them, or None for LAPACK."""
+    """The run of Lanczos that finds them, or None for a direct solver."""
     gram_range: float
-    """A'A is given up if its wanted eigenvalues span more than this factor."""
+    """If the wanted eigenvalues of A'A span more than this factor, its error must be measured."""
+    gram_errors: tuple[float, float] | None
+    """The limits on that, as `gram.relative_errors` gives it. Without any, A'A is then given up."""
     stops_at_gram: bool
     """Whether its eigenpairs are the whole answer, which spares a second pass over A."""
     narrow: Iteration | None
@@ -61,7 +64,7 @@ class SVDPlan:
     def __str__(self) -> str:
         ways = []
         if self.gram:
-            ways.append(f"the Gram matrix, by {self.gram_iteration or 'LAPACK'}")
+            ways.append(f"the Gram matrix, by {self.gram_iteration or 'a direct solver'}")
         if self.narrow:
             ways.append(str(self.narrow))
         ways.append(str(self.wide or "a QR of the whole matrix"))
@@ -85,7 +88,7 @@ def plan_svd(shape: OperatorShape, k: int, options: SVDOptions, costs: Costs) ->
 
     # With so few columns, the whole space costs no more than a basis within it.
     whole_widths = TUNING.full_basis_widths
-    if many_steps and tight and k >= TUNING.large_rank:
+    if many_steps and tight and k >= TUNING.large_rank and (shape.dense or not cheap_steps):
         whole_widths = TUNING.large_rank_widths
         if shape.dense and not cheap_steps:  # One pass then replaces many expensive ones.
             whole_widths *= 2
@@ -97,7 +100,10 @@ def plan_svd(shape: OperatorShape, k: int, options: SVDOptions, costs: Costs) ->
     most_columns = min(effort * TUNING.gram_widths * wide.width, shape.rows / TUNING.gram_tall)
     gram = whole or (shape.dense and many_steps and shape.columns <= most_columns)
     gram_iteration = None
-    if gram and not whole and shape.columns > effort * TUNING.eigh_columns:
+    most_direct = TUNING.eigh_columns
+    if not costs.launches_dominate:
+        most_direct = max(most_direct, TUNING.eigh_widths * wide.width)
+    if gram and not whole and shape.columns > effort * most_direct:
         # A step on A'A is cheap, so it takes one more power step.
         gram_iteration = replace(wide, power_steps=wide.power_steps + 1)
 
@@ -113,6 +119,7 @@ def plan_svd(shape: OperatorShape, k: int, options: SVDOptions, costs: Costs) ->
         gram=gram,
         gram_iteration=gram_iteration,
         gram_range=float(limits.eps) ** -0.5,
+        gram_errors=_gram_errors(wide) if shape.dense and not tight else None,
         stops_at_gram=stops_at_gram,
         narrow=narrow,
         wide=None if whole else wide,
@@ -151,6 +158,13 @@ def wide_iteration(
     )
 
 
+def _gram_errors(run: Iteration) -> tuple[float, float]:
+    """Return the errors of A'A that leave its values, and its vectors, as accurate as the run's."""
+    assert run.tol is not None
+    tol = min(run.tol, TUNING.pca_tol)  # The default must also match power steps.
+    return 2 * tol, 2 * tol if run.angle is None else run.angle * APART
+
+
 def _wide_run(k: int, options: SVDOptions) -> Iteration:
     """Return the run on wide panels that gives the accuracy, or takes the steps, asked for."""
     width = sketch_width(k, options.oversampling)
@@ -176,7 +190,7 @@ def _narrow_run(
     watched = k + TUNING.oversampling + 1
     overhead = costs.overhead(TUNING.step_operations)
     few_steps = wide.tol >= TUNING.tight_tol and wide.angle is None
-    if few_steps and watched * shape.work < overhead:  # There is next to no arithmetic to save.
+    if few_steps and watched * shape.work < TUNING.least_narrow_work:
         return None
     width = _narrow_width(shape, k)
     most_columns = TUNING.basis_per_value * watched + TUNING.spare_panels * width
@@ -210,6 +224,8 @@ def _narrow_run(
 def _narrow_width(shape: OperatorShape, k: int) -> int:
     if k < TUNING.least_width:
         return TUNING.least_width
+    if k < 4 * TUNING.least_width:
+        return 2 * TUNING.least_width
     line = TUNING.line_bytes // shape.dtype.itemsize
     lines = max(round(k / (TUNING.values_per_column * line)), 1)
     if shape.dense and k > 2 * line:  # A dense product needs two lines to fill its registers.

@@ -10,7 +10,6 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_is_fitted
 
 from ..backends.cuda.runtime import to_host
-from ..backends.fused import fused
 from ..backends.structures import Array
 from ..data.archive import SaveableEstimator
 from ..data.features import check_features
@@ -49,7 +48,8 @@ class Projector(
                 components = components * score_scales[:, None]
             restored = matrix.unscale(matrix.times(components), 1.0, "entries")
             if self.mean_ is not None:
-                restored = _add_to_each_row(restored, job.backend.load(self.mean_))
+                mean = job.backend.load(self.mean_)
+                restored = job.backend.adjust_columns([restored], None, mean)[0]
             return job.export(restored)
 
         return self._apply(compute, X)
@@ -134,11 +134,6 @@ def projected(matrix: Matrix, turn: Array, mean: Array | None) -> Array:
     turn = turn.astype(matrix.dtype)
     scores = matrix.times(turn.T)
     if mean is not None:
-        scores = _add_to_each_row(scores, matrix.backend.load(-(turn @ mean).astype(matrix.dtype)))
+        shifts = matrix.backend.load(-(turn @ mean).astype(matrix.dtype))
+        scores = matrix.backend.adjust_columns([scores], None, shifts)[0]
     return scores
-
-
-@fused
-def _add_to_each_row(panel: Array, row: Array) -> Array:
-    panel += row
-    return panel

@@ -93,15 +93,13 @@ def with_fixed_signs(
     If `by_both`, the entries of u_i and v_i count alike, so a matrix and its transpose get the same
     vectors. Otherwise u_i alone decides.
     """
-    return _flipped_to_peaks(
-        u, v, [backend.column_range(side) for side in ([u, v] if by_both else [u])]
-    )
+    ranges = [backend.column_range(side) for side in ([u, v] if by_both else [u])]
+    u, v = backend.adjust_columns([u, v], peak_signs(ranges))
+    return u, v
 
 
 @fused
-def _flipped_to_peaks(u: Array, v: Array, ranges: list[Array]) -> tuple[Array, Array]:
+def peak_signs(ranges: list[Array]) -> Array:
+    """Return the sign of each column's entry of largest magnitude, given its ranges in panels."""
     ends = np.concatenate(ranges)
-    signs = np.where(ends.max(axis=0) + ends.min(axis=0) < 0, -1, 1).astype(u.dtype)
-    u *= signs
-    v *= signs
-    return u, v
+    return np.where(ends.max(axis=0) + ends.min(axis=0) < 0, -1, 1).astype(ends.dtype)

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..backends.cuda.runtime import to_host
+from ..backends.fused import copied
 from ..backends.structures import Array
 from ..core.options import check_choice, check_int, check_rank
 from ..core.seeds import RandomState
@@ -22,7 +23,7 @@ from .driver import truncated_svd
 from .plan import SVDOptions
 from .projector import Projector, projected, without_cancelling
 from .randomized import NORMALIZERS, warn_if_unconverged
-from .result import SVDResult
+from .result import SVDResult, peak_signs
 from .sampled import sampled_svd_of, sampling_plan
 
 
@@ -91,7 +92,8 @@ class TruncatedSVD(Projector):
     def _fit(self, X: Any, job: Job) -> Array:
         """Set the fitted attributes, and return the scores."""
         backend = job.backend
-        matrix = job.input()
+        matrix = job.input(measure=False)
+        matrix.measure_by_columns()
         m = matrix.shape[0]
         svd = self._factor(job, matrix)
         means, squares = map(to_host, matrix.column_moments)
@@ -101,6 +103,8 @@ class TruncatedSVD(Projector):
         least_spread = float(svd.s[-1]) / m**0.5
         shifted, remaining_mean = without_cancelling(matrix, axes, mean, least_spread)
         scores = projected(shifted, axes, remaining_mean)
+        if svd.U is None and self.algorithm != "sampled":
+            svd, scores = _with_signs_of_scores(matrix, svd, scores)
         explained = to_host(backend.column_moments(scores)[1])
         ratios = (explained / (squares.sum() or 1.0)).astype(matrix.dtype)
         # PCA's variances are unbiased, as in scikit-learn. They stay in float64, since the square
@@ -135,6 +139,8 @@ class TruncatedSVD(Projector):
         else:
             tol = self.tol or None
             options = SVDOptions.checked(tol, self.n_iter, self.n_oversamples, pca=self.center)
+        # The Gram matrix's values are enough, unless a tolerance asks for more digits.
+        options = replace(options, needs_u=options.tol is not None)
         operator = matrix_operator(matrix, center=self.center)
         svd = truncated_svd(job.backend, job.streams, operator, k, options)
         warn_if_unconverged(svd, options)
@@ -143,3 +149,14 @@ class TruncatedSVD(Projector):
 
     def transform(self, X: Any) -> Array:
         return self._transform(X)
+
+
+def _with_signs_of_scores(matrix: Matrix, svd: SVDResult, scores: Array) -> tuple[SVDResult, Array]:
+    """Return the SVD and the scores with the usual signs, where the scores stand in for U s."""
+    backend = matrix.backend
+    axes = copied(svd.Vt.T)
+    of_scores, of_axes = (to_host(backend.column_range(side)) for side in (scores, axes))
+    of_u = of_scores / np.ldexp(svd.s, -matrix.exponent)
+    signs = backend.load(peak_signs([of_u.astype(matrix.dtype), of_axes]))
+    scores, axes = backend.adjust_columns([scores, axes], signs)
+    return replace(svd, Vt=axes.T), scores

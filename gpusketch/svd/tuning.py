@@ -38,12 +38,17 @@ class SVDTuning:
     """The basis grows to this many panels, which bounds the memory, and restarts from half."""
 
     # Narrow panels, which take more steps and fewer multiplications.
-    step_operations: int = 40
+    step_operations: int = 20
     """About how many operations one Lanczos step issues."""
     narrow_step_seconds: float = 1e-3
     """Narrow panels take several times as many steps, so issuing one must cost less than this."""
+    least_narrow_work: float = 3e6
+    """With fewer multiply-adds in a wide product, there is next to no arithmetic to save."""
     least_width: int = 4
-    """The width for a smaller rank. It still shows when a value is repeated."""
+    """The width for a smaller rank. It still shows when a value is repeated.
+
+    Twice this width is the fastest up to four times this rank.
+    """
     line_bytes: int = 64
     """Otherwise a row of a panel is whole cache lines, since a sparse product fetches no less."""
     values_per_column: int = 16
@@ -52,7 +57,7 @@ class SVDTuning:
     """The basis has this many columns for each watched value, and a restart keeps two fifths."""
     spare_panels: int = 8
     """It has this many panels more, so that even a small rank takes many steps to a restart."""
-    eigh_work: float = 25
+    eigh_work: float = 5
     """A small eigenproblem of order n takes as long as this many times n^3 multiply-adds."""
 
     # The Gram matrix A'A, for a matrix with few columns.
@@ -68,10 +73,14 @@ class SVDTuning:
     """With at most this many Lanczos steps allowed, A'A is formed only for the whole space."""
     gram_tall: int = 4
     """A must also have this many rows for each column, or A'A is nearly as large as A."""
+    gram_probes: int = 4
+    """This many random vectors measure an error. One in 300 estimates is five times too low."""
     eigh_columns: int = 100
-    """Up to this order A'A goes to LAPACK. Beyond it, Lanczos on A'A is cheaper."""
+    """Up to this order A'A goes to a direct solver. Beyond it, Lanczos on A'A is cheaper."""
+    eigh_widths: int = 5
+    """On a CPU the direct solver is the cheaper up to this many widths too."""
     pca_effort: int = 4
-    """Components take this many times the iterations, which raises both limits on columns."""
+    """Components take this many times the iterations, which raises the limits on columns."""
 
     # Singular values that span a wide range.
     most_rounds: int = 3

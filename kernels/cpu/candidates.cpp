@@ -1,23 +1,18 @@
 // Finds the two nearest centres among each point's candidates. Points that share a list of candidates
-// are grouped, so that one matrix product serves them all.
-#include <numeric>
+// are grouped, so that one matrix product serves them all. In a few dimensions grouping would cost more
+// than the products, and each point meets its own list directly.
+#include "candidates.h"
 
-#include "parallel.h"
 #include "ranking.h"
 
 namespace gs {
 namespace {
 
-template <class T> struct Nearest {
-  i32 label;
-  T distance, runner_up;
-};
-
 // Holds one list of candidate centres, shifted so that their mean is the origin.
 template <class T> class List {
  public:
   List(i64 count, i64 dims) : exact_(count * dims), shifted_(count * dims), origin_(dims), norms(count),
-                              targets(exact_.data(), shifted_.data(), origin_.data(), count, dims) {}
+                              targets{exact_.data(), shifted_.data(), nullptr, origin_.data(), count, dims} {}
 
   void load(const T* centres, const i32* chosen) {
     constexpr i64 lanes = kVectorBytes / sizeof(T);
@@ -50,6 +45,63 @@ template <class T> class List {
   const Targets<T> targets;
 };
 
+// Sorts the queries by group, and returns where each group ends. It writes the queries' rows in that
+// order, and each query's place in it. The order is the same for any number of bands.
+template <class T> std::vector<i64> sort_by_group(const Search<T>& search, i64* order, i64* place, int threads) {
+  const i64 n = search.n, lists = search.lists, pitch = ceil_div(lists, 8) * 8 + 8;
+  const i64 bands = std::clamp<i64>(n / (4 * lists + 2048), 1, threads);
+  const Scratch<i64> cursors(bands * pitch);
+  const i32* groups = search.groups;
+  const auto for_each_query = [&](i64 band, auto visit) {
+    serial_ranges(n * band / bands, n * (band + 1) / bands, [=, cursor = &cursors[band * pitch]](i64 begin, i64 end) {
+      for (i64 query = begin; query < end; ++query) visit(query, cursor[groups[query]]++);
+    });
+  };
+  parallel_for(threads, bands, [&](i64 band, int) {
+    std::fill_n(&cursors[band * pitch], lists, 0);
+    for_each_query(band, [](i64, i64) {});
+  });
+  std::vector<i64> ends(lists);
+  for (i64 list = 0, total = 0; list < lists; ends[list++] = total)
+    for (i64 band = 0; band < bands; ++band) total += std::exchange(cursors[band * pitch + list], total);
+  parallel_for(threads, bands, [&](i64 band, int) {
+    for_each_query(band, [=, rows = search.rows](i64 query, i64 at) { order[place[query] = at] = rows ? rows[query] : query; });
+  });
+  return ends;
+}
+
+// Searches with points that share a list along the vector lanes.
+template <class T> void search_by_groups(const Search<T>& search, i64* workspace, int threads) {
+  constexpr i64 P = kPoints<T>;
+  const i64 n = search.n, k = search.k, dims = search.dims;
+  i64 *order = workspace, *place = order + n;
+  const bool in_order = search.lists == 1 && search.rows;
+  const std::vector<i64> ends = in_order ? std::vector<i64>{n} : sort_by_group(search, order, place, threads);
+  const i64* rows = in_order ? search.rows : order;
+  Nearest<T>* found = reinterpret_cast<Nearest<T>*>(place + n);
+  // Each task loads its first list anew, which costs as much as a block of points.
+  parallel_ranges(threads, n, std::max(grain_for(n, (k + 8) * (dims + 8), P), 4 * P), [&](i64 first, i64 end) {
+    List<T> list(k, dims);
+    DenseBlock<T> block(search.points, list.targets);
+    WorkCounter work;
+    while (first < end) {
+      const i64 g = std::upper_bound(ends.begin(), ends.end(), first) - ends.begin();
+      list.load(search.centres, search.candidates + g * k);
+      for (i64 stop = std::min(end, ends[g]), count; first < stop; first += count) {
+        count = std::min(P, stop - first);
+        block.load_rows(rows + first, count, end - first - count);
+        const Ranking<T> ranked(block, count, list.targets, list.norms.data(), 0, k);
+        for (i64 p = 0; p < count; ++p)
+          found[first + p] = {search.candidates[g * k + ranked.winners[p]], ranked.distances[p], ranked.runners_up[p]};
+        work.add(block.width * k * dims);
+      }
+    }
+  });
+  parallel_ranges(threads, n, 1 << 12, [&](i64 begin, i64 end) {
+    for (i64 query = begin; query < end; ++query) search.write(query, found[in_order ? query : place[query]]);
+  });
+}
+
 // Writes each query's nearest candidate, its squared distance, and a lower bound on the runner-up's.
 // Query s is point rows[s], or point s if `rows` is empty, and its list is candidates[groups[s]].
 // The workspace has five entries for each query.
@@ -57,7 +109,6 @@ template <class T>
 void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>& candidates, const In<i32>& groups,
                    const In<i64>& rows, const Out<i32>& labels, const Out<T>& distances, const Out<T>& runners_up,
                    const Out<i64>& workspace, int threads) {
-  constexpr i64 P = kPoints<T>;
   const Checks check("nearest_among", threads);
   check.shape("points", points, {kAny, kAny});
   check.shape("candidates", candidates, {kPositive, kPositive});
@@ -71,42 +122,12 @@ void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>
   check.shape("runners_up", runners_up, {n});
   check.shape("workspace", workspace, {5, n});
 
-  const i32* group = groups.data();
-  std::vector<i64> ends(lists + 1);
-  serial_ranges(0, n, [&](i64 begin, i64 end) {
-    for (i64 s = begin; s < end; ++s) ++ends[group[s] + 1];
-  });
-  std::partial_sum(ends.begin(), ends.end(), ends.begin());
-  i64 *order = workspace.data(), *place = order + n;
-  const i64* given = rows.size() ? rows.data() : nullptr;
-  serial_ranges(0, n, [&](i64 begin, i64 end) {
-    for (i64 s = begin; s < end; ++s) order[place[s] = ends[group[s]]++] = given ? given[s] : s;
-  });
-
-  Nearest<T>* found = reinterpret_cast<Nearest<T>*>(place + n);
-  parallel_ranges(threads, n, std::clamp<i64>(ceil_div(n, 16 * P), 4, 32) * P, [&](i64 first, i64 end) {
-    List<T> list(k, dims);
-    DenseBlock<T> block(points, list.targets);
-    WorkCounter work;
-    while (first < end) {
-      const i64 g = std::upper_bound(ends.begin(), ends.end() - 1, first) - ends.begin();
-      list.load(centres.data(), candidates.data() + g * k);
-      for (i64 stop = std::min(end, ends[g]), count; first < stop; first += count) {
-        count = std::min(P, stop - first);
-        block.load_rows(&order[first], count, end - first - count);
-        const Ranking<T> ranked(block, count, list.targets, list.norms.data(), 0, k);
-        for (i64 p = 0; p < count; ++p)
-          found[first + p] = {candidates.data()[g * k + ranked.winners[p]], ranked.distances[p], ranked.runners_up[p]};
-        work.add(block.width * k * dims);
-      }
-    }
-  });
-  parallel_ranges(threads, n, 1 << 14, [&](i64 begin, i64 end) {
-    for (i64 s = begin; s < end; ++s) {
-      const Nearest<T> own = found[place[s]];
-      labels.data()[s] = own.label, distances.data()[s] = own.distance, runners_up.data()[s] = own.runner_up;
-    }
-  });
+  const Search<T> search{points, centres.data(), candidates.data(), groups.data(), rows.size() ? rows.data() : nullptr,
+                         n, lists, k, dims, labels.data(), distances.data(), runners_up.data()};
+  if (k <= 1 << kPlaceBits && 0 < dims && dims <= kMostDirectDims)
+    search_directly(search, threads);
+  else
+    search_by_groups(search, workspace.data(), threads);
 }
 
 }  // namespace

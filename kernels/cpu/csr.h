@@ -89,12 +89,27 @@ template <class T, class I> struct Csr {
     });
   }
 
-  // Adds (row r)' x[place(r)] to out, for r in [begin, end). It has checkpoints of its own, because
-  // row_ranges would alternate between the strips of out, which then would not stay in cache.
+  // Adds (row r)' y_r to out, where y_r = scale * ((row r) x - shifts), and adds y_r to `totals`. The rows
+  // are then read from memory only once. Both x and out should fit in cache.
+  __attribute__((noinline)) void gather_and_scatter(i64 begin, i64 end, const T* x, i64 width, T scale, const T* shifts,
+                                                    T* out, double* totals) const {
+    constexpr i64 run = 16;  // Rows are gathered in runs, so that one's latency hides behind the others.
+    const Scratch<T> y(run * width);
+    for (i64 first = begin; first < end; first += run) {
+      const i64 stop = std::min(first + run, end);
+      gather_cached(first, stop, x, width, T(1), y.data(), width);
+      for (T* __restrict row = y.data(); row < &y[(stop - first) * width]; row += width)
+        for (i64 c = 0; c < width; ++c) totals[c] += row[c] = scale * (row[c] - shifts[c]);
+      scatter_cached(first, stop, y.data(), width, out, width);
+    }
+  }
+
+  // Adds (row r)' x[place(r)] to columns [left, right) of out, for r in [begin, end). It has checkpoints of
+  // its own, because row_ranges would alternate between the strips of out, which then would not stay in cache.
   __attribute__((noinline)) void scatter(i64 begin, i64 end, const T* x, i64 width, const I* local_rows,
-                                         T* out) const {
+                                         T* out, i64 left, i64 right) const {
     const i64 final_entry = i64(indptr[end]) - 1;
-    for_each_strip<T, 4>(0, width, [=, *this]<class S>(S strip) {
+    for_each_strip<T, 4>(left, right, [=, *this]<class S>(S strip) {
       WorkCounter work;
       for (i64 r = begin; r < end; ++r) {
         work.add(i64(indptr[r + 1] - indptr[r]) * S::count);

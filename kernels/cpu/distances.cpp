@@ -1,40 +1,20 @@
 // Computes squared distances, either as a full matrix or fused with the search for each point's nearest
-// centre or nearest neighbours.
+// centre.
 #include "distances.h"
 
 #include <limits>
 
-#include "common/philox.h"
-#include "parallel.h"
 #include "ranking.h"
 
 namespace gs {
 namespace {
 
-// Calls visit(block, its first point, its number of points, scratch) on every block of points.
-template <class Block, class T, class Visit>
-void for_each_block(const typename Block::Arrays& points, const Targets<T>& targets, i64 scratch_rows,
-                    int threads, Visit visit) {
-  const i64 blocks = std::clamp<i64>((1 << 17) / (targets.count * targets.dims + 1024), 8, 64);
-  parallel_ranges(threads, Block::rows(points), blocks * Block::P, [&](i64 begin, i64 end) {
-    Block block(points, targets);
-    const Scratch<T> scratch(scratch_rows * Block::P);
-    WorkCounter work;
-    for (i64 first = begin; first < end; first += Block::P) {
-      const i64 count = std::min(Block::P, end - first);
-      block.load(first, count);
-      visit(block, first, count, scratch.data());
-      work.add(Block::P * targets.count * targets.dims);
-    }
-  });
-}
-
 // Sets out[j, i] = |x_i - y_j|^2, for points x and targets y.
 template <class Block, class T = typename Block::Value>
-void squared_distances(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
+void squared_distances(const typename Block::Arrays& points, const In<T>& given,
                        const Out<T>& out, int threads) {
   const Checks check("squared_distances", threads);
-  const Targets<T> targets = Block::checked_targets(check, points, arrays);
+  const auto targets = Block::checked_targets(check, points, given, threads);
   const i64 n = Block::rows(points);
   check.shape("out", out, {targets.count, n});
   for_each_block<Block>(points, targets, kTargetRun, threads, [&](const Block& block, i64 first, i64 count, T* rows) {
@@ -60,10 +40,10 @@ void check_nearest(const Checks& check, i64 n, i64 centres, Shape labels, Shape 
 // Writes each point's nearest centre and squared distance, for several k-means starts in one pass over
 // the points. The targets hold the centres of one start after another.
 template <class T>
-void dense_nearest_centres(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
+void dense_nearest_centres(const Strided<T>& points, const In<T>& given,
                            const Out<i32>& labels, const Out<T>& distances, int threads) {
   const Checks check("dense_nearest_centres", threads);
-  const Targets<T> targets = DenseBlock<T>::checked_targets(check, points, arrays);
+  const auto targets = DenseBlock<T>::checked_targets(check, points, given, threads);
   check_nearest(check, length(points), targets.count, labels, distances);
   const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
   const std::vector<T> norms(targets.norms, targets.norms + targets.count);
@@ -80,14 +60,14 @@ void dense_nearest_centres(const Strided<T>& points, const typename Targets<T>::
 
 // Does what dense_nearest_centres does, for points in CSR form.
 template <class T, class I, class Block = SparseBlock<T, I>>
-void sparse_nearest_centres(const typename Block::Arrays& points, const typename Targets<T>::Arrays& arrays,
+void sparse_nearest_centres(const typename Block::Arrays& points, const In<T>& given,
                      const Out<i32>& labels, const Out<T>& distances, int threads) {
   constexpr i64 P = Block::P, lanes = kVectorBytes / sizeof(T), vectors = P / lanes;
   using Vector = typename VectorOf<T, lanes>::type;
   using Index = std::conditional_t<sizeof(T) == 4, i32, i64>;
   using Indices = typename VectorOf<Index, lanes>::type;
   const Checks check("sparse_nearest_centres", threads);
-  const Targets<T> targets = Block::checked_targets(check, points, arrays);
+  const auto targets = Block::checked_targets(check, points, given, threads);
   check_nearest(check, Block::rows(points), targets.count, labels, distances);
   const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
   const std::vector<T> norms(targets.norms, targets.norms + targets.count);
@@ -124,81 +104,12 @@ void sparse_nearest_centres(const typename Block::Arrays& points, const typename
   });
 }
 
-// Holds each point's k nearest neighbours so far, ordered by distance and then by index.
-template <class T> struct Shortlists {
-  i64 k = 0;
-  std::vector<std::pair<T, i64>> entries;
-  std::vector<T> worst;
-
-  void allocate(i64 points, i64 length) {
-    k = length;
-    entries.reserve(points * k);
-    serial_ranges(0, points * k, [&](i64, i64 end) { entries.resize(end, {std::numeric_limits<T>::infinity(), 0}); });
-    worst.assign(points + kPoints<T>, std::numeric_limits<T>::infinity());
-  }
-  void offer(i64 point, std::pair<T, i64> candidate) {
-    auto *list = &entries[point * k], *place = list + k - 1;
-    if (!(candidate < *place)) return;
-    for (; place > list && candidate < place[-1]; --place) *place = place[-1];
-    *place = candidate;
-    worst[point] = list[k - 1].first;
-  }
-};
-
-// Writes each point's nearest other points. The targets must be the points themselves. A pair's distance
-// is computed once and offered to both of its points, so every worker keeps shortlists of its own.
-template <class T>
-void nearest_neighbours(const Strided<T>& points, const typename Targets<T>::Arrays& arrays,
-                        const Out<i64>& indices, const Out<T>& distances, int threads) {
-  constexpr i64 P = kPoints<T>;
-  const Checks check("nearest_neighbours", threads);
-  const Targets<T> targets = DenseBlock<T>::checked_targets(check, points, arrays);
-  const i64 n = points.shape(0);
-  check.shape("targets", get<0>(arrays), {n, targets.dims});
-  check.shape("indices", indices, {n, kAny});
-  const i64 k = indices.shape(1);
-  check.shape("distances", distances, {n, k});
-  if (!k) return;
-  std::vector<Shortlists<T>> shortlists(threads);
-  parallel_for(threads, ceil_div(n, P), [&](i64 task, int worker) {
-    Shortlists<T>& lists = shortlists[worker];
-    if (!lists.k) lists.allocate(n, k);
-    const i64 first = task * P, count = std::min(P, n - first);
-    DenseBlock<T> block(points, targets);
-    const Scratch<T> rows(kTargetRun * P);
-    block.load(first, count);
-    for (i64 top = first; top < n; top += kTargetRun) {
-      checkpoint();
-      block.products(top, std::min(kTargetRun, n - top), rows.data());
-      for (i64 j = top; j < std::min(top + kTargetRun, n); ++j) {
-        T* row = &rows[(j - top) * P];
-        finish_distances(block, count, targets, j, row);
-        const T *worst = &lists.worst[first], own = lists.worst[j];
-        u64 close = 0;
-        for (i64 p = 0; p < P; ++p) close |= u64(row[p] <= std::max(worst[p], own)) << p;
-        for (; close; close &= close - 1)
-          if (const i64 p = __builtin_ctzll(close); first + p < j)
-            lists.offer(first + p, {row[p], j}), lists.offer(j, {row[p], first + p});
-      }
-    }
-  });
-  std::erase_if(shortlists, [](const Shortlists<T>& lists) { return !lists.k; });
-  parallel_ranges(threads, n, 1024, [&](i64 begin, i64 end) {
-    WorkCounter work;
-    for (std::size_t worker = 1; worker < shortlists.size(); ++worker)
-      for (i64 e = begin * k; e < end * k; ++e) shortlists[0].offer(e / k, shortlists[worker].entries[e]), work.add(k);
-    for (i64 e = begin * k; e < end * k; ++e)
-      std::tie(distances.data()[e], indices.data()[e]) = shortlists[0].entries[e];
-  });
-}
-
 }  // namespace
 
 void bind_distances(nb::module_& module) {
   GS_DEF_POINTS(module, squared_distances);
   GS_DEF_FLOATS(module, dense_nearest_centres);
   GS_DEF_SPARSE(module, sparse_nearest_centres);
-  GS_DEF_FLOATS(module, nearest_neighbours);
 }
 
 }  // namespace gs

@@ -11,6 +11,8 @@
 #include "binding.h"
 #include "csr.h"
 #include "multiply.h"
+#include "parallel.h"
+#include "targets.h"
 
 namespace gs {
 
@@ -18,36 +20,6 @@ template <class T> constexpr i64 kPoints = 256 / sizeof(T);  // The number of po
 constexpr i64 kTargetRun = 16 * kTileRows;
 // A squared distance below this fraction of the point's squared norm has lost too many digits.
 template <class T> constexpr T kDoubtful = sizeof(T) == 4 ? 0x1p-8 : 0x1p-16;
-
-template <class T> struct Targets {
-  // The arrays are, in order:
-  //   targets;
-  //   shifted, which is -2 (targets - origin), and is transposed for sparse points;
-  //   norms, which are |targets - origin|^2;
-  //   origin, which sparse points ignore and take as zero.
-  using Arrays = std::tuple<In<T>, In<T>, In<double>, In<T>>;
-  const T *exact, *shifted;
-  const double* norms;
-  const T* origin;
-  i64 count, dims;
-
-  // Checks the arrays against points with `dims` columns, or kAny for sparse points, which do not say.
-  static const Arrays& checked(const Checks& check, const Arrays& t, i64 dims) {
-    const bool sparse = dims == kAny;
-    check.shape("targets", get<0>(t), {kAny, dims});
-    const i64 count = length(get<0>(t)), columns = length(get<0>(t), 1);
-    check.shape("shifted", get<1>(t), {sparse ? columns : count, sparse ? count : columns});
-    check.shape("norms", get<2>(t), {count});
-    check.shape("origin", get<3>(t), {columns});
-    return t;
-  }
-
-  explicit Targets(const Arrays& t)
-      : exact(get<0>(t).data()), shifted(get<1>(t).data()), norms(get<2>(t).data()),
-        origin(get<3>(t).data()), count(get<0>(t).shape(0)), dims(get<0>(t).shape(1)) {}
-  Targets(const T* exact, const T* shifted, const T* origin, i64 count, i64 dims)
-      : exact(exact), shifted(shifted), norms(nullptr), origin(origin), count(count), dims(dims) {}
-};
 
 template <class T> class DenseBlock {
  public:
@@ -61,9 +33,10 @@ template <class T> class DenseBlock {
 
   static i64 rows(const Arrays& a) { return a.shape(0); }
   // Checks the points and the targets against each other, and returns the targets.
-  static Targets<T> checked_targets(const Checks& check, const Arrays& a, const typename Targets<T>::Arrays& targets) {
+  static PreparedTargets<T> checked_targets(const Checks& check, const Arrays& a, const In<T>& targets, int threads) {
     check.shape("points", a, {kAny, kAny});
-    return Targets<T>(Targets<T>::checked(check, targets, length(a, 1)));
+    check.shape("targets", targets, {kAny, length(a, 1)});
+    return {targets.data(), length(targets), length(targets, 1), false, threads};
   }
 
   DenseBlock(const Arrays& a, const Targets<T>& targets)
@@ -75,7 +48,7 @@ template <class T> class DenseBlock {
       ahead[p] = rows_[p] + P * x_.row_stride;
     }
     const bool packed = x_.column_stride == 1 && x_.row_stride == y_.dims;
-    next_ = packed ? upcoming_rows(rows_[0] + P * y_.dims, y_.dims, y_.dims) : Upcoming<T>{};
+    next_ = packed ? Upcoming<T>{rows_[0] + P * y_.dims, y_.dims} : Upcoming<T>{};
     flip();
   }
 
@@ -167,9 +140,10 @@ template <class T, class I> class SparseBlock {
   alignas(kCacheLine) T norms[P];
 
   static i64 rows(const Arrays& a) { return get<0>(a).size() - 1; }
-  static Targets<T> checked_targets(const Checks& check, const Arrays& a, const typename Targets<T>::Arrays& targets) {
+  static PreparedTargets<T> checked_targets(const Checks& check, const Arrays& a, const In<T>& targets, int threads) {
     check.csr(get<0>(a), get<1>(a), get<2>(a));
-    return Targets<T>(Targets<T>::checked(check, targets, kAny));
+    check.shape("targets", targets, {kAny, kAny});
+    return {targets.data(), length(targets), length(targets, 1), true, threads};
   }
 
   SparseBlock(const Arrays& a, const Targets<T>& targets)
@@ -217,6 +191,26 @@ void finish_distances(const Block& block, i64 points, const Targets<T>& targets,
   }
   for (i64 p = 0; doubts && p < points; ++p)
     if (row[p] < kDoubtful<T> * block.norms[p]) row[p] = block.exact(p, target);
+}
+
+// Calls visit(block, its first point, its number of points, scratch) on every block of points.
+template <class Block, class T, class Visit>
+void for_each_block(const typename Block::Arrays& points, const Targets<T>& targets, i64 scratch_rows,
+                    int threads, Visit visit) {
+  // Loading a point costs as much as 8 targets, and ranking a target as much as 8 dimensions.
+  const i64 n = Block::rows(points), work = (targets.count + 8) * (targets.dims + 8);
+  // A task's first block is not prefetched, so a task has at least two.
+  parallel_ranges(threads, n, grain_for(n, work / 2, 2 * Block::P, 2 * kManyTasks), [&](i64 begin, i64 end) {
+    Block block(points, targets);
+    const Scratch<T> scratch(scratch_rows * Block::P);
+    WorkCounter done;
+    for (i64 first = begin; first < end; first += Block::P) {
+      const i64 count = std::min(Block::P, end - first);
+      block.load(first, count);
+      visit(block, first, count, scratch.data());
+      done.add(Block::P * targets.count * targets.dims);
+    }
+  });
 }
 
 #define GS_DEF_POINTS(module, kernel)                     \

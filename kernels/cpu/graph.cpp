@@ -1,5 +1,6 @@
 // Label propagation and contraction of undirected graphs, laid out as Graph in backends/structures.py.
 // All arithmetic is in integers, so the results equal the NumPy reference's exactly.
+#include <bit>
 #include <cstring>
 #include <numeric>
 #include <tuple>
@@ -14,19 +15,29 @@ namespace {
 // A table with more entries than this leaves the cache, so random reads of it are prefetched.
 constexpr i64 kCached = 80'000;
 
-// Sums edge weights by label, for one node or cluster at a time.
+// Sums edge weights by label, for one node or cluster at a time. It is a hash table, because an array over
+// all labels would take that memory again for every thread.
 struct alignas(64) Tally {
-  std::vector<i64> sums, seen;
+  struct Slot {
+    i64 label, sum;  // A free slot's sum is zero.
+  };
+  std::vector<Slot> slots;
+  std::vector<Slot*> seen;
   i64 count = 0;
+  int shift = 0;
 
-  void reserve(i64 labels, i64 edges) {
-    sums.resize(labels);
-    if (i64(seen.size()) <= std::min(labels, edges)) seen.resize(std::min(labels, edges) + 1);
+  // Prepares for at most so many distinct labels. A roomy table has few collisions, and so few branches.
+  void reserve(i64 labels) {
+    const int bits = std::bit_width(std::uint64_t(std::max<i64>(std::min<i64>(8 * labels, 4096), 2 * labels) | 255));
+    shift = 64 - bits;
+    if (slots.size() >> bits) return;
+    slots.resize(i64(1) << bits);
+    seen.resize(slots.size() / 2 + 1);
   }
   // Calls visit(label, sum) for each label added, and forgets them.
   template <class Visit> void drain(Visit visit) {
-    for (const i64 *label = seen.data(), *end = label + std::exchange(count, 0); label < end; ++label)
-      visit(*label, std::exchange(sums[*label], 0));
+    for (Slot *const *slot = seen.data(), *const *end = slot + std::exchange(count, 0); slot < end; ++slot)
+      visit((*slot)->label, std::exchange((*slot)->sum, 0));
   }
 };
 
@@ -55,12 +66,17 @@ template <class I> struct Graph {
     // These are copied to locals, because the compiler cannot know that the sums do not alias them.
     const I* neighbours = indices;
     const i64* weight = weights;
-    i64 *sums = tally.sums.data(), *seen = tally.seen.data(), count = tally.count;
+    Tally::Slot *slots = tally.slots.data(), **seen = tally.seen.data();
+    const int shift = tally.shift;
+    i64 count = tally.count;
     for (i64 e = indptr[node], stop = indptr[node + 1]; e < stop; ++e) {
       if (neighbours[e] == node) continue;
-      const i64 label = seen[count] = labels[neighbours[e]];
-      count += sums[label] == 0;
-      sums[label] += weight ? weight[e] : 1;
+      const i64 label = labels[neighbours[e]];
+      std::uint64_t place = std::uint64_t(label) * 0x9E3779B97F4A7C15u >> shift;
+      while (std::min<std::uint64_t>(slots[place].sum, slots[place].label ^ label)) place = (place + 1) & (UINT64_MAX >> shift);
+      Tally::Slot& slot = *(seen[count] = slots + place);
+      count += slot.sum == 0;
+      slot = {label, slot.sum + (weight ? weight[e] : 1)};
     }
     tally.count = count;
   }
@@ -72,6 +88,12 @@ template <class I> i64 check_graph(const Checks& check, const In<I>& indptr, con
   check.empty_or_shape("weights", weights, {length(indices)});
   return nodes;
 }
+
+// A node's wish to change its label.
+template <class I> struct Request {
+  I node, from, to;
+  i64 size, room;  // The room is that of the new label, before any node of this group has moved.
+};
 
 // Moves each node to its most heavily linked label that has room, and updates node_labels in place.
 // label_loads holds the total size of each label's nodes, and is kept up to date.
@@ -88,57 +110,54 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
   check.at_least("groups", groups, 1);
 
   const Graph<I> graph(indptr, indices, weights);
-  const i64 *sizes = node_sizes.data(), grain = 512;
+  const i64 *sizes = node_sizes.data(), label_count = length(label_loads);
+  const i64 most_members = ceil_div(nodes, groups), grain = std::clamp<i64>(most_members / (2 * kManyTasks), 64, 512);
   I* labels = node_labels.data();
   i64* loads = label_loads.data();
   std::vector<Tally> tallies(threads);
-  std::vector<I> wanted(ceil_div(nodes, groups));
-  std::vector<i64> requested(label_loads.size());
-  const bool many_nodes = nodes > kCached, many_labels = i64(label_loads.size()) > kCached;
+  // Each task lists its nodes' requests from its first member's place on.
+  const Scratch<Request<I>> requests(most_members);
+  std::vector<i64> counts(ceil_div(most_members, grain)), requested(label_count);
+  const bool many_nodes = nodes > kCached, many_labels = label_count > kCached;
   for (i64 step = 0; step < rounds * groups; ++step) {
-    const i64 group = step % groups, members = ceil_div(nodes - group, groups);
-    parallel_for(threads, ceil_div(members, grain), [&](i64 task, int worker) {
+    const i64 group = step % groups, members = ceil_div(nodes - group, groups), tasks = ceil_div(members, grain);
+    parallel_for(threads, tasks, [&](i64 task, int worker) {
       Tally& tally = tallies[worker];
       WorkCounter work;
+      i64 count = 0;
       for (i64 m = task * grain; m < std::min(members, (task + 1) * grain); ++m) {
         const i64 node = group + m * groups, own = labels[node];
         if (m + 8 < members) graph.prefetch_edges(node + 8 * groups);
         if (many_nodes && m + 4 < members) graph.prefetch_labels(node + 4 * groups, labels);
-        if (many_labels && m + 2 < members) {
-          graph.for_each_neighbour(node + 2 * groups, [&](I other) {
-            prefetch(tally.sums.data() + labels[other]), prefetch(loads + labels[other]);
-          });
-        }
+        if (many_labels && m + 2 < members) graph.for_each_neighbour(node + 2 * groups, [&](I other) { prefetch(loads + labels[other]); });
         work.add(graph.degree(node));
-        tally.reserve(requested.size(), graph.degree(node));
+        tally.reserve(std::min(label_count, graph.degree(node)));
         graph.tally_neighbours(node, labels, tally);
         std::tuple<i64, i64, std::uint32_t> best{0, 0, 0};
-        wanted[m] = I(own);
+        i64 wanted = own;
         tally.drain([&](i64 label, i64 sum) {
           if (2 * sum + 1 < get<0>(best)) return;
           const std::tuple<i64, i64, std::uint32_t> score{
               2 * sum + (label == own), -loads[label], (std::uint32_t(label) ^ salt) * 0x9E3779B1u};
-          if (score > best && (label == own || loads[label] + sizes[node] <= capacity))
-            best = score, wanted[m] = I(label);
+          if (score > best && (label == own || loads[label] + sizes[node] <= capacity)) best = score, wanted = label;
         });
+        requests[task * grain + count] = {I(node), I(own), I(wanted), sizes[node], capacity - loads[wanted]};
+        count += wanted != own;
       }
+      counts[task] = count;
     });
     // Requests are granted in order while their label has room, judged by the loads before any move.
-    std::vector<std::pair<i64, I>> moves;
-    serial_ranges(0, members, [&](i64 begin, i64 end) {
-      for (i64 m = begin, node = group + begin * groups; m < end; ++m, node += groups)
-        if (wanted[m] != labels[node] && loads[wanted[m]] + (requested[wanted[m]] += sizes[node]) <= capacity)
-          moves.emplace_back(node, wanted[m]);
+    const auto for_each_request = [&](auto visit) {
+      WorkCounter work;
+      for (i64 task = 0; task < tasks; work.add(counts[task++]))
+        std::for_each_n(&requests[task * grain], counts[task], visit);
+    };
+    for_each_request([&](const Request<I>& request) {
+      const i64 moved = (requested[request.to] += request.size) <= request.room ? request.size : 0;
+      loads[request.from] -= moved, loads[request.to] += moved;
+      labels[request.node] = requested[request.to] <= request.room ? request.to : request.from;
     });
-    serial_ranges(0, members, [&](i64 begin, i64 end) {
-      for (i64 m = begin; m < end; ++m) requested[wanted[m]] = 0;
-    });
-    WorkCounter work;
-    for (const auto& [node, label] : moves) {
-      loads[labels[node]] -= sizes[node];
-      loads[labels[node] = label] += sizes[node];
-      work.add(1);
-    }
+    for_each_request([&](const Request<I>& request) { requested[request.to] = 0; });
   }
 }
 
@@ -155,17 +174,17 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
   check.shape("out_weights", out_weights, {length(indices)});
 
   const Graph<I> graph(indptr, indices, weights);
-  const i64 clusters = out_indptr.size() - 1, grain = 512;
+  const i64 clusters = out_indptr.size() - 1, grain = std::clamp<i64>(clusters / (2 * kManyTasks), 8, 512);
   const i64 tasks = ceil_div(clusters, grain);
   const I* labels = node_labels.data();
   I *ends = out_indptr.data() + 1, *neighbours = out_indices.data();
   i64* sums = out_weights.data();
   std::vector<I> first_member(clusters + 2), members(nodes);
-  std::vector<i64> starts(tasks + 1);
+  std::vector<i64> starts(clusters + 1);  // These count the edges of all earlier clusters' members.
   serial_ranges(0, nodes, [&](i64 begin, i64 end) {
     for (i64 node = begin; node < end; ++node) {
       ++first_member[labels[node] + 2];
-      starts[labels[node] / grain + 1] += graph.degree(node);
+      starts[labels[node] + 1] += graph.degree(node);
     }
   });
   std::partial_sum(first_member.begin(), first_member.end(), first_member.begin());
@@ -176,10 +195,10 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
   std::vector<Tally> tallies(threads);
   parallel_for(threads, tasks, [&](i64 task, int worker) {
     Tally& tally = tallies[worker];
-    tally.reserve(clusters, clusters);
-    i64 slot = starts[task];
+    i64 slot = starts[task * grain];
     WorkCounter work;
     for (i64 cluster = task * grain; cluster < std::min(clusters, (task + 1) * grain); ++cluster) {
+      tally.reserve(std::min(clusters, starts[cluster + 1] - starts[cluster]));
       for (i64 m = first_member[cluster]; m < first_member[cluster + 1]; ++m) {
         if (m + 12 < nodes) prefetch(graph.indptr + members[m + 12]), graph.prefetch_edges(members[m + 6]);
         if (nodes > kCached && m + 2 < nodes) graph.prefetch_labels(members[m + 2], labels);
@@ -195,10 +214,10 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
   i64 edges = out_indptr.data()[0] = 0;
   for (i64 task = 0; task < tasks; ++task) {
     checkpoint();
-    const i64 stop = std::min(clusters, (task + 1) * grain), count = ends[stop - 1] - starts[task];
-    std::memmove(neighbours + edges, neighbours + starts[task], count * sizeof(I));
-    std::memmove(sums + edges, sums + starts[task], count * sizeof(i64));
-    for (i64 cluster = task * grain; cluster < stop; ++cluster) ends[cluster] -= I(starts[task] - edges);
+    const i64 stop = std::min(clusters, (task + 1) * grain), count = ends[stop - 1] - starts[task * grain];
+    std::memmove(neighbours + edges, neighbours + starts[task * grain], count * sizeof(I));
+    std::memmove(sums + edges, sums + starts[task * grain], count * sizeof(i64));
+    for (i64 cluster = task * grain; cluster < stop; ++cluster) ends[cluster] -= I(starts[task * grain] - edges);
     edges += count;
   }
   return edges;

@@ -3,17 +3,27 @@
 
 namespace gs {
 
+void bind_caches(nb::module_&);
 void bind_candidates(nb::module_&);
+void bind_canonical(nb::module_&);
+void bind_cells(nb::module_&);
 void bind_centre_sums(nb::module_&);
 void bind_cholesky(nb::module_&);
 void bind_dense_product(nb::module_&);
 void bind_distances(nb::module_&);
 void bind_draws(nb::module_&);
+void bind_eigen(nb::module_&);
+void bind_gram(nb::module_&);
 void bind_graph(nb::module_&);
-void bind_ragged(nb::module_&);
+void bind_means(nb::module_&);
+void bind_narrow_product(nb::module_&);
+void bind_neighbours(nb::module_&);
+void bind_qr_pass(nb::module_&);
 void bind_recording(nb::module_&);
 void bind_reductions(nb::module_&);
+void bind_rotate(nb::module_&);
 void bind_sampling(nb::module_&);
+void bind_seeds(nb::module_&);
 void bind_shortlist(nb::module_&);
 void bind_signals(nb::module_&);
 void bind_sparse_product(nb::module_&);
@@ -28,17 +38,27 @@ void bind_transpose(nb::module_&);
 
 GS_EXPANDED_MODULE(GS_MODULE, module) {
   using namespace gs;
+  bind_caches(module);
   bind_candidates(module);
+  bind_canonical(module);
+  bind_cells(module);
   bind_centre_sums(module);
   bind_cholesky(module);
   bind_dense_product(module);
   bind_distances(module);
   bind_draws(module);
+  bind_eigen(module);
+  bind_gram(module);
   bind_graph(module);
-  bind_ragged(module);
+  bind_means(module);
+  bind_narrow_product(module);
+  bind_neighbours(module);
+  bind_qr_pass(module);
   bind_recording(module);
   bind_reductions(module);
+  bind_rotate(module);
   bind_sampling(module);
+  bind_seeds(module);
   bind_shortlist(module);
   bind_signals(module);
   bind_sparse_product(module);

@@ -3,27 +3,29 @@
 
 namespace gs {
 
-template <class T, class S>
-__attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S strip) {
+template <int Rows, class T, class S>
+__attribute__((always_inline)) inline void multiply_tile(const Product<T>& p, i64 top, S strip) {
   using Vector = typename S::Vector;
-  const i64 height = std::min<i64>(kTileRows, p.rows - top);
-  const T* a[kTileRows];
+  const i64 height = std::min<i64>(Rows, p.rows - top);
+  const T* a[Rows];
   // A short tile repeats its last row rather than having code of its own.
-  GS_UNROLL for (int r = 0; r < kTileRows; ++r)
+  GS_UNROLL for (int r = 0; r < Rows; ++r)
     a[r] = p.a.data + (top + std::min<i64>(r, height - 1)) * p.a.row_stride;
-  Vector sum[kTileRows][S::count] = {};
+  Vector sum[Rows][S::count] = {};
   const i64 step = p.a.column_stride, width = p.width;
   const T* b = p.b + strip.first;
   const S from_b{0, strip.last - strip.first};  // Its offsets are constants, which saves registers.
-  const T* upcoming = p.upcoming.data ? p.upcoming.data + top / kTileRows * p.upcoming.per_tile : b;
-  const i64 upcoming_step = p.upcoming.per_step, share = p.upcoming.jump ? (p.depth + kTileRows - 1) / kTileRows : p.depth;
-  for (i64 left = p.depth, at = 0; left > 0; left -= share, upcoming += p.upcoming.jump) {
+  const Upcoming<T>& next = p.upcoming;
+  const T* upcoming = next.data ? next.data + (next.run_per_tile ? top / Rows : top) * next.stride : b;
+  const bool one_run = !next.data || next.run_per_tile || next.stride == p.depth;
+  const i64 upcoming_step = next.data ? Rows : 0, share = one_run ? p.depth : (p.depth + Rows - 1) / Rows;
+  for (i64 left = p.depth, at = 0; left > 0; left -= share, upcoming += next.stride) {
     const T* ahead = upcoming;
     for (const T* end = b + std::min(share, left) * width; b != end; at += step, b += width, ahead += upcoming_step) {
       __builtin_prefetch(ahead, 0, 2);
       Vector right[S::count];
       GS_UNROLL for (int v = 0; v < S::count; ++v) right[v] = from_b.load(b, v);
-      GS_UNROLL for (int r = 0; r < kTileRows; ++r) {
+      GS_UNROLL for (int r = 0; r < Rows; ++r) {
         const T entry = a[r][at];
         GS_UNROLL for (int v = 0; v < S::count; ++v) sum[r][v] += entry * right[v];
       }
@@ -32,7 +34,7 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
   const T scale = p.scale;
   const bool accumulate = p.accumulate;
   T* c = p.c + top * width;
-  GS_UNROLL for (int r = 0; r < kTileRows; ++r, c += width) {
+  GS_UNROLL for (int r = 0; r < Rows; ++r, c += width) {
     if (r >= height) break;
     GS_UNROLL for (int v = 0; v < S::count; ++v)
       sum[r][v] = accumulate ? strip.load(c, v) + scale * sum[r][v] : scale * sum[r][v];
@@ -40,14 +42,31 @@ __attribute__((noinline)) void multiply_tile(const Product<T>& p, i64 top, S str
   }
 }
 
-template <class T> void multiply(const Product<T>& p) {
-  constexpr i64 lanes = kVectorBytes / sizeof(T);
+// Computes one strip of rows [top, bottom). The product is copied, so that no store can alias its fields.
+template <int Rows, class T, class S>
+__attribute__((noinline)) void multiply_strip(const Product<T>& given, i64 top, i64 bottom, S strip) {
+  const Product<T> p = given;
+  for (; top < bottom; top += Rows) multiply_tile<Rows>(p, top, strip);
+}
+
+template <int Rows, int Vectors, class T> void multiply_tiles(const Product<T>& p) {
+  constexpr i64 lanes = kLanes<T>;
+  const i64 end = p.end_column ? p.end_column : p.width;
+  // A shallow tile takes no longer than a call does, so one call takes many if there is only one strip.
+  const i64 band = p.upper_only || p.width > Vectors * lanes || p.depth > 256 ? Rows : 32 * Rows;
   WorkCounter work;
-  for (i64 top = 0; top < p.rows; top += kTileRows) {
-    const i64 skipped = p.upper_only ? std::min(top, std::max<i64>(p.width - lanes, 0)) : 0;
-    for_each_strip<T, kTileVectors>(skipped / lanes * lanes, p.width, [&](auto strip) { multiply_tile(p, top, strip); });
-    work.add(kTileRows * p.depth * p.width);
+  for (i64 top = 0; top < p.rows; top += band) {
+    const i64 skipped = p.upper_only ? std::min(top, std::max<i64>(p.width - lanes, 0)) / lanes * lanes : p.first_column;
+    const i64 bottom = std::min(top + band, p.rows);
+    for_each_strip<T, Vectors>(skipped, end, [&](auto strip) { multiply_strip<Rows>(p, top, bottom, strip); });
+    work.add((bottom - top) * p.depth * p.width);
   }
+}
+
+template <class T> void multiply(const Product<T>& p) {
+  if (tile_rows<T>(p.width) == kTileRows) return multiply_tiles<kTileRows, kTileVectors>(p);
+  if (p.rows <= 4) return multiply_tiles<4, 2>(p);
+  multiply_tiles<8, 2>(p);
 }
 
 template void multiply(const Product<float>&);

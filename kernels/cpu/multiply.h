@@ -17,18 +17,17 @@ template <class T> struct View {
   i64 row_stride, column_stride;
 };
 
-// Describes memory to prefetch between the multiplications. Each tile starts `per_tile` entries after
-// the one before, and advances by `per_step` for each step along the depth. If `jump` is not zero, the
-// tile restarts that many entries further on for each of its rows.
+// Returns the rows of a tile in a product of this width. A narrow one has more, since the multiply-adds
+// in flight must be independent.
+template <class T> constexpr int tile_rows(i64 width) { return width <= kRegisters / 16 * kLanes<T> ? 8 : kTileRows; }
+
+// Describes memory to prefetch between the multiplications. Each tile fetches as many entries as it reads.
 template <class T> struct Upcoming {
   const T* data = nullptr;
-  i64 per_tile = 0, per_step = 0, jump = 0;
+  i64 stride = 0;
+  // With this, each tile fetches one run, and the runs are `stride` apart. Otherwise each row does.
+  bool run_per_tile = false;
 };
-
-// Returns the prefetch pattern for the next `a`, whose rows must each be contiguous.
-template <class T> Upcoming<T> upcoming_rows(const T* data, i64 row_stride, i64 depth) {
-  return {data, kTileRows * row_stride, kTileRows, row_stride == depth ? 0 : row_stride};
-}
 
 // Describes c = scale * a b, or c += scale * a b if `accumulate` is set. The matrix a is rows x depth,
 // and b and c are C-contiguous with `width` columns.
@@ -41,6 +40,7 @@ template <class T> struct Product {
   bool accumulate = false;
   bool upper_only = false;  // Entries well below the diagonal may be left out.
   Upcoming<T> upcoming = {};
+  i64 first_column = 0, end_column = 0;  // If given, only these columns are computed.
 };
 
 template <class T> void multiply(const Product<T>& p);

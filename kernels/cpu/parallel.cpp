@@ -15,6 +15,7 @@
 
 #include "recording.h"
 #include "signals.h"
+#include "simd.h"
 
 namespace gs {
 namespace {
@@ -220,6 +221,37 @@ void parallel_for(int threads, i64 tasks, const std::function<void(i64, int)>& b
     pool().run(job, helpers);
   if (job.callers_error) std::rethrow_exception(job.callers_error);
   if (job.error) std::rethrow_exception(job.error);
+}
+
+void sum_blocks(int threads, const i64* offsets, i64 blocks, i64 grain, i64 size, double* out,
+                const std::function<void(Piece, double*)>& add) {
+  const auto pieces = cut_blocks(offsets, blocks, grain);
+  // A block's first piece adds into `out`. Each later one has a slot, in cache lines of its own.
+  const i64 pitch = ceil_div(size, 8) * 8;
+  std::vector<i64> first_slot(blocks + 1);
+  for (i64 b = 0; b < blocks; ++b) {
+    const i64 rows = offsets[b + 1] - offsets[b];
+    if (!rows) fill_zeros(out + b * size, size);
+    first_slot[b + 1] = first_slot[b] + (rows ? (rows - 1) / grain : 0);
+  }
+  const i64 slots = first_slot[blocks];
+  const Scratch<double> partial(slots * pitch);
+  parallel_for(threads, pieces.size(), [&](i64 p, int) {
+    const i64 block = pieces[p].block, number = (pieces[p].begin - offsets[block]) / grain;
+    double* sums = number ? &partial[(first_slot[block] + number - 1) * pitch] : out + block * size;
+    fill_zeros(sums, size);
+    add(pieces[p], sums);
+  });
+  if (!slots || !size) return;
+  // Each term was written by another core, so it costs far more than an addition.
+  parallel_ranges(threads, blocks * size, grain_for(blocks * size, 16 * ceil_div(slots, blocks), 16), [&](i64 begin, i64 end) {
+    for (i64 b = begin / size; b * size < end; ++b) {
+      const i64 first = std::max<i64>(begin - b * size, 0), last = std::min(end - b * size, size);
+      double* __restrict total = out + b * size;
+      for (i64 slot = first_slot[b]; slot < first_slot[b + 1]; ++slot)
+        for (i64 e = first; e < last; ++e) total[e] += partial[slot * pitch + e];
+    }
+  });
 }
 
 }  // namespace gs

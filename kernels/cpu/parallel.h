@@ -41,25 +41,20 @@ inline std::vector<Piece> cut_blocks(const i64* offsets, i64 blocks, i64 grain) 
   return pieces;
 }
 
+// A task should have this many multiply-adds, which take several times as long as handing it over.
+constexpr i64 kLeastTaskWork = 1 << 18;
+// A loop has up to this many tasks if each needs memory of its own. That shares evenly among 64 cores.
+constexpr i64 kManyTasks = 128;
+
+// Returns the size of a task for a loop over so many items, each of which takes `work` multiply-adds.
+// It is a multiple of `unit`.
+inline i64 grain_for(i64 items, i64 work, i64 unit = 1, i64 most_tasks = kManyTasks) {
+  return ceil_div(std::max(ceil_div(items, most_tasks), ceil_div(kLeastTaskWork, work + 1)), unit) * unit;
+}
+
 // Computes `size` sums for each block, into `out`. Blocks are cut into pieces of at most `grain`, and
 // add(piece, sums) adds one piece's terms. The pieces' sums are then added in a fixed order.
-template <class Add>
 void sum_blocks(int threads, const i64* offsets, i64 blocks, i64 grain, i64 size, double* out,
-                Add add) {
-  const auto pieces = cut_blocks(offsets, blocks, grain);
-  std::vector<std::vector<double>> partial(pieces.size());
-  fill_zeros(out, blocks * size);
-  parallel_for(threads, pieces.size(), [&](i64 p, int) {
-    const bool leads = pieces[p].begin == offsets[pieces[p].block];
-    if (!leads) partial[p].resize(size);
-    add(pieces[p], leads ? out + pieces[p].block * size : partial[p].data());
-  });
-  WorkCounter work;
-  for (std::size_t p = 0; p < pieces.size(); ++p) {
-    for (std::size_t e = 0; e < partial[p].size(); ++e)
-      out[pieces[p].block * size + e] += partial[p][e];
-    work.add(partial[p].size());
-  }
-}
+                const std::function<void(Piece, double*)>& add);
 
 }  // namespace gs

@@ -13,8 +13,8 @@
 namespace gs {
 namespace {
 
-// A loop's number of threads, and the times at which it began and at which each of its tasks ended.
-using Region = std::tuple<int, std::vector<double>>;
+// The times at which a loop began and at which each of its tasks ended, and its number of threads.
+using Region = std::tuple<std::vector<double>, int>;
 
 thread_local std::optional<std::vector<Region>> regions;
 
@@ -32,7 +32,7 @@ void record_region(int threads, i64 tasks, const std::function<void(i64, int)>& 
     body(task, task % threads);  // Each worker then pays for setting up its own memory.
     times[task + 1] = clock_seconds();
   }
-  if (regions) regions->emplace_back(threads, std::move(times));
+  if (regions) regions->emplace_back(std::move(times), threads);
 }
 
 void bind_recording(nb::module_& module) {

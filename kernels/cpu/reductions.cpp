@@ -1,4 +1,4 @@
-// Computes statistics of a matrix in one pass. Sums are accumulated in double precision.
+// Computes statistics of a matrix in one pass, and adjusts its columns. Sums are accumulated in double precision.
 #include <limits>
 
 #include "binding.h"
@@ -58,7 +58,7 @@ void column_sums(const Strided<T>& a, const In<double>& centres, const Out<doubl
         out.data()[width + c] = sum_terms(column, rows, 1, [&](double x) { return (x - centre[c]) * (x - centre[c]); });
       }
     });
-  const i64 grain = std::max<i64>(256, kEntriesPerTask / width);
+  const i64 grain = std::max<i64>(256, grain_for(rows, 4 * width, 8, 2 * kManyTasks));
   sum_blocks(threads, offsets, 1, grain, 2 * width, out.data(), [&](Piece piece, double* total) {
     const i64 size = width, down = a.stride(0);
     const auto add = [=](double* __restrict sums, double* __restrict squares, const T* row, auto count, i64 across) {
@@ -114,27 +114,50 @@ void column_range(const In<T>& panel, const Out<T>& out, int threads) {
   constexpr T infinity = std::numeric_limits<T>::infinity();
   const Checks check("column_range", threads);
   check.shape("panel", panel, {kAny, kAny});
-  const i64 rows = panel.shape(0), width = panel.shape(1), grain = 4096;
+  const i64 rows = panel.shape(0), width = panel.shape(1), grain = grain_for(rows, 8 * width, 64);
   check.shape("out", out, {2, width});
   if (!width) return;
-  const auto widen = [width](T* __restrict low, T* __restrict high, const T* __restrict row) {
-    for (i64 c = 0; c < width; ++c) {
+  const auto widen = [](T* __restrict low, T* __restrict high, const T* __restrict row, i64 size) {
+    for (i64 c = 0; c < size; ++c) {
       low[c] = row[c] < low[c] ? row[c] : low[c];
       high[c] = row[c] > high[c] ? row[c] : high[c];
     }
   };
   const auto find_range = [&](const T* first, i64 count, T* range) {
-    std::fill_n(range, width, infinity);
-    std::fill_n(range + width, width, -infinity);
-    serial_ranges(0, count, [=](i64 begin, i64 end) {
-      for (i64 r = begin; r < end; ++r) widen(range, range + width, first + r * width);
-    }, ceil_div(kCheckpointWork, width));
+    // Several rows are taken as one, so that a narrow panel fills the vectors too.
+    const i64 run = ceil_div(128, width) * width;
+    std::vector<T> lows(run, infinity), highs(run, -infinity);
+    serial_ranges(0, count * width, [&](i64 begin, i64 end) {
+      for (; begin < end; begin += run) widen(lows.data(), highs.data(), first + begin, std::min(run, end - begin));
+    }, ceil_div(kCheckpointWork, run) * run);
+    for (i64 e = width; e < run; ++e) lows[e % width] = std::min(lows[e % width], lows[e]), highs[e % width] = std::max(highs[e % width], highs[e]);
+    std::copy_n(lows.data(), width, range);
+    std::copy_n(highs.data(), width, range + width);
   };
   std::vector<T> partial(2 * ceil_div(rows, grain) * width);
   parallel_ranges(threads, rows, grain, [&](i64 begin, i64 end) {
     find_range(panel.data() + begin * width, end - begin, &partial[2 * (begin / grain) * width]);
   });
   find_range(partial.data(), partial.size() / width, out.data());
+}
+
+// Multiplies each column of the panel by its factor and adds its shift, in place.
+template <class T> void adjust_columns(const Out<T>& panel, const In<T>& factors, const In<T>& shifts, int threads) {
+  const Checks check("adjust_columns", threads);
+  check.shape("panel", panel, {kAny, kAny});
+  const i64 width = length(panel, 1);
+  check.shape("factors", factors, {width});
+  check.shape("shifts", shifts, {width});
+  // The factors and shifts are repeated for a run of rows, so that a narrow panel fills the vectors too.
+  const i64 run = width ? ceil_div(256, width) * width : 0;
+  std::vector<T> factor(run), shift(run);
+  for (i64 e = 0; e < run; ++e) factor[e] = factors.data()[e % width], shift[e] = shifts.data()[e % width];
+  parallel_ranges(threads, panel.size(), ceil_div(kEntriesPerTask, run + 1) * std::max<i64>(run, 1), [&](i64 begin, i64 end) {
+    for (; begin < end; begin += run) {
+      T* __restrict entries = panel.data() + begin;
+      for (i64 e = 0, size = std::min(run, end - begin); e < size; ++e) entries[e] = entries[e] * factor[e] + shift[e];
+    }
+  });
 }
 
 }  // namespace
@@ -144,6 +167,7 @@ void bind_reductions(nb::module_& module) {
   GS_DEF_FLOATS(module, column_sums);
   GS_DEF_SPARSE(module, sparse_column_sums);
   GS_DEF_FLOATS(module, column_range);
+  GS_DEF_FLOATS(module, adjust_columns);
 }
 
 }  // namespace gs

@@ -61,7 +61,7 @@ void gather(const Strided<T>& a, bool by_rows, const In<i64>& chosen, const In<T
   if (!out.size()) return;
   const i64 width = out.shape(1), across = a.stride(1), *pick = chosen.data();
   const T* scale = scales.data();
-  parallel_ranges(threads, out.shape(0), ceil_div(1 << 16, width), [&](i64 begin, i64 end) {
+  parallel_ranges(threads, out.shape(0), ceil_div(1 << 13, width + 16), [&](i64 begin, i64 end) {
     for (i64 r = begin; r < end; ++r) {
       const T* x = a.data() + (by_rows ? pick[r] : r) * a.stride(0);
       T* __restrict row = out.data() + r * width;

@@ -61,19 +61,21 @@ template <class T> class Lists {
 // Updates the given rows of `indices` and `squares`, each point's nearest targets so far and their
 // squared distances. Target j is listed as numbers[j]. With skip_own, no row lists its own number.
 template <class T>
-void shortlist(const Strided<T>& points, const typename Targets<T>::Arrays& arrays, const In<i64>& rows,
+void shortlist(const Strided<T>& points, const In<T>& given, const In<i64>& rows,
                const In<i64>& numbers, bool skip_own, const Out<i64>& indices, const Out<T>& squares, int threads) {
   constexpr i64 P = kPoints<T>, lanes = kVectorBytes / sizeof(T), run = 4 * kTargetRun;
   using Vector = typename VectorOf<T, lanes>::type;
   const Checks check("shortlist", threads);
-  const Targets<T> targets = DenseBlock<T>::checked_targets(check, points, arrays);
+  const auto targets = DenseBlock<T>::checked_targets(check, points, given, threads);
   check.shape("rows", rows, {kAny});
   check.shape("numbers", numbers, {targets.count});
   check.shape("indices", indices, {length(points), kAny});
   check.shape("squares", squares, {length(points), length(indices, 1)});
   if (!indices.size()) return;
   const i64 n = rows.size(), *number = numbers.data();
-  parallel_ranges(threads, n, std::clamp<i64>(n / (16 * P), 1, 8) * P, [&](i64 begin, i64 end) {
+  // In few dimensions the lists take the time, and not the products, so part of a block does as well.
+  const i64 grain = grain_for(n, targets.count * (targets.dims + 64), targets.dims < 32 ? lanes : P, 2 * kManyTasks);
+  parallel_ranges(threads, n, grain, [&](i64 begin, i64 end) {
     DenseBlock<T> block(points, targets);
     Lists<T> lists(indices.shape(1));
     const Scratch<T> products(run * P);

@@ -1,9 +1,11 @@
 // SIMD vector types, and the strips of columns that kernels keep in registers.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <cstring>
 #include <new>
+#include <type_traits>
 #include <utility>
 
 namespace gs {
@@ -36,6 +38,36 @@ template <class T, int Lanes> struct VectorOf {
 template <class T> struct VectorOf<T, 1> {
   using type = T;
 };
+
+// The widest vector of T, and its number of lanes.
+template <class T> constexpr i64 kLanes = kVectorBytes / sizeof(T);
+template <class T> using Wide = typename VectorOf<T, kLanes<T>>::type;
+
+// These read and write a widest vector at any address.
+template <class T> Wide<T> load(const T* address) {
+  Wide<T> value;
+  std::memcpy(&value, address, sizeof value);
+  return value;
+}
+template <class T> void store(T* address, Wide<T> value) { std::memcpy(address, &value, sizeof value); }
+
+// Returns the sum of a vector's halves, folded until `Lanes` lanes are left.
+template <int Lanes, class Vector> auto folded(Vector vector) {
+  using T = std::remove_cvref_t<decltype(vector[0])>;
+  constexpr int half = sizeof(vector) / sizeof(T) / 2;
+  if constexpr (half < Lanes) {
+    return vector;
+  } else {
+    return [&]<std::size_t... L>(std::index_sequence<L...>) {
+      return folded<Lanes>(__builtin_shufflevector(vector, vector, L...) + __builtin_shufflevector(vector, vector, (half + L)...));
+    }(std::make_index_sequence<half>());
+  }
+}
+
+template <class Vector> auto sum_of_lanes(Vector vector) {
+  const auto pair = folded<2>(vector);
+  return pair[0] + pair[1];
+}
 
 // Returns the lanes of a and b in alternation, from their first halves if Half is 0, else their second.
 template <int Half, class Vector> Vector interleave(Vector a, Vector b) {
@@ -103,13 +135,12 @@ void cover(i64 begin, i64 end, Body& body) {
 template <class T, int Most, class Body>
 void for_each_strip(i64 begin, i64 end, Body body) {
   constexpr int wide = kVectorBytes / sizeof(T), narrow = 16 / sizeof(T);
-  constexpr int few = Most < 4 ? Most : 4;
-  if (end - begin >= wide)
-    cover<T, wide, Most>(begin, end, body);
-  else if (end - begin >= narrow)
-    cover<T, narrow, few>(begin, end, body);
-  else
-    cover<T, 1, few>(begin, end, body);
+  if (end - begin >= wide) return cover<T, wide, Most>(begin, end, body);
+  if constexpr (wide > 2 * narrow)
+    if (end - begin >= 2 * narrow) return cover<T, 2 * narrow, 2>(begin, end, body);
+  if constexpr (wide > narrow)
+    if (end - begin >= narrow) return cover<T, narrow, 2>(begin, end, body);
+  cover<T, 1, std::min(Most, narrow - 1)>(begin, end, body);
 }
 
 // Owns uninitialised working memory that starts on a cache-line boundary.

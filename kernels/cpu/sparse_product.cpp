@@ -4,14 +4,14 @@
 // strip of its columns does, the product goes strip by strip, because reading the matrix again costs
 // less than the cache misses.
 #include "binding.h"
+#include "caches.h"
+#include "centring.h"
 #include "csr.h"
 #include "parallel.h"
 
 namespace gs {
 namespace {
 
-// A panel or a strip of at most this size stays in L2.
-constexpr i64 kCachedBytes = 768 << 10;
 // Going by strips, or packing the panel, pays only if the matrix has this many entries for each row.
 constexpr i64 kEntriesPerRow = 24;
 
@@ -19,7 +19,7 @@ constexpr i64 kEntriesPerRow = 24;
 // Returns the whole width if strips would not help.
 template <class T> i64 strip_width(i64 rows, i64 width, i64 entries) {
   constexpr i64 line = kCacheLine / sizeof(T);
-  const i64 fitting = kCachedBytes / kCacheLine / rows * line;
+  const i64 fitting = cached_bytes() / kCacheLine / rows * line;
   if (!fitting || fitting >= width || entries < kEntriesPerRow * rows) return width;
   return ceil_div(ceil_div(width, ceil_div(width, fitting)), line) * line;
 }
@@ -59,7 +59,7 @@ void sparse_product(const In<I>& indptr, const In<I>& indices, const In<T>& valu
     parallel_ranges(threads, work, 16384, [&](i64 begin, i64 end) {
       const i64 first = row_at(a.indptr, rows, begin), last = row_at(a.indptr, rows, end);
       T* result = out.data() + first * width + left;
-      if (depth * own * i64(sizeof(T)) <= kCachedBytes)
+      if (depth * own * i64(sizeof(T)) <= cached_bytes())
         a.gather_cached(first, last, source, own, T(scale), result, width);
       else
         a.gather(first, last, source, width, T(scale), nullptr, result);
@@ -124,12 +124,48 @@ void transposed_product(const In<I>& indptr, const In<I>& indices, const In<T>& 
   });
 }
 
+// Sets out = b' b x, where b is scale * (a less `mean` in every row). The mean may be empty. Each piece of
+// the rows scatters into its own part of `partial`.
+template <class T, class I>
+void sparse_normal_product(const In<I>& indptr, const In<I>& indices, const In<T>& values, const In<T>& mean, const In<T>& x,
+                           double scale, const Out<T>& out, const Out<T>& partial, int threads) {
+  const Checks check("sparse_normal_product", threads);
+  const i64 rows = check.csr(indptr, indices, values);
+  check.shape("x", x, {kAny, kPositive});
+  const i64 height = length(x), width = length(x, 1), size = height * width;
+  check.shape("out", out, {height, width});
+  check.shape("partial", partial, {kPositive, height, width});
+  const Centring<T> centring(check, mean, x);
+  const Csr<T, I> a{indptr.data(), indices.data(), values.data()};
+  const i64 pieces = length(partial), work = a.indptr[rows] + rows;
+  const Scratch<T> packed(size);  // Rows that straddle cache lines would cost two loads each.
+  std::copy_n(x.data(), size, packed.data());
+  std::vector<i64> offsets{0, pieces};
+  std::vector<double> totals(width);
+  sum_blocks(threads, offsets.data(), 1, 1, width, totals.data(), [&](Piece piece, double* own) {
+    T* sums = partial.data() + piece.begin * size;
+    fill_zeros(sums, size);
+    a.row_ranges(row_at(a.indptr, rows, work * piece.begin / pieces), row_at(a.indptr, rows, work * piece.end / pieces), width,
+                 [&](i64 begin, i64 end) {
+      a.gather_and_scatter(begin, end, packed.data(), width, T(scale), centring.shifts.data(), sums, own);
+    });
+  });
+  parallel_ranges(threads, height, grain_for(height, 16 * pieces * width), [&](i64 begin, i64 end) {
+    T* __restrict result = out.data();
+    for (i64 r = begin; r < end; ++r)
+      for (i64 c = 0; c < width; ++c) result[r * width + c] = T(-scale * centring.weight(r) * totals[c]);
+    for (const T* sums = partial.data(); sums < partial.data() + pieces * size; sums += size)
+      for (i64 e = begin * width; e < end * width; ++e) result[e] += T(scale) * sums[e];
+  });
+}
+
 }  // namespace
 
 void bind_sparse_product(nb::module_& module) {
   GS_DEF_SPARSE(module, sparse_product);
   GS_DEF_SPARSE(module, recurrence);
   GS_DEF_SPARSE(module, transposed_product);
+  GS_DEF_SPARSE(module, sparse_normal_product);
 }
 
 }  // namespace gs

@@ -1,6 +1,8 @@
 // Products with a tiled matrix, laid out as Tiles in backends/structures.py. In a transposed product each
-// task scatters into rows of its own, so it needs neither atomics nor a second copy of the matrix.
+// task scatters into entries of its own, so it needs neither atomics nor a second copy of the matrix.
 #include <nanobind/stl/tuple.h>
+
+#include <numeric>
 
 #include "binding.h"
 #include "csr.h"
@@ -10,7 +12,7 @@
 namespace gs {
 namespace {
 
-constexpr i64 kRowsPerTask = 1024;
+constexpr i64 kRowsPerTask = 256;
 
 // The arrays are indptr, indices, values, segment_rows, tile_starts, row_offsets and column_offsets.
 template <class T, class I>
@@ -68,6 +70,29 @@ template <class T, class I> struct Tiles {
   }
 };
 
+// Sets out_b = A_t' x_b for each tile t = chosen[b]. If the tiles are too few for the threads, each is cut
+// into strips of whole cache lines. That reads its entries again, but changes no sum.
+template <class T, class I>
+void scatter_tiles(const Tiles<T, I>& a, const i64* chosen, i64 blocks, const i64* x_offsets, const T* x, const i64* out_offsets,
+                   T* out, i64 width, int threads) {
+  constexpr i64 line = kCacheLine / sizeof(T);
+  const i64 lines = width % line ? 1 : std::max<i64>(width / line, 1);
+  const i64 strips = threads > 1 ? std::min(ceil_div(3 * threads, std::max<i64>(blocks, 1)), lines) : 1;
+  const auto entries = [&](i64 block) { return a.entries(a.starts[chosen[block]], a.starts[chosen[block] + 1]); };
+  std::vector<i64> largest_first(blocks);
+  std::iota(largest_first.begin(), largest_first.end(), 0);
+  std::sort(largest_first.begin(), largest_first.end(), [&](i64 one, i64 other) { return entries(one) > entries(other); });
+  parallel_for(threads, blocks * strips, [&](i64 task, int) {
+    const i64 block = largest_first[task / strips], tile = chosen[block], strip = task % strips;
+    const i64 left = lines * strip / strips * line, right = strip + 1 < strips ? lines * (strip + 1) / strips * line : width;
+    T* result = out + out_offsets[block] * width;
+    serial_ranges(0, out_offsets[block + 1] - out_offsets[block], [=](i64 begin, i64 end) {
+      for (i64 r = begin; r < end; ++r) std::fill(result + r * width + left, result + r * width + right, T(0));
+    }, ceil_div(kCheckpointWork, width + 1));
+    a.segments.scatter(a.starts[tile], a.starts[tile + 1], x + x_offsets[block] * width, width, a.rows, result, left, right);
+  });
+}
+
 // Sets out_b = A_t x_b, or A_t' x_b if `transposed` is set, for each tile t = chosen[b].
 template <class T, class I>
 void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>& chosen,
@@ -84,21 +109,16 @@ void tile_product(const TileArrays<T, I>& arrays, bool transposed, const In<i64>
   const i64 *left = (transposed ? x_offsets : out_offsets).data(), *right = (transposed ? out_offsets : x_offsets).data();
   for (i64 b = 0; b < blocks; ++b) a.check_tile(check, chosen.data()[b], left[b + 1] - left[b], right[b + 1] - right[b]);
 
-  const auto pieces = cut_blocks(out_offsets.data(), chosen.size(),
-                                 transposed ? i64(out.shape(0)) : kRowsPerTask);
+  if (transposed) return scatter_tiles(a, chosen.data(), blocks, x_offsets.data(), x.data(), out_offsets.data(), out.data(), width, threads);
+  const auto pieces = cut_blocks(out_offsets.data(), chosen.size(), kRowsPerTask);
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
     // This is not a structured binding, because a lambda cannot capture one before Clang 16.
     const i64 block = pieces[p].block, begin = pieces[p].begin, end = pieces[p].end;
     const i64 tile = chosen.data()[block], top = out_offsets.data()[block];
     const T* source = x.data() + x_offsets.data()[block] * width;
     T* result = out.data() + top * width;
-    const auto clear = [&] { fill_zeros(out.data() + begin * width, (end - begin) * width); };
-    if (transposed) {
-      clear();
-      return a.segments.scatter(a.starts[tile], a.starts[tile + 1], source, width, a.rows, result);
-    }
     const i64 first = a.segment_at(tile, begin - top), last = a.segment_at(tile, end - top);
-    if (last - first < end - begin) clear();
+    if (last - first < end - begin) fill_zeros(out.data() + begin * width, (end - begin) * width);
     a.segments.row_ranges(first, last, width, [&](i64 s, i64 stop) {
       a.segments.gather(s, stop, source, width, T(1), a.rows, result);
     });
@@ -169,7 +189,7 @@ void weighted_tile_sum(const TileArrays<T, I>& arrays, bool transposed, const In
         multiply<T>({{inner.data(), depth, 1}, weights.data() + (block * terms + term) * depth * width,
                      weighted.data(), stop - s, depth, width});
         if (transposed)
-          a.segments.scatter(s, stop, weighted.data(), width, nullptr, result);
+          a.segments.scatter(s, stop, weighted.data(), width, nullptr, result, 0, width);
         else
           for (i64 t = s; t < stop; ++t) {
             T* __restrict row = result + a.rows[t] * width;

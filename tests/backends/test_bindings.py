@@ -21,7 +21,7 @@ from gpusketch.doctor.cases import CASES, Sample
 pytestmark = pytest.mark.skipif(not instruction_sets(), reason="needs the C++ kernels")
 
 CSR = "indptr indices values"
-TARGETS = "targets shifted norms origin"
+LIMITS = "shift trusted most_final"
 TILES = f"{CSR} segment_rows tile_starts row_offsets column_offsets"
 SUMS = "weights labels previous sums masses threads"
 SPARSIFY = "rule seed stream first_row out_indptr out_indices out_values threads"
@@ -29,6 +29,7 @@ LAYOUT = "row_order row_offsets column_labels"
 
 # Each kernel's arguments, with tuples and lists flattened, as its errors name them.
 ARGUMENTS = {
+    "adjust_columns": "panel factors shifts threads",
     "cholesky": "grams factors inverses threads",
     "column_range": "panel out threads",
     "column_sums": "a centres out threads",
@@ -37,53 +38,75 @@ ARGUMENTS = {
     "core": f"{TILES} u v out threads",
     "count_tiles": f"indptr indices {LAYOUT} counts threads",
     "dense_centre_sums": f"points {SUMS}",
-    "dense_nearest_centres": f"points {TARGETS} labels distances threads",
+    "dense_nearest_centres": "points targets labels distances threads",
+    "dense_normal_product": "a mean x scale out threads",
     "dense_product": "a x scale out threads",
+    "draw_points": "costs weights uniforms out threads",
+    "eigenpairs": "matrices values vectors threads",
     "fill_tiles": f"{CSR} {LAYOUT} local_columns scale cursors "
     "out_indptr out_indices out_values out_rows threads",
     "gather": "a by_rows chosen scales out threads",
     "gaussian": "seed stream first_row first_quad out threads",
     "gram": "offsets x y out threads",
+    "greedy_seeds": "points weights uniforms seeds threads",
+    "is_canonical": f"{CSR} columns threads",
+    "lanczos_step": f"panel *against coupling {LIMITS} corner triangle inverse threads",
+    "list_marks": "marks offsets out threads",
     "magnitude_histogram": "a out threads",
+    "mark_cells": "points targets first_cell gaps homes own reaches searched marks threads",
+    "move_means": "sums masses last_sums last_masses centres last_means momentum spherical "
+    "means ahead figures threads",
+    "narrow_product": "a x scale out threads",
     "nearest_among": "points centres candidates groups rows "
     "labels distances runners_up workspace threads",
-    "nearest_neighbours": f"points {TARGETS} indices distances threads",
+    "nearest_neighbours": "points targets indices distances threads",
     "philox_words": "words key",
     "propagate_labels": "indptr indices weights node_sizes node_labels label_loads "
     "capacity rounds groups salt threads",
+    "qr_pass": f"panel *against {LIMITS} triangle inverse threads",
     "recurrence": f"{CSR} x scale shift previous threads",
-    "rotate": "offsets panels panels matrices matrices accumulate out threads",
-    "shortlist": f"points {TARGETS} rows numbers skip_own indices squares threads",
+    "rotate": "offsets *panels *matrices accumulate out threads",
+    "shortlist": "points targets rows numbers skip_own indices squares threads",
     "sparse_centre_sums": f"{CSR} {SUMS}",
     "sparse_column_sums": "indices values centres out threads",
-    "sparse_nearest_centres": f"{CSR} {TARGETS} labels distances threads",
+    "sparse_nearest_centres": f"{CSR} targets labels distances threads",
+    "sparse_normal_product": f"{CSR} mean x scale out partial threads",
     "sparse_product": f"{CSR} x scale out threads",
     "sparsify_csr": f"{CSR} {SPARSIFY}",
     "sparsify_dense": f"a {SPARSIFY}",
-    "squared_distances": f"points {TARGETS} out threads",
+    "squared_distances": "points targets out threads",
     "sum_squares": "a threads",
     "tile_product": f"{TILES} transposed chosen x_offsets x out_offsets out threads",
     "transpose": f"{CSR} new_indptr new_indices new_values threads",
     "transposed_product": f"{CSR} x scale out partial threads",
     "weighted_draws": "running seed stream out",
     "weighted_tile_sum": f"{TILES} transposed x weights out threads",
+    "weighted_totals": "costs weights out threads",
 }
 
 # No other argument repeats the lengths of these axes. Either any length is valid, or only a pass
 # over the entries could tell, which binding.h rules out.
 FREE_AXES = {
+    "adjust_columns": {"panel": [0]},
     "column_range": {"panel": [0]},
     "column_sums": {"a": [0]},
     "column_weights": {"a": [0]},
     "contract": {"out_indptr": [0]},
     "count_tiles": {"column_labels": [0], "counts": [1]},
+    "dense_normal_product": {"a": [0]},
     "fill_tiles": {"cursors": [1]},
     "gaussian": {"out": [0, 1]},
+    "greedy_seeds": {"points": [1], "uniforms": [2]},
+    "is_canonical": {"indptr": [0]},
+    "list_marks": {"marks": [1]},
     "magnitude_histogram": {"a": [0, 1]},
+    "mark_cells": {"gaps": [1]},
     "nearest_among": {"centres": [0], "candidates": [0, 1]},
     "propagate_labels": {"label_loads": [0]},
+    "qr_pass": {"against": [1]},
     "shortlist": {"rows": [0]},
     "sparse_centre_sums": {"sums": [2]},
+    "sparse_normal_product": {"indptr": [0], "partial": [0]},
     "sparse_product": {"x": [0]},
     "sparsify_dense": {"a": [1]},
     "sum_squares": {"a": [0, 1]},
@@ -91,6 +114,16 @@ FREE_AXES = {
     "transposed_product": {"partial": [0]},
     "weighted_draws": {"running": [0], "out": [0]},
 }
+
+# Only the weights, which may be left out, repeat the lengths of these axes.
+ONLY_BY_WEIGHTS = {
+    ("draw_points", "costs"): [1],
+    ("greedy_seeds", "points"): [0, 1],
+    ("weighted_totals", "costs"): [1],
+}
+
+# The second argument of these is a list, and a starred name stands for so many arrays.
+WITH_LISTS = "lanczos_step", "qr_pass", "rotate"
 
 each_kernel = pytest.mark.parametrize("kernel", ARGUMENTS)
 
@@ -125,6 +158,8 @@ class Call(NamedTuple):
         names = ARGUMENTS[self.kernel]
         if isinstance(self.arguments[0], tuple):  # One kernel takes sparse points as well.
             names = names.replace("points", CSR)
+        for listed in ("against", "panels", "matrices") if self.kernel in WITH_LISTS else ():
+            names = names.replace(f"*{listed}", f"{listed} " * len(self.arguments[1]))
         pairs = zip(names.split(), leaves(self.arguments), strict=True)
         return [(place, name, value) for place, (name, value) in enumerate(pairs)]
 
@@ -138,6 +173,14 @@ class Call(NamedTuple):
             return [0] if values["by_rows"] else [1]
         if (self.kernel, name) == ("nearest_among", "points") and len(values["rows"]):
             return [0]
+        if (self.kernel, name) == ("qr_pass", "panel") and "against" not in values:
+            return [0]
+        if (self.kernel, name) == ("dense_nearest_centres", "targets"):
+            return [0] if len(values["labels"]) == 1 else []
+        if not len(values.get("weights", [0])) and (self.kernel, name) in ONLY_BY_WEIGHTS:
+            return ONLY_BY_WEIGHTS[self.kernel, name]
+        if isinstance(self.arguments[0], tuple) and name == "targets":
+            return [1]
         return FREE_AXES.get(self.kernel, {}).get(name, [])
 
     def copied_arguments(self):
@@ -176,6 +219,8 @@ def recorded_calls():
             case(backend, sample)
         A = sample.sparse()
         backend.product(A.T, sample.panel(backend, sample.m))
+        backend.product(sample.normal(sample.m, sample.n).T, sample.normal(sample.m, 3))
+        kernels.is_canonical(A.indptr, A.indices, A.data, sample.n, 1)
         links = A[:, : sample.m] != 0
         links = sp.csr_array(links + links.T, dtype=np.int64)
         pattern = links.indptr.astype(sample.index), links.indices.astype(sample.index)

@@ -183,6 +183,14 @@ def test_a_buffer_is_reused_only_after_its_last_view_dies():
     assert pool.empty((1000, 100), np.float32).ctypes.data == address
 
 
+def test_an_idle_buffer_outlives_a_new_one_only_if_it_is_small():
+    for rows, kept in (1000, 1), (100_000, 0):
+        pool = BufferPool()
+        pool.empty((rows, 100), np.float32)
+        other = pool.empty((3 * rows, 100), np.float32)
+        assert (len(pool._idle), len(other)) == (kept, 3 * rows)
+
+
 @pytest.mark.parametrize("storage", ["sparse", "dense"])
 def test_offsets_past_two_to_the_31(storage, tmp_path):
     """The operand is a sparse file, so only the pages that are touched take up memory."""

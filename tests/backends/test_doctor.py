@@ -29,6 +29,7 @@ def test_every_primitive_has_a_case():
         "collected",
         "solve_tiles",
         "scatters",
+        "fuses_products",
     }
 
 

@@ -117,10 +117,6 @@ def one_tile(rows, columns):
     return tiles.indptr, tiles.indices, tiles.values, tiles.rows, *offsets
 
 
-def targets(points):
-    return points, -2 * points, np.square(points).sum(axis=1), blank(points.shape[1])
-
-
 def dense_graph(nodes, repeats):
     """Return a complete graph in which every edge is listed `repeats` times."""
     indices = np.tile(np.arange(nodes), nodes * repeats)
@@ -159,7 +155,7 @@ def single_task_arguments(kernel):
             )
         case "dense_nearest_centres":
             out = blank(1, 30, dtype=np.int32), blank(1, 30)
-            return normal(30, 100) + 1, targets(normal(5000, 100)), *out
+            return normal(30, 100) + 1, normal(5000, 100), *out
         case "dense_product":
             return normal(200, 4000), normal(4000, 64), 1.0, blank(200, 64)
         case "gram":
@@ -170,7 +166,7 @@ def single_task_arguments(kernel):
             return normal(100, 50) + 1, normal(2000, 50), *lists, np.arange(100), *out
         case "nearest_neighbours":
             points = normal(30, 10000)
-            return points, targets(points), blank(30, 3, dtype=int), blank(30, 3)
+            return points, points, blank(30, 3, dtype=int), blank(30, 3)
         case "propagate_labels":
             ones = np.ones(500, int)
             return *dense_graph(500, 24), ones, np.arange(500), ones.copy(), 9, 1, 1, 0
@@ -180,9 +176,9 @@ def single_task_arguments(kernel):
         case "shortlist":
             found = blank(30, 3, dtype=int), np.full((30, 3), np.inf)
             numbers = np.arange(30), np.arange(4000)
-            return normal(30, 5), targets(normal(4000, 5)), *numbers, False, *found
+            return normal(30, 5), normal(4000, 5), *numbers, False, *found
         case "squared_distances":
-            return normal(30, 5), targets(normal(1000, 5)), blank(1000, 30)
+            return normal(30, 5), normal(1000, 5), blank(1000, 30)
         case "tile_product":
             offsets = np.array([0, 1000])
             chosen = blank(1, dtype=int)

@@ -5,10 +5,14 @@ What each primitive computes is documented in protocol.py.
 
 from __future__ import annotations
 
-from .linear import CpuLinear
+from .centres import CpuCentres
+from .panels import CpuPanels
+from .passes import CpuPasses
 from .points import CpuPoints
+from .products import CpuProducts
 from .sketches import CpuSketches
+from .tiles import CpuTiles
 
 
-class CpuBackend(CpuLinear, CpuSketches, CpuPoints):
+class CpuBackend(CpuPasses, CpuProducts, CpuPanels, CpuTiles, CpuSketches, CpuPoints, CpuCentres):
     """Implements the Backend protocol with the C++ kernels."""

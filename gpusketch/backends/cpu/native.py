@@ -63,6 +63,7 @@ class Native(NumpyBackend):
     def __init__(self, instruction_set: str | None = None) -> None:
         self._kernels = load_kernels(instruction_set or instruction_sets()[-1])
         self._threads = thread_count()
+        self._cached_bytes: int = self._kernels._cached_bytes()
         self._empty = BufferPool().empty
 
     def running(self, *, calls_user_code: bool = False) -> AbstractContextManager[None]:

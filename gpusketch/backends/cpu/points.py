@@ -1,16 +1,17 @@
-"""The CPU primitives on points: distances, neighbours and cluster sums."""
+"""The CPU primitives on points: distances and neighbours."""
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..structures import Array, Operand
-from .native import Native, aligned, csr_arrays
+from ..cells import Reach
+from ..structures import Array, Batch, Operand
+from .native import Native, csr_arrays
 
 # The kernels take an empty array for an argument that is left out.
-_NO_WEIGHTS = np.empty(0)
-_NO_LABELS = np.empty((0, 0), np.int32)
 _ALL_ROWS = np.empty(0, np.int64)
 
 # The nearest_neighbours kernel measures each pair only once, but updates its lists without SIMD.
@@ -28,7 +29,7 @@ class CpuPoints(Native):
         shape = len(centres), points.shape[0]
         labels = self._empty(shape, np.int32)
         distances = self._empty(shape, points.dtype)
-        kind = "sparse" if sp.issparse(points) else "dense"
+        kind = "dense" if isinstance(points, np.ndarray) else "sparse"
         operands = _operands(points, centres.reshape(-1, centres.shape[2]))
         getattr(self._kernels, f"{kind}_nearest_centres")(
             *operands, labels, distances, self._threads
@@ -79,42 +80,22 @@ class CpuPoints(Native):
         operands = _operands(points, targets)
         return self._kernels.shortlist(*operands, rows, numbers, skip_own, *found, self._threads)
 
-    def centre_sums(
-        self,
-        points: Operand,
-        weights: Array | None,
-        labels: Array,
-        k: int,
-        previous: Array | None = None,
-    ) -> tuple[Array, Array]:
-        sums = np.zeros((len(labels), k, points.shape[1]))
-        masses = np.zeros((len(labels), k, 2))
-        rest = (
-            _NO_WEIGHTS if weights is None else weights,
-            labels,
-            _NO_LABELS if previous is None else previous,
-            sums,
-            masses,
-            self._threads,
-        )
-        if sp.issparse(points):
-            self._kernels.sparse_centre_sums(*csr_arrays(points), *rest)
-        else:
-            self._kernels.dense_centre_sums(points, *rest)
-        return sums, masses
+    def cells_in_reach(
+        self, queries: Operand, centres: Array, first: int, gaps: Array, reach: Reach
+    ) -> list[Array]:
+        if not isinstance(queries, np.ndarray):
+            return super().cells_in_reach(queries, centres, first, gaps, reach)
+        marks = np.empty((len(centres), math.ceil(len(queries) / 32)), np.uint32)
+        searched = reach.limits[:0] if reach.searched is None else reach.searched
+        rule = first, gaps, *reach[:3], searched
+        self._kernels.mark_cells(*_operands(queries, centres), *rule, marks, self._threads)
+        lists = Batch(np.bitwise_count(marks).sum(axis=1))
+        asking = self._empty((lists.rows,), np.int64)
+        self._kernels.list_marks(marks, lists.offsets, asking, self._threads)
+        return [asking[span] for span in lists.slices()]
 
 
-def _operands(points: Operand, targets: Array) -> tuple[object, tuple[Array, ...]]:
+def _operands(points: Operand, targets: Array) -> tuple[object, Array]:
     """Return the points and the targets in the form that distances.h takes them."""
-    targets = np.ascontiguousarray(targets)
-    if sp.issparse(points):
-        norms = np.einsum("ij,ij->i", targets, targets, dtype=np.float64)
-        shifted = aligned(-2 * targets.T, targets.dtype)
-        unused_origin = targets[0]
-        return csr_arrays(points), (targets, shifted, norms, unused_origin)
-    # The overhead of np.mean alone would take longer than a small kernel.
-    origin = np.add.reduce(targets) / len(targets)
-    shifted = targets - origin
-    norms = np.einsum("ij,ij->i", shifted, shifted).astype(np.float64)
-    shifted *= -2
-    return points, (targets, shifted, norms, origin)
+    dense = isinstance(points, np.ndarray)
+    return points if dense else csr_arrays(points), np.ascontiguousarray(targets)

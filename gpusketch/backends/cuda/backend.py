@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from ..composed import Composed
 from .centres import CentrePrimitives
 from .seeds import SeedPrimitives
 from .small import SmallPrimitives
@@ -10,6 +11,11 @@ from .tiled import TiledPrimitives
 
 
 class CudaBackend(
-    SparseBlasProducts, TiledPrimitives, CentrePrimitives, SeedPrimitives, SmallPrimitives
+    SparseBlasProducts,
+    TiledPrimitives,
+    CentrePrimitives,
+    SeedPrimitives,
+    SmallPrimitives,
+    Composed,
 ):
     """The back end for one GPU. It runs on that GPU's current stream."""

@@ -60,7 +60,7 @@ class ProductPrimitives(OnGpu):
         flipped.has_canonical_format = True
         return flipped
 
-    def scatters(self, rows: int, row_bytes: int) -> bool:
+    def scatters(self, rows: int, row_bytes: int, entries: int | None = None) -> bool:
         return False
 
     def is_symmetric(self, matrix: Sparse) -> bool:

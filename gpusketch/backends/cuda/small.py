@@ -50,10 +50,10 @@ class SmallPrimitives(OnGpu):
             rest = scratch
         return found[0], transposed(found[1])
 
-    def eigh(self, matrices: Array) -> tuple[Array, Array]:
-        count, n, _ = matrices.shape
-        # Our time grows with the square of the order, and cuSOLVER's with the order and the count.
-        if 0 < n <= _MOST_EIGH_ORDER * count and (2 + WARP) * n <= _shared_doubles():
+    def eigh(self, matrices: Array, count: int | None = None) -> tuple[Array, Array]:
+        blocks, n, _ = matrices.shape
+        # Our time grows with the square of the order, and cuSOLVER's with the order and the blocks.
+        if 0 < n <= _MOST_EIGH_ORDER * blocks and (2 + WARP) * n <= _shared_doubles():
             return self._tridiagonal_eigh(matrices)
         shifted, shifts = _without_zero_matrices(matrices)
         values, vectors = zip(*(self.xp.linalg.eigh(one.T) for one in shifted), strict=True)

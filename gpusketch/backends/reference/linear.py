@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
+from ..composed import Composed
 from ..costs import CPU_COSTS
 from ..cuda.runtime import to_host
 from ..structures import (
@@ -26,7 +27,7 @@ from ..structures import (
 from . import philox
 
 
-class NumpyLinear:
+class NumpyLinear(Composed):
     name = "numpy"
     gpu: int | None = None
     xp: Any = np
@@ -44,7 +45,7 @@ class NumpyLinear:
     def collected(self, panel: Operand) -> Operand:
         return panel
 
-    def scatters(self, rows: int, row_bytes: int) -> bool:
+    def scatters(self, rows: int, row_bytes: int, entries: int | None = None) -> bool:
         return False
 
     def sum_squares(self, values: Array) -> float:
@@ -146,7 +147,7 @@ class NumpyLinear:
                 factors[b], inverses[b] = factor, np.linalg.inv(factor)
         return factors, inverses
 
-    def eigh(self, matrices: Array) -> tuple[Array, Array]:
+    def eigh(self, matrices: Array, count: int | None = None) -> tuple[Array, Array]:
         values, vectors = np.linalg.eigh(matrices)
         return values, vectors
 

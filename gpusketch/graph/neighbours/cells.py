@@ -11,8 +11,9 @@ import math
 
 import numpy as np
 
+from ...backends.cells import Reach
 from ...backends.partitions import partition_of
-from ...backends.structures import Array, Partition
+from ...backends.structures import Array, Partition, chunks
 from ...core.log import info
 from ...core.progress import tracked
 from ...data.points import Points
@@ -20,7 +21,7 @@ from ...kmeans.lloyd import Stop, lloyd
 from ...kmeans.sampling import uniform_sample
 from ...kmeans.seeding import random_centres
 from ..tuning import TUNING
-from .exhaustive import TILE_ENTRIES, Neighbours, by_brute_force, tiles_of
+from .exhaustive import TILE_ENTRIES, Neighbours, by_brute_force, tile_entries
 
 # A factor of one, with a margin for rounding. As a reach, it finds every neighbour.
 _EXACT = 1.001
@@ -109,22 +110,15 @@ class _Search:
     def widen(self, searched: float | None, reach: float) -> None:
         """Search the cells that lie beyond the reach `searched`, if any, and within `reach`."""
         backend = self.points.backend
-        homes = self._homes.labels.astype(np.intp)
-        reaches = reach * self._diameters
+        limits = reach * self._diameters, None if searched is None else searched * self._diameters
+        rule = Reach(self._homes.labels, self._own_squares, *limits)
         members = self.cells.blocks.slices()
         step = max(4 * TILE_ENTRIES // self.queries.count, 12)
         for top in tracked(range(0, len(members), step), "neighbours"):
-            tile = backend.squared_distances(self.queries.data, self._centres[top : top + step])
-            for cell, squares in enumerate(tile, top):
-                limits = self._gaps[cell].take(homes)
-                limits *= reaches
-                limits += self._own_squares
-                asking = backend.xp.flatnonzero(squares <= limits)
-                fresh = homes[asking] != cell
-                if searched is not None:
-                    before = self._gaps[cell][homes[asking]] * (searched * self._diameters[asking])
-                    fresh &= squares[asking] > before + self._own_squares[asking]
-                self._offer(asking[fresh], self.cells.order[members[cell]])
+            centres, gaps = self._centres[top : top + step], self._gaps[top : top + step]
+            lists = backend.cells_in_reach(self.queries.data, centres, top, gaps, rule)
+            for cell, asking in enumerate(lists, top):
+                self._offer(asking, self.cells.order[members[cell]])
 
     def _partition(self, points: Points) -> tuple[Partition, Array]:
         """Return the points grouped by cell, and their squared distances to its centre."""
@@ -141,12 +135,10 @@ class _Search:
         if not (len(asking) and len(members)):
             return
         among_themselves = self.queries is self.points
-        for rows, targets in tiles_of(self.points.subset(members), 1):
-            self.points.backend.shortlist(
-                self.queries.data,
-                asking,
-                targets,
-                members[rows],
-                self.found,
-                skip_own=among_themselves,
+        backend = self.points.backend
+        for rows in chunks(len(members), self.points.dims, tile_entries(backend.costs)):
+            numbers = members[rows]
+            offered = self.points.rows(numbers), numbers
+            backend.shortlist(
+                self.queries.data, asking, *offered, self.found, skip_own=among_themselves
             )

@@ -1,5 +1,4 @@
-// Computes Gram matrices and rotations of a ragged batch, whose blocks of rows are stacked in one tall
-// panel.
+// Multiplies each block of a ragged batch, whose blocks of rows are stacked in one tall panel, by a small matrix.
 #include <nanobind/stl/vector.h>
 
 #include "binding.h"
@@ -8,35 +7,6 @@
 
 namespace gs {
 namespace {
-
-// Sets out[b] = x_b' y_b for each block b.
-template <class T>
-void gram(const In<i64>& offsets, const In<T>& x, const In<T>& y, const Out<double>& out,
-          int threads) {
-  const Checks check("gram", threads);
-  check.shape("x", x, {kAny, kAny});
-  check.shape("y", y, {length(x), kAny});
-  const i64 blocks = check.offsets("offsets", offsets, length(x)), height = x.shape(1), width = y.shape(1);
-  check.shape("out", out, {blocks, height, width});
-  const bool symmetric = x.data() == y.data() && height == width;
-  const i64 grain = std::max<i64>(4096, 32 * std::min(height, width));
-  sum_blocks(threads, offsets.data(), blocks, grain, height * width, out.data(),
-             [&](Piece piece, double* total) {
-    OuterSum<T> sum(height, width, symmetric, total);
-    for (i64 row = piece.begin; row < piece.end; row += sum.kRun) {
-      const i64 rows = std::min(sum.kRun, piece.end - row);
-      const T* left = x.data() + row * height;
-      sum.add({left, 1, height}, y.data() + row * width, rows, upcoming_rows(left + rows * height, sum.kRun, sum.kRun));
-    }
-  });
-  if (!symmetric) return;
-  WorkCounter work;
-  for (double* g = out.data(); g < out.data() + out.size(); g += width * width)
-    for (i64 r = 0; r < width; ++r) {
-      for (i64 c = 0; c < r; ++c) g[r * width + c] = g[c * width + r];
-      work.add(r);
-    }
-}
 
 // Sets each block out_b to the sum over t of panels[t]_b matrices[t][b], or adds that sum to it if
 // `accumulate` is set. `out` may be the first panel.
@@ -57,7 +27,9 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
   const bool in_place = panels[0].size() && out.data() == panels[0].data();
   check.require(!in_place || length(panels[0], 1) == width, "out", "be as wide as the panel that it overwrites");
 
-  const auto pieces = cut_blocks(offsets.data(), blocks, 32 * run);
+  i64 depths = 0;
+  for (const In<T>& panel : panels) depths += length(panel, 1);
+  const auto pieces = cut_blocks(offsets.data(), blocks, grain_for(length(out), (depths + 16) * width, run, 4 * kManyTasks));
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
     const Piece piece = pieces[p];
     const Scratch<T> saved(in_place ? run * width : 0);
@@ -67,7 +39,7 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
       for (std::size_t t = 0; t < panels.size(); ++t) {
         const i64 depth = panels[t].shape(1);
         const T* left = panels[t].data() + row * depth;
-        const auto upcoming = upcoming_rows(left + rows * depth, depth, depth);
+        const Upcoming<T> upcoming{left + rows * depth, depth};
         if (in_place && t == 0) left = static_cast<T*>(std::memcpy(saved.data(), left, rows * depth * sizeof(T)));
         multiply<T>({{left, depth, 1}, matrices[t].data() + piece.block * depth * width,
                      out.data() + row * width, rows, depth, width, 1, accumulate || t > 0, false,
@@ -80,9 +52,6 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
 
 }  // namespace
 
-void bind_ragged(nb::module_& module) {
-  GS_DEF_FLOATS(module, gram);
-  GS_DEF_FLOATS(module, rotate);
-}
+void bind_rotate(nb::module_& module) { GS_DEF_FLOATS(module, rotate); }
 
 }  // namespace gs
