@@ -12,6 +12,7 @@ import sys
 import tempfile
 import timeit
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ import scipy.sparse as sp
 import gpusketch as gs
 from tests.datasets import actors, condmat
 
-from ..inputs import dense, graph
+from ..inputs import cells, dense, graph, patches
 from ..memory import peak_growth
 from ..row import Figures, Row, at_most
 from . import reading
@@ -43,14 +44,18 @@ def _peak_row(
     load: Callable[[], Any],
     run: Callable[[Any], Any],
     allowed: Callable[[Any], float],
-    **options: Any,
+    threads: int | None = None,
 ) -> Row:
     def measure(A: Any) -> Figures:
+        from ..scaling.recording import with_threads  # A release lacks what this imports.
+
         run(A)
-        used = peak_growth(partial(run, A))
+        with with_threads(threads) if threads else nullcontext():
+            used = peak_growth(partial(run, A))
         return {"share of the rule": used / (allowed(A) + _SLACK), "MB": used / 1e6}
 
-    return _gauge(job, name, load, measure, [at_most("share of the rule", 1)], **options)
+    job += f", {threads} threads" if threads else ""
+    return _gauge(job, name, load, measure, [at_most("share of the rule", 1)])
 
 
 def _by_the_rule(k: int, A: Any) -> float:
@@ -74,7 +79,26 @@ def _svd_rows() -> Iterator[Row]:
     yield _peak_row(job, *heavy[:2], run, partial(_by_the_rule, 6))
 
 
-def _lloyd_row(k: int) -> Row:
+def _many_thread_rows() -> Iterator[Row]:
+    """The same rule on 64 threads, of which each has working memory of its own."""
+
+    def row(job: str, name: str, load: Callable[[], Any], k: int, run: Callable[..., Any]) -> Row:
+        return _peak_row(f"memory of `{job}`", name, load, run, partial(_by_the_rule, k), 64)
+
+    svd = partial(gs.randomized_svd, k=50, random_state=0)
+    yield row("randomized_svd", "actors", actors, 50, svd)
+    yield row("randomized_svd", "dense", dense, 50, svd)
+    yield row("PCA", "cells", cells, 50, lambda X: gs.PCA(50, random_state=0).fit(X))
+    large = partial(patches, 100_000, 16)
+    yield row("PCA", "large patches", large, 100, lambda X: gs.PCA(100, random_state=0).fit(X))
+    clustered = partial(gs.clustered_svd, rank=50, random_state=0)
+    yield row("clustered_svd", "actors", actors, 50, clustered)
+    nodes = partial(graph, 600_000, 10_000_000)
+    yield row("clustered_svd", "graph of 600,000 nodes", nodes, 20, partial(clustered, rank=20))
+    yield _lloyd_row(2000, 64)
+
+
+def _lloyd_row(k: int, threads: int | None = None) -> Row:
     def run(A: np.ndarray) -> None:
         gs.KMeans(k, sketch=None, max_iter=2, init="random", n_init=1).fit(A.reshape(-1, 200))
 
@@ -83,7 +107,7 @@ def _lloyd_row(k: int) -> Row:
     # numbers and results. None of that grows with k, as the two values of k show; a matrix of
     # distances would take 4 k bytes a point.
     job = f"memory of `KMeans(sketch=None)`, {k=}"
-    return _peak_row(job, "dense, as 400,000 x 200", dense, run, lambda _: 100 * 400_000)
+    return _peak_row(job, "dense, as 400,000 x 200", dense, run, lambda _: 100 * 400_000, threads)
 
 
 def _reading_row(name: str, contents: Callable[[int], reading.Contents], lines: int) -> Row:
@@ -189,6 +213,7 @@ def rows() -> Iterator[Row]:
     yield _peak_row("memory of `sparsify`", "dense", dense, sparsify, lambda A: 0.1 * 8 * A.size)
     yield _lloyd_row(200)
     yield _lloyd_row(2000)
+    yield from _many_thread_rows()
     for name, (contents, lines) in reading.FILES.items():
         yield _reading_row(name, contents, lines)
     limits = [at_most(routine, 1.05) for routine in _ON_DISK]

@@ -79,14 +79,19 @@ template <class T> void search_by_groups(const Search<T>& search, i64* workspace
   const std::vector<i64> ends = in_order ? std::vector<i64>{n} : sort_by_group(search, order, place, threads);
   const i64* rows = in_order ? search.rows : order;
   Nearest<T>* found = reinterpret_cast<Nearest<T>*>(place + n);
-  // Each task loads its first list anew, which costs as much as a block of points.
+  // A single list may hold all centres, so the tasks share it. Otherwise each loads its first list anew,
+  // which costs as much as a block of points.
+  const bool shared = search.lists == 1;
+  List<T> only(shared ? k : 0, dims);
+  if (shared && n) only.load(search.centres, search.candidates);
   parallel_ranges(threads, n, std::max(grain_for(n, (k + 8) * (dims + 8), P), 4 * P), [&](i64 first, i64 end) {
-    List<T> list(k, dims);
+    List<T> own(shared ? 0 : k, dims);
+    const List<T>& list = shared ? only : own;
     DenseBlock<T> block(search.points, list.targets);
     WorkCounter work;
     while (first < end) {
       const i64 g = std::upper_bound(ends.begin(), ends.end(), first) - ends.begin();
-      list.load(search.centres, search.candidates + g * k);
+      if (!shared) own.load(search.centres, search.candidates + g * k);
       for (i64 stop = std::min(end, ends[g]), count; first < stop; first += count) {
         count = std::min(P, stop - first);
         block.load_rows(rows + first, count, end - first - count);

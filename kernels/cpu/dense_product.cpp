@@ -38,7 +38,7 @@ void by_columns(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, 
   std::vector<i64> offsets(bands + 1);
   for (i64 b = 0; b <= bands; ++b) offsets[b] = b * depth;
   // With few bands the depth is cut too, so that a matrix with few columns still fills the cores.
-  const i64 grain = std::max<i64>(640, ceil_div(depth, ceil_div(kManyTasks / 2, bands)));
+  const i64 grain = std::max<i64>(640, ceil_div(depth, ceil_div(32, bands)));
   const Scratch<double> sums(bands * band * width);
   sum_blocks(threads, offsets.data(), bands, grain, band * width, sums.data(),
              [&](Piece piece, double* total) {

@@ -15,29 +15,28 @@ namespace {
 // A table with more entries than this leaves the cache, so random reads of it are prefetched.
 constexpr i64 kCached = 80'000;
 
-// Sums edge weights by label, for one node or cluster at a time. It is a hash table, because an array over
-// all labels would take that memory again for every thread.
+// Sums edge weights by label, for one node or cluster at a time. The labels index the sums, unless all
+// threads' sums would then take too much memory. Otherwise they are hashed, which takes a fifth longer.
 struct alignas(64) Tally {
-  struct Slot {
-    i64 label, sum;  // A free slot's sum is zero.
-  };
-  std::vector<Slot> slots;
-  std::vector<Slot*> seen;
+  static constexpr i64 kMostDirectSums = 1 << 21;
+  std::vector<i64> sums, keys, seen;  // A free place's sum is zero.
   i64 count = 0;
-  int shift = 0;
+  int shift = 0;  // A hash is shifted by this many bits. It is zero without hashing.
 
-  // Prepares for at most so many distinct labels. A roomy table has few collisions, and so few branches.
-  void reserve(i64 labels) {
-    const int bits = std::bit_width(std::uint64_t(std::max<i64>(std::min<i64>(8 * labels, 4096), 2 * labels) | 255));
+  // Prepares for so many edges, to labels below this limit.
+  void reserve(i64 labels, i64 edges, int threads) {
+    const i64 distinct = std::min(labels, edges);
+    if (i64(seen.size()) <= distinct) seen.resize(distinct + 1);
+    if (labels * threads <= kMostDirectSums) return sums.resize(labels);
+    // A roomy table has few collisions, and so few mispredicted branches.
+    const int bits = std::bit_width(std::uint64_t(std::max<i64>(std::min<i64>(32 * distinct, 1 << 13), 2 * distinct) | 1023));
     shift = 64 - bits;
-    if (slots.size() >> bits) return;
-    slots.resize(i64(1) << bits);
-    seen.resize(slots.size() / 2 + 1);
+    if (!(sums.size() >> bits)) sums.resize(i64(1) << bits), keys.resize(i64(1) << bits);
   }
   // Calls visit(label, sum) for each label added, and forgets them.
   template <class Visit> void drain(Visit visit) {
-    for (Slot *const *slot = seen.data(), *const *end = slot + std::exchange(count, 0); slot < end; ++slot)
-      visit((*slot)->label, std::exchange((*slot)->sum, 0));
+    for (const i64 *place = seen.data(), *end = place + std::exchange(count, 0); place < end; ++place)
+      visit(shift ? keys[*place] : *place, std::exchange(sums[*place], 0));
   }
 };
 
@@ -62,21 +61,29 @@ template <class I> struct Graph {
     for_each_neighbour(node, [&](I other) { prefetch<2>(labels + other); });
   }
 
+  // Returns whether all the node's edges lead to its own label.
+  bool is_interior(i64 node, const I* labels) const {
+    return std::all_of(indices + indptr[node], indices + indptr[node + 1], [=, own = labels[node]](I other) { return labels[other] == own; });
+  }
+
   void tally_neighbours(i64 node, const I* labels, Tally& tally) const {
     // These are copied to locals, because the compiler cannot know that the sums do not alias them.
     const I* neighbours = indices;
     const i64* weight = weights;
-    Tally::Slot *slots = tally.slots.data(), **seen = tally.seen.data();
+    i64 *sums = tally.sums.data(), *keys = tally.keys.data(), *seen = tally.seen.data(), count = tally.count;
     const int shift = tally.shift;
-    i64 count = tally.count;
     for (i64 e = indptr[node], stop = indptr[node + 1]; e < stop; ++e) {
       if (neighbours[e] == node) continue;
       const i64 label = labels[neighbours[e]];
-      std::uint64_t place = std::uint64_t(label) * 0x9E3779B97F4A7C15u >> shift;
-      while (std::min<std::uint64_t>(slots[place].sum, slots[place].label ^ label)) place = (place + 1) & (UINT64_MAX >> shift);
-      Tally::Slot& slot = *(seen[count] = slots + place);
-      count += slot.sum == 0;
-      slot = {label, slot.sum + (weight ? weight[e] : 1)};
+      std::uint64_t place = label;
+      if (shift) {
+        place = place * 0x9E3779B97F4A7C15u >> shift;
+        while (i64(sums[place] != 0) & i64(keys[place] != label)) place = (place + 1) & (UINT64_MAX >> shift);
+        keys[place] = label;
+      }
+      seen[count] = place;
+      count += sums[place] == 0;
+      sums[place] += weight ? weight[e] : 1;
     }
     tally.count = count;
   }
@@ -129,9 +136,13 @@ void propagate_labels(const In<I>& indptr, const In<I>& indices, const In<i64>& 
         const i64 node = group + m * groups, own = labels[node];
         if (m + 8 < members) graph.prefetch_edges(node + 8 * groups);
         if (many_nodes && m + 4 < members) graph.prefetch_labels(node + 4 * groups, labels);
-        if (many_labels && m + 2 < members) graph.for_each_neighbour(node + 2 * groups, [&](I other) { prefetch(loads + labels[other]); });
+        if (many_labels && m + 2 < members) {
+          const i64* sums = tally.shift || tally.sums.empty() ? loads : tally.sums.data();
+          graph.for_each_neighbour(node + 2 * groups, [&](I other) { prefetch(sums + labels[other]), prefetch(loads + labels[other]); });
+        }
         work.add(graph.degree(node));
-        tally.reserve(std::min(label_count, graph.degree(node)));
+        if (graph.is_interior(node, labels)) continue;
+        tally.reserve(label_count, graph.degree(node), threads);
         graph.tally_neighbours(node, labels, tally);
         std::tuple<i64, i64, std::uint32_t> best{0, 0, 0};
         i64 wanted = own;
@@ -198,7 +209,7 @@ i64 contract(const In<I>& indptr, const In<I>& indices, const In<i64>& weights, 
     i64 slot = starts[task * grain];
     WorkCounter work;
     for (i64 cluster = task * grain; cluster < std::min(clusters, (task + 1) * grain); ++cluster) {
-      tally.reserve(std::min(clusters, starts[cluster + 1] - starts[cluster]));
+      tally.reserve(clusters, starts[cluster + 1] - starts[cluster], threads);
       for (i64 m = first_member[cluster]; m < first_member[cluster + 1]; ++m) {
         if (m + 12 < nodes) prefetch(graph.indptr + members[m + 12]), graph.prefetch_edges(members[m + 6]);
         if (nodes > kCached && m + 2 < nodes) graph.prefetch_labels(members[m + 2], labels);

@@ -42,18 +42,19 @@ __attribute__((always_inline)) inline void multiply_tile(const Product<T>& p, i6
   }
 }
 
-// Computes one strip of rows [top, bottom). The product is copied, so that no store can alias its fields.
+// Computes one strip of rows [top, bottom). A tile that takes nearly all registers must be the only one.
 template <int Rows, class T, class S>
 __attribute__((noinline)) void multiply_strip(const Product<T>& given, i64 top, i64 bottom, S strip) {
-  const Product<T> p = given;
+  if constexpr (Rows == kTileRows) return multiply_tile<Rows>(given, top, strip);
+  const Product<T> p = given;  // No store can alias this copy.
   for (; top < bottom; top += Rows) multiply_tile<Rows>(p, top, strip);
 }
 
 template <int Rows, int Vectors, class T> void multiply_tiles(const Product<T>& p) {
   constexpr i64 lanes = kLanes<T>;
   const i64 end = p.end_column ? p.end_column : p.width;
-  // A shallow tile takes no longer than a call does, so one call takes many if there is only one strip.
-  const i64 band = p.upper_only || p.width > Vectors * lanes || p.depth > 256 ? Rows : 32 * Rows;
+  // A shallow tile takes no longer than a call does, so in a narrow product one call takes many.
+  const i64 band = Rows == kTileRows || p.upper_only || p.depth > 256 ? Rows : 32 * Rows;
   WorkCounter work;
   for (i64 top = 0; top < p.rows; top += band) {
     const i64 skipped = p.upper_only ? std::min(top, std::max<i64>(p.width - lanes, 0)) / lanes * lanes : p.first_column;

@@ -64,11 +64,13 @@ def test_gaussians_are_independent_standard_normals():
 @each_instruction_set
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_graph_kernels_equal_the_reference(name, index, weighted):
+@pytest.mark.parametrize("threads", [2, 10_000], ids=["direct sums", "hashed sums"])
+def test_graph_kernels_equal_the_reference(name, index, weighted, threads):
     A = planted_graph(9000, 40000, community_size=100)
     A = with_index((A + A.T if weighted else A.maximum(A.T)).tocsr(), index)
     graph, start = metis.graph_of(CpuBackend(), A, symmetric=True), np.arange(9000, dtype=index)
     ours, reference = CpuGraphKernels(load_kernels(name)), NumpyGraphKernels()
+    ours._threads = threads
     labels = ours.propagate_labels(graph, start, 300, 2, 77)
     np.testing.assert_array_equal(labels, reference.propagate_labels(graph, start, 300, 2, 77))
     assert np.bincount(labels, graph.sizes).max() <= max(300, graph.sizes.max())
