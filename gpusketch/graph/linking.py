@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..backends import host_backend
 from ..backends.components import joined
+from ..backends.cpu import CpuBackend
+from ..backends.cpu.native import instruction_sets
 from ..backends.fused import copied, fused
 from ..backends.protocol import Backend
 from ..backends.selection import smallest
@@ -220,19 +221,18 @@ def _links_of_rows(
 def _symmetric(n: int, sources: Array | None, targets: Array, weights: Array) -> Sparse:
     """Return (W + W') / 2, where W links each source, by default each node, to its targets."""
     index = np.dtype(np.int32 if n < 2**31 else np.int64)
-    if not isinstance(targets, np.ndarray) or 2 * targets.size >= 2**31:
+    threaded = isinstance(targets, np.ndarray) and instruction_sets()
+    if not threaded or 2 * targets.size >= 2**31:
         return csr_of(*_entries(sources, targets, weights, index), (n, n))
-    # Each transpose sorts the entries on all cores, which SciPy would do on one.
-    backend = host_backend()
+    backend = CpuBackend()
     starts = np.arange(len(targets) + 1, dtype=index) * index.type(targets.shape[1])
     entries = weights.ravel() / 2, targets.astype(index).ravel(), starts
-    mirrored = backend.transpose(sp.csr_array(entries, (len(targets), n))).tocsr()
-    if sources is not None:
+    halves = sp.csr_array(entries, (len(targets), n))
+    if sources is not None:  # In the transpose, the sources are columns and can be renamed.
+        mirrored = backend.transpose(halves)
         columns = sources.astype(index).take(mirrored.indices)
-        mirrored = sp.csr_array((mirrored.data, columns, mirrored.indptr), (n, n))
-    halves = backend.transpose(mirrored).tocsr()
-    halves.sum_duplicates()
-    return halves + backend.transpose(halves).tocsr()
+        halves = sp.csr_array((mirrored.data, columns, mirrored.indptr), (n, n))
+    return backend.plus_transpose(halves)
 
 
 @fused

@@ -12,7 +12,16 @@ from .iteration import Iteration
 from .operators import Operator
 from .orthonormal import QR, after_further_passes, orthonormalize
 from .ritz import combine
-from .small import diagonal_matrices, eigh_by_magnitude, eigh_of_gram, leading, negated, times
+from .small import (
+    diagonal_matrices,
+    eigh_by_magnitude,
+    eigh_of_gram,
+    leading,
+    leading_eigenpairs,
+    negated,
+    symmetric_part,
+    times,
+)
 from .unseen import History
 
 
@@ -108,12 +117,8 @@ class Lanczos:
         They are at least those that are watched, and those that a restart would now keep.
         """
         if self._pairs is None:
-            live = leading(np, self._dimensions, self.size)
-            # The small problem is solved in float64, which is ample for the squares of float32.
-            ample = self.symmetric or self.A.dtype == np.float32
-            solve = eigh_by_magnitude if ample else eigh_of_gram
             count = max(self.plan.watched, self.plan.kept_columns if self.is_full else 0)
-            self._pairs = solve(self.backend, self.projected, live, count)
+            self._pairs = self._solve_projection(count)
         return self._pairs
 
     def ritz_panel(self, ranks: HostInts) -> Array:
@@ -126,6 +131,13 @@ class Lanczos:
         panel = self._combine(coordinates)
         # K is orthonormal only to a few hundred roundings.
         return orthonormalize(self.backend, self.streams, self.A.columns, panel, ranks).q
+
+    def _solve_projection(self, count: int) -> tuple[Array, Array]:
+        live = leading(np, self._dimensions, self.size)
+        # The small problem is solved in float64, which is ample for the squares of float32.
+        ample = self.symmetric or self.A.dtype == np.float32
+        solve = eigh_by_magnitude if ample else eigh_of_gram
+        return solve(self.backend, self.projected, live, count)
 
     def _multiply(self, panel: Array, coupling: Array | None, *, last: bool = False) -> Array:
         """Return P'BP for the new panel P, and keep its image for the next step.
@@ -191,6 +203,9 @@ class NarrowLanczos(Lanczos):
     def next_panel(self) -> None:
         """Do nothing, since the product with the last panel has found the next."""
 
+    def _solve_projection(self, count: int) -> tuple[Array, Array]:
+        return leading_eigenpairs(self.backend, self.projected, count)
+
     def _multiply(self, panel: Array, coupling: Array | None, *, last: bool = False) -> Array:
         backend, batch = self.backend, self.A.columns
         if coupling is None:
@@ -200,7 +215,7 @@ class NarrowLanczos(Lanczos):
         corner, first = backend.lanczos_step(batch, image, self.panels, coupling)
         found = after_further_passes(backend, self.streams, batch, first, self.panels)
         self._next, self.coupling, self.inverse = found
-        return corner
+        return symmetric_part(corner)
 
     def _grow(self, coupling: Array, corner: Array) -> None:
         """Grow the projection in place, since copying it would cost as much as a step."""

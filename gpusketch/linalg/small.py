@@ -50,6 +50,12 @@ def eigh_by_magnitude(
     return values, vectors
 
 
+def leading_eigenpairs(backend: Backend, matrices: Array, count: int) -> tuple[Array, Array]:
+    """Return what `eigh_by_magnitude` does, for matrices that are symmetric and have no padding."""
+    values, vectors = _in_order(np.inf, *backend.eigh(matrices, count))
+    return values, vectors
+
+
 def eigh_of_gram(
     backend: Backend, grams: Array, live: Array, count: int | None = None
 ) -> tuple[Array, Array]:

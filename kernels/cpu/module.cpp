@@ -27,6 +27,7 @@ void bind_seeds(nb::module_&);
 void bind_shortlist(nb::module_&);
 void bind_signals(nb::module_&);
 void bind_sparse_product(nb::module_&);
+void bind_sparse_sum(nb::module_&);
 void bind_sparsify(nb::module_&);
 void bind_tile_products(nb::module_&);
 void bind_tiling(nb::module_&);
@@ -62,6 +63,7 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_shortlist(module);
   bind_signals(module);
   bind_sparse_product(module);
+  bind_sparse_sum(module);
   bind_sparsify(module);
   bind_tile_products(module);
   bind_tiling(module);

@@ -72,6 +72,8 @@ ARGUMENTS = {
     "sparse_nearest_centres": f"{CSR} targets labels distances threads",
     "sparse_normal_product": f"{CSR} mean x scale out partial threads",
     "sparse_product": f"{CSR} x scale out threads",
+    "sparse_sum": f"{CSR} other_indptr other_indices other_values "
+    "out_indptr out_indices out_values threads",
     "sparsify_csr": f"{CSR} {SPARSIFY}",
     "sparsify_dense": f"a {SPARSIFY}",
     "squared_distances": "points targets out threads",
@@ -221,6 +223,7 @@ def recorded_calls():
         backend.product(A.T, sample.panel(backend, sample.m))
         backend.product(sample.normal(sample.m, sample.n).T, sample.normal(sample.m, 3))
         kernels.is_canonical(A.indptr, A.indices, A.data, sample.n, 1)
+        backend.plus_transpose(A[:, : sample.m])
         links = A[:, : sample.m] != 0
         links = sp.csr_array(links + links.T, dtype=np.int64)
         pattern = links.indptr.astype(sample.index), links.indices.astype(sample.index)

@@ -73,3 +73,16 @@ def test_only_a_canonical_matrix_passes_the_quick_check(index):
         assert is_plainly_canonical(A) == expected
         verdicts.add(expected)
     assert verdicts == {False, True}
+
+
+@each_instruction_set
+def test_a_matrix_plus_its_transpose(name, dtype):
+    """The rows are out of order, repeat columns, and have entries that cancel."""
+    rng = np.random.default_rng(0)
+    values = rng.choice([-1, 0, 1, 0.1, 0.7], 6000).astype(dtype)
+    indptr = np.r_[0, np.sort(rng.integers(6000, size=299)), 6000]
+    A = sp.csr_array((values, rng.integers(300, size=6000) // 9 * 9, indptr), (300, 300))
+    found = CpuBackend(name).plus_transpose(A)
+    assert is_plainly_canonical(found)
+    assert (found != found.T).nnz == 0
+    assert_close(found.toarray(), A.toarray() + A.toarray().T, 1e-6)

@@ -49,6 +49,20 @@ class CpuProducts(Native):
         self._kernels.transpose(*csr_arrays(matrix), indptr, indices, values, self._threads)
         return sp.csr_array((values, indices, indptr), matrix.shape[::-1])
 
+    def plus_transpose(self, matrix: Sparse) -> Sparse:
+        """Return M + M' as canonical CSR, for a square CSR matrix in any order and with repeats.
+
+        This is not in the protocol. Each transpose sorts the rows, which SciPy does on one core.
+        """
+        first = self.transpose(matrix)
+        both = *csr_arrays(first), *csr_arrays(self.transpose(first))
+        indptr = np.empty_like(first.indptr)
+        indices, values = (np.empty(2 * len(part), part.dtype) for part in both[1:3])
+        entries = self._kernels.sparse_sum(*both, indptr, indices, values, self._threads)
+        indices.resize(entries, refcheck=False)
+        values.resize(entries, refcheck=False)
+        return sp.csr_array((values, indices, indptr), matrix.shape)
+
     def product(self, matrix: Operand, panel: Array, scale: float = 1.0) -> Array:
         kernels, threads = self._kernels, self._threads
         out = self._empty((matrix.shape[0], panel.shape[1]), panel.dtype)
