@@ -10,12 +10,12 @@
 namespace gs {
 namespace {
 
-// Packing pays if both panels have more than this many vectors in a row.
-constexpr i64 kMostUnpackedVectors = 4;
+// Up to this many columns the unpacked kernel is the faster, and its pieces are still many.
+constexpr i64 kMostUnpackedColumns = 320;
 // The partial sums of the pieces may take about this much memory.
 constexpr i64 kPartialBytes = 12 << 20;
 // This many rows are packed at a time, and summed in T before their total is added in double.
-constexpr i64 kSlab = 192;
+template <class T> constexpr i64 kSlab = 768 / sizeof(T);
 // A piece has at least this many slabs, so that clearing and adding its sums costs little.
 constexpr i64 kLeastSlabs = 8;
 // The columns are packed in strips of this many vectors. A register tile is a strip by kStripRows.
@@ -35,7 +35,7 @@ template <class T> struct Side {
     const i64 whole = columns / kLanes<T>, vectors = strips() * kStripVectors;
     for (i64 r = 0; r < rows; ++r) {
       const T* row = data + (top + r) * stride;
-      const auto place = [&](i64 v) { return out + (v / kStripVectors * kSlab + r) * kStrip<T> + v % kStripVectors * kLanes<T>; };
+      const auto place = [&](i64 v) { return out + (v / kStripVectors * kSlab<T> + r) * kStrip<T> + v % kStripVectors * kLanes<T>; };
       for (i64 v = 0; v < whole; ++v) store(place(v), load(row + v * kLanes<T>));
       for (i64 v = whole; v < vectors; ++v) store(place(v), Wide<T>{});
       for (i64 c = whole * kLanes<T>; c < columns; ++c) place(whole)[c - whole * kLanes<T>] = row[c];
@@ -46,26 +46,28 @@ template <class T> struct Side {
 // The rows of the next slab, which the register tiles prefetch between their multiplications.
 template <class T> struct NextSlab {
   Side<T> sides[2];
-  i64 top, count, runs, done = 0;
+  i64 top, count, runs;
+  i64 share, pace;  // A run is fetched during so many steps, and so many bytes at each.
+  i64 done = 0;
 
   // Returns the next row of either side, or the last one again.
-  std::pair<const char*, i64> next_run() {
+  const char* next_run() {
     const i64 run = std::min(done++, runs - 1);
     const Side<T>& side = sides[run >= count];
-    return {reinterpret_cast<const char*>(side.data + (top + run % count) * side.stride), side.columns * sizeof(T)};
+    return reinterpret_cast<const char*>(side.data + (top + (run < count ? run : run - count)) * side.stride);
   }
 };
 
 // Adds left' right to a register tile of the totals, whose rows are `pitch` apart.
 template <int Vectors, class T>
-__attribute__((noinline)) void add_tile(i64 vectors, const T* left, const T* right, i64 depth, double* totals, i64 pitch,
-                                        NextSlab<T>& next, i64 runs) {
+__attribute__((noinline)) void add_tile(i64 vectors, const T* left, const T* right, i64 depth, double* totals, i64 pitch, NextSlab<T>& next) {
   if constexpr (Vectors > 1)
-    if (vectors < Vectors) return add_tile<Vectors - 1>(vectors, left, right, depth, totals, pitch, next, runs);
+    if (vectors < Vectors) return add_tile<Vectors - 1>(vectors, left, right, depth, totals, pitch, next);
   Wide<T> sum[kStripRows][Vectors] = {};
-  for (const i64 share = ceil_div(depth, runs); depth > 0; depth -= share) {
-    auto [ahead, bytes] = next.next_run();
-    const i64 steps = std::min(share, depth), pace = std::min<i64>(bytes / steps + 1, kCacheLine);
+  const i64 share = next.share, pace = next.pace;
+  for (; depth > 0; depth -= share) {
+    const char* ahead = next.next_run();
+    const i64 steps = std::min(share, depth);
     for (const T* end = right + steps * kStrip<T>; right != end; left += kStrip<T>, right += kStrip<T>, ahead += pace) {
       __builtin_prefetch(ahead, 0, 2);
       Wide<T> entries[Vectors];
@@ -89,25 +91,28 @@ __attribute__((noinline)) void add_tile(i64 vectors, const T* left, const T* rig
 // Adds x'y over rows [begin, end) to the totals. If the tile is on the `diagonal`, x is y, and entries
 // well below the diagonal are left out.
 template <class T> void add_packed(Side<T> x, Side<T> y, bool diagonal, i64 begin, i64 end, double* totals, i64 pitch) {
-  constexpr i64 strip_size = kSlab * kStrip<T>;
+  constexpr i64 strip_size = kSlab<T> * kStrip<T>;
   const Scratch<T> packed((y.strips() + (diagonal ? 0 : x.strips())) * strip_size);
   T *right = packed.data(), *left = diagonal ? right : right + y.strips() * strip_size;
-  const i64 tiles = ceil_div(x.columns, kStripRows) * y.strips();
-  for (i64 top = begin; top < end; top += kSlab) {
+  const auto rows_for = [&](i64 column) { return diagonal ? std::min(column + kStrip<T>, x.columns) : x.columns; };
+  i64 tiles = 0;
+  for (i64 column = 0; column < y.columns; column += kStrip<T>) tiles += ceil_div(rows_for(column), kStripRows);
+  const i64 share = ceil_div(kSlab<T>, ceil_div(diagonal ? kSlab<T> : 2 * kSlab<T>, tiles));
+  const i64 pace = std::min<i64>((std::max(x.columns, y.columns) * sizeof(T) + kCacheLine) / share + 1, kCacheLine);
+  for (i64 top = begin; top < end; top += kSlab<T>) {
     checkpoint();
-    const i64 depth = std::min(kSlab, end - top);
+    const i64 depth = std::min(kSlab<T>, end - top);
     y.pack(top, depth, right);
     if (!diagonal) x.pack(top, depth, left);
-    const i64 following = std::clamp<i64>(end - top - depth, 1, kSlab);
-    NextSlab<T> next{{y, x}, std::min(top + depth, end - 1), following, diagonal ? following : 2 * following};
-    const i64 runs = ceil_div(2 * kSlab, tiles);
+    const i64 following = std::clamp<i64>(end - top - depth, 1, kSlab<T>);
+    NextSlab<T> next{{y, x}, std::min(top + depth, end - 1), following, diagonal ? following : 2 * following, share, pace};
     for (i64 column = 0; column < y.columns; column += kStrip<T>) {
       const i64 vectors = ceil_div(std::min(kStrip<T>, y.columns - column), kLanes<T>);
-      for (i64 row = 0; row < (diagonal ? std::min(column + kStrip<T>, x.columns) : x.columns); row += kStripRows) {
+      for (i64 row = 0; row < rows_for(column); row += kStripRows) {
         const i64 skipped = diagonal ? std::max<i64>(row - column, 0) / kLanes<T> * kLanes<T> : 0;
         add_tile<kStripVectors>(vectors - skipped / kLanes<T>, left + row / kStrip<T> * strip_size + row % kStrip<T>,
                                 right + column / kStrip<T> * strip_size + skipped, depth,
-                                totals + row * pitch + column + skipped, pitch, next, runs);
+                                totals + row * pitch + column + skipped, pitch, next);
       }
     }
   }
@@ -116,7 +121,7 @@ template <class T> void add_packed(Side<T> x, Side<T> y, bool diagonal, i64 begi
 // Sets out = x'y over rows [begin, end). Of a `symmetric` result only the upper triangle is set.
 template <class T> void tiled_gram(Side<T> x, Side<T> y, bool symmetric, i64 begin, i64 end, double* out, int threads) {
   // Two packed sides and the next rows of both stay in cache. The tiles' size has no effect on the sums.
-  const i64 most_strips = std::max<i64>(cached_bytes() / (4 * kSlab * kStrip<T> * sizeof(T)), 1);
+  const i64 most_strips = std::max<i64>(cached_bytes() / (4 * kSlab<T> * kStrip<T> * sizeof(T)), 1);
   const auto size_of = [&](Side<T> side) { return ceil_div(side.strips(), ceil_div(side.strips(), most_strips)) * kStrip<T>; };
   const i64 height = size_of(x), width = size_of(y), across = ceil_div(y.columns, width), pitch = width + 8;
   // The tiles on the diagonal take half as long, so they go last.
@@ -127,15 +132,16 @@ template <class T> void tiled_gram(Side<T> x, Side<T> y, bool symmetric, i64 beg
         if ((symmetric && i == j) == diagonal) tiles.emplace_back(i, j);
   const i64 result_bytes = x.columns * y.columns * (symmetric ? 5 : 8);
   const i64 most_pieces = std::clamp<i64>(ceil_div(kPartialBytes, result_bytes), 1, kManyTasks);
-  const i64 grain = std::max(ceil_div(end - begin, most_pieces * kSlab), kLeastSlabs) * kSlab, pieces = ceil_div(end - begin, grain);
+  const i64 grain = std::max(ceil_div(end - begin, most_pieces * kSlab<T>), kLeastSlabs) * kSlab<T>, pieces = ceil_div(end - begin, grain);
   const i64 tile_size = height * pitch;
   const Scratch<double> partial(tiles.size() * pieces * tile_size);
+  // Tasks that run together read the same rows, which then come from memory only once.
   parallel_for(threads, tiles.size() * pieces, [&](i64 task, int) {
-    const auto [i, j] = tiles[task / pieces];
-    const i64 top = begin + task % pieces * grain;
-    fill_zeros(&partial[task * tile_size], tile_size);
-    add_packed(x.part(i * height, height), y.part(j * width, width), symmetric && i == j, top, std::min(top + grain, end),
-               &partial[task * tile_size], pitch);
+    const i64 tile = task % tiles.size(), piece = task / tiles.size(), top = begin + piece * grain;
+    const auto [i, j] = tiles[tile];
+    double* sums = &partial[(tile * pieces + piece) * tile_size];
+    fill_zeros(sums, tile_size);
+    add_packed(x.part(i * height, height), y.part(j * width, width), symmetric && i == j, top, std::min(top + grain, end), sums, pitch);
   });
   parallel_ranges(threads, tiles.size() * height, grain_for(tiles.size() * height, 16 * pieces * width), [&](i64 first, i64 stop) {
     for (i64 line = first; line < stop; ++line) {
@@ -175,7 +181,7 @@ void gram(const In<i64>& offsets, const In<T>& x, const In<T>& y, const Out<doub
   check.shape("out", out, {blocks, height, width});
   const bool symmetric = x.data() == y.data() && height == width;
   // A strip must hold whole register tiles.
-  if (blocks == 1 && length(x) && kStrip<T> % kStripRows == 0 && std::min(height, width) > kMostUnpackedVectors * kLanes<T>) {
+  if (blocks == 1 && length(x) && kStrip<T> % kStripRows == 0 && std::min(height, width) > kMostUnpackedColumns) {
     tiled_gram<T>({x.data(), height, height}, {y.data(), width, width}, symmetric, 0, length(x), out.data(), threads);
   } else {
     const i64 most_pieces = std::clamp<i64>(kPartialBytes / (8 * height * width + 1), 1, kManyTasks);

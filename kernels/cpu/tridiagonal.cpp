@@ -4,8 +4,8 @@
 #include <atomic>
 #include <cmath>
 #include <limits>
-#include <numeric>
 
+#include "multiply.h"
 #include "parallel.h"
 
 namespace gs {
@@ -128,18 +128,29 @@ struct Basis {
     return sum_of_lanes(sums[0] + sums[1]);
   }
 
-  // Makes row j orthogonal to rows [first, j) and of length one, and returns whether that succeeded.
+  // Makes row j orthogonal to rows [first, j) and of length one. Returns whether little has cancelled.
   bool orthonormalize(i64 first, i64 j) const {
     double* __restrict own = row(j);
-    for (int pass = 0; pass < 3; ++pass) {
-      for (i64 other = first; other < j; ++other)
-        if (const double overlap = dot(j, other); std::abs(overlap) > 2 * kEps)
-          for (i64 i = 0; i < pitch; ++i) own[i] -= overlap * row(other)[i];
-      const double square = dot(j, j), factor = 1 / std::sqrt(square);
-      for (i64 i = 0; i < pitch; ++i) own[i] *= factor;
-      if (square > 0.25) return true;  // Little has cancelled.
-    }
-    return false;
+    for (i64 other = first; other < j; ++other)
+      if (const double overlap = dot(j, other); std::abs(overlap) > 2 * kEps)
+        for (i64 i = 0; i < pitch; ++i) own[i] -= overlap * row(other)[i];
+    const double square = dot(j, j), factor = 1 / std::sqrt(square);
+    for (i64 i = 0; i < pitch; ++i) own[i] *= factor;
+    return square > 0.8;
+  }
+
+  // Subtracts from rows [top, bottom) their parts along rows [first, top), by two dense products.
+  void project_out(i64 first, i64 top, i64 bottom, int threads) const {
+    const i64 earlier = top - first, band = bottom - top;
+    const Scratch<double> flipped(pitch * band), overlaps(earlier * band);
+    for (i64 i = 0; i < pitch; ++i)
+      for (i64 j = 0; j < band; ++j) flipped[i * band + j] = row(top + j)[i];
+    parallel_ranges(threads, earlier, grain_for(earlier, pitch * band, 24), [&](i64 begin, i64 end) {
+      multiply<double>({{row(first + begin), pitch, 1}, flipped.data(), &overlaps[begin * band], end - begin, pitch, band});
+    });
+    parallel_ranges(threads, pitch, grain_for(pitch, earlier * band, 32), [&](i64 begin, i64 end) {
+      multiply<double>({{overlaps.data(), 1, band}, row(first), row(top), band, earlier, pitch, -1, true, false, {}, begin, end});
+    });
   }
 };
 
@@ -173,12 +184,22 @@ void iterate(const Tridiagonal& t, const std::vector<double>& values, double nor
 }
 
 // Makes the vectors of close values orthonormal, and returns whether that succeeded.
-bool separate(const std::vector<double>& values, double norm, Basis& basis) {
-  WorkCounter work;
-  for (i64 j = 0, first = 0; j < basis.count; ++j) {
-    while (values[first] - values[j] > kCloseValues * norm) ++first;
-    if (first < j && !basis.orthonormalize(first, j)) return false;
-    work.add((j - first) * basis.pitch);
+bool separate(const std::vector<double>& values, double norm, Basis& basis, int threads) {
+  constexpr i64 band = 32;
+  const auto first_close = [&](i64 j) {
+    return std::lower_bound(values.begin(), values.end(), values[j] + kCloseValues * norm, std::greater()) - values.begin();
+  };
+  for (i64 top = 0; top < basis.count; top += band) {
+    const i64 bottom = std::min(top + band, basis.count);
+    bool clean = false;
+    // A pass in which much has cancelled leaves rounding errors along the earlier rows, and is repeated.
+    for (int pass = 0; !clean; ++pass) {
+      if (pass == kMostRounds) return false;
+      checkpoint();
+      if (first_close(top) < top) basis.project_out(first_close(top), top, bottom, threads);
+      clean = true;
+      for (i64 j = top; j < bottom; ++j) clean &= basis.orthonormalize(std::max<i64>(first_close(j), top), j);
+    }
   }
   return true;
 }
@@ -193,7 +214,7 @@ bool leading_eigenpairs(const Tridiagonal& t, i64 count, double* values, double*
   Basis basis(count, n);
   for (int round = 0; round < kMostRounds; ++round) {
     iterate(t, found, norm, !round, basis, threads);
-    if (!separate(found, norm, basis)) return false;
+    if (!separate(found, norm, basis, threads)) return false;
     std::atomic<bool> accurate{true};
     parallel_ranges(threads, ceil_div(count, kEigenStrip) * kEigenStrip, grain_for(count, 64 * n, kEigenStrip), [&](i64 begin, i64 end) {
       for (i64 j = begin; j < end; ++j) {

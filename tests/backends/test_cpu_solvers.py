@@ -109,7 +109,7 @@ def test_cholesky_by_bands(name, n):
     np.testing.assert_array_equal(CpuBackend(name).cholesky(G[None])[1], inverses[:1])
 
 
-@pytest.mark.parametrize(("rows", "width"), [(1, 70), (191, 97), (3500, 144), (700, 431)])
+@pytest.mark.parametrize(("rows", "width"), [(1, 321), (191, 337), (3500, 384), (700, 631)])
 def test_a_gram_matrix_by_tiles(name, dtype, rows, width):
     rng = np.random.default_rng(0)
     x, y = (rng.standard_normal((rows, size)).astype(dtype) for size in (width, width + 50))

@@ -16,8 +16,8 @@ _MOST_LAPACK_EIGH = 12
 _MOST_LAPACK_SVD = 24
 # An SVD by way of M'M must leave no more than this many roundings of the largest value.
 _SVD_ROUNDINGS = 32
-# With rows this long, the `gram` kernel's tiles beat the kernel of a whole pass.
-_LEAST_TILED_BYTES = 512
+# With rows this long, it pays that the `gram` kernel leaves out half of a symmetric result.
+_LEAST_SYMMETRIC_BYTES = 512
 
 
 class CpuPanels(Native):
@@ -61,7 +61,7 @@ class CpuPanels(Native):
         rough: bool = False,
     ) -> Pass:
         width = panel.shape[1]
-        if padding is None and len(batch) == 1 and width * panel.itemsize < _LEAST_TILED_BYTES:
+        if padding is None and len(batch) == 1 and width * panel.itemsize < _LEAST_SYMMETRIC_BYTES:
             limits = *limits_of_pass(panel.dtype, width, rough), MAX_FINAL_AMPLIFICATION
             factors = np.empty((1, width, width)), np.empty((1, width, width))
             found = self._kernels.qr_pass(panel, list(against), limits, *factors, self._threads)

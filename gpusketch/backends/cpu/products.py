@@ -20,9 +20,9 @@ _PIECE_BASE_ENTRIES = 16384
 # These limits bound the memory that the partial sums take.
 _MAX_PIECES = 64
 _MAX_PARTIAL_BYTES = 12 << 20
-# Scattering an entry takes twice as long as gathering it from a transposed copy that stays in
-# cache. With entries enough for this many pieces that no longer holds, and all cores have work.
-_LEAST_PIECES_TO_SPARE_COPY = 32
+# Gathering from a transposed copy is no slower than scattering, and gives any number of cores work.
+# The copy is spared only if there are entries enough for this many pieces.
+_LEAST_PIECES_TO_SPARE_COPY = 16
 
 # The kernels of narrow.h serve a panel of at most this many columns.
 _MOST_NARROW_COLUMNS = 16
