@@ -100,10 +100,10 @@ def plan_svd(shape: OperatorShape, k: int, options: SVDOptions, costs: Costs) ->
     most_columns = min(effort * TUNING.gram_widths * wide.width, shape.rows / TUNING.gram_tall)
     gram = whole or (shape.dense and many_steps and shape.columns <= most_columns)
     gram_iteration = None
-    most_direct = TUNING.eigh_columns
+    most_direct = effort * TUNING.eigh_columns
     if not costs.launches_dominate:
-        most_direct = max(most_direct, TUNING.eigh_widths * wide.width)
-    if gram and not whole and shape.columns > effort * most_direct:
+        most_direct = max(TUNING.cpu_eigh_columns, effort * TUNING.eigh_widths * wide.width)
+    if gram and not whole and shape.columns > most_direct:
         # A step on A'A is cheap, so it takes one more power step.
         gram_iteration = replace(wide, power_steps=wide.power_steps + 1)
 

@@ -77,8 +77,10 @@ class SVDTuning:
     """This many random vectors measure an error. One in 300 estimates is five times too low."""
     eigh_columns: int = 100
     """Up to this order A'A goes to a direct solver. Beyond it, Lanczos on A'A is cheaper."""
+    cpu_eigh_columns: int = 500
+    """On a CPU the direct solver finds only the wanted pairs, and is cheaper up to this order."""
     eigh_widths: int = 5
-    """On a CPU the direct solver is the cheaper up to this many widths too."""
+    """For a large rank, it is also cheaper up to this many widths."""
     pca_effort: int = 4
     """Components take this many times the iterations, which raises the limits on columns."""
 
