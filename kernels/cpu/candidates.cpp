@@ -96,14 +96,20 @@ template <class T> void search_by_groups(const Search<T>& search, i64* workspace
         count = std::min(P, stop - first);
         block.load_rows(rows + first, count, end - first - count);
         const Ranking<T> ranked(block, count, list.targets, list.norms.data(), 0, k);
-        for (i64 p = 0; p < count; ++p)
-          found[first + p] = {search.candidates[g * k + ranked.winners[p]], ranked.distances[p], ranked.runners_up[p]};
+        for (i64 p = 0; p < count; ++p) {
+          const Nearest<T> nearest{search.candidates[g * k + ranked.winners[p]], ranked.distances[p], ranked.runners_up[p]};
+          if (shared)
+            search.write(first + p, nearest);
+          else
+            found[first + p] = nearest;
+        }
         work.add(block.width * k * dims);
       }
     }
   });
+  if (shared) return;  // Sorting by one group has moved no query.
   parallel_ranges(threads, n, 1 << 12, [&](i64 begin, i64 end) {
-    for (i64 query = begin; query < end; ++query) search.write(query, found[in_order ? query : place[query]]);
+    for (i64 query = begin; query < end; ++query) search.write(query, found[place[query]]);
   });
 }
 

@@ -12,7 +12,6 @@ constexpr i64 kRun = 512;  // The number of points whose moves are listed at a t
 constexpr i64 kAhead = 4;  // The number of moves by which prefetching leads.
 
 constexpr i64 kPointsPerMove = 8;  // About one point in so many changes cluster in a step.
-constexpr i64 kPartialBytes = 4 << 20;  // The pieces' sums take at most this much memory.
 
 struct Move {
   i64 point;
@@ -66,9 +65,9 @@ template <class Add>
 void for_each_move(const In<double>& point_weights, const In<i32>& labels, const In<i32>& previous,
                    const Out<double>& sums, const Out<double>& masses, i64 entries, int threads, Add add) {
   const i64 starts = labels.shape(0), n = labels.shape(1), k = sums.shape(1), dims = sums.shape(2), size = k * (dims + 2);
-  // A piece has sums of its own, which must cost little beside its points.
+  // A piece has sums of its own, which must cost little time and memory beside its points.
   const i64 work = n * (entries + 24) / (previous.size() ? kPointsPerMove : 1);
-  const i64 pieces = std::clamp<i64>(std::min(work / (16 * size + 16384), kPartialBytes / 8 / (starts * size + 1)), 1, kManyTasks / 2);
+  const i64 pieces = std::clamp<i64>(std::min(work / (16 * size + 16384), kPartialBytes / 3 / 8 / (starts * size + 1)), 1, kManyTasks / 2);
   // Shares do not change the order of any sum, so they may depend on the threads.
   const i64 shares = std::clamp<i64>(std::min(ceil_div(threads > 2 ? 2 * threads : threads, starts * pieces), work / pieces >> 14), 1, std::max<i64>(k, 1));
   const Scratch<double> partial((pieces - 1) * starts * size);

@@ -12,8 +12,6 @@ namespace {
 
 // Up to this many columns the unpacked kernel is the faster, and its pieces are still many.
 constexpr i64 kMostUnpackedColumns = 320;
-// The partial sums of the pieces may take about this much memory.
-constexpr i64 kPartialBytes = 12 << 20;
 // This many rows are packed at a time, and summed in T before their total is added in double.
 template <class T> constexpr i64 kSlab = 768 / sizeof(T);
 // A piece has at least this many slabs, so that clearing and adding its sums costs little.

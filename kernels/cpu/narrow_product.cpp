@@ -22,7 +22,7 @@ template <class T> Rows<T> in_memory(const Checks& check, const Strided<T>& a, b
   return {a.data(), a.stride(1 - along), length(a, 1 - along), length(a, along)};
 }
 
-// Returns so many rows of a panel, with zeros up to `pitch` entries in each.
+// Copies so many rows of a panel, with zeros up to `pitch` entries in each.
 template <class T> void pad_rows(const T* panel, i64 rows, i64 width, i64 pitch, T* out) {
   for (i64 r = 0; r < rows; ++r)
     for (i64 c = 0; c < pitch; ++c) out[r * pitch + c] = c < width ? panel[r * width + c] : 0;
@@ -53,7 +53,8 @@ template <class T, class Factors> void sum_rows(Rows<T> a, Piece piece, i64 widt
 // Returns the terms in a piece of a sum whose result is `length` x `width`. A piece's own sums cost as much
 // as a few terms, and take as much memory as twice `width` of them.
 inline i64 terms_per_piece(i64 terms, i64 length, i64 width, i64 unit) {
-  return std::max(grain_for(terms, length * width, unit), ceil_div(24 * std::max<i64>(width, 6), unit) * unit);
+  const i64 most_pieces = std::clamp<i64>(kPartialBytes / (8 * length * width + 1), 1, kManyTasks);
+  return std::max(grain_for(terms, length * width, unit, most_pieces), ceil_div(24 * std::max<i64>(width, 6), unit) * unit);
 }
 
 // Sets out = scale * a x, for a column-major `a`.

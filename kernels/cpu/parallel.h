@@ -45,6 +45,8 @@ inline std::vector<Piece> cut_blocks(const i64* offsets, i64 blocks, i64 grain) 
 constexpr i64 kLeastTaskWork = 1 << 18;
 // A loop has up to this many tasks if each needs memory of its own. That shares evenly among 64 cores.
 constexpr i64 kManyTasks = 128;
+// The partial sums of all those tasks may take about this much memory.
+constexpr i64 kPartialBytes = 12 << 20;
 
 // Returns the size of a task for a loop over so many items, each of which takes `work` multiply-adds.
 // It is a multiple of `unit`.

@@ -143,17 +143,20 @@ void for_each_strip(i64 begin, i64 end, Body body) {
   cover<T, 1, std::min(Most, narrow - 1)>(begin, end, body);
 }
 
-// Owns uninitialised working memory that starts on a cache-line boundary.
+// Owns uninitialised working memory that starts on a cache-line boundary. It aligns a plain block, because
+// glibc's aligned blocks leave gaps that keep a freed one from being used again.
 template <class T> class Scratch {
  public:
   explicit Scratch(i64 size)
-      : data_(static_cast<T*>(operator new(size * sizeof(T), std::align_val_t(kCacheLine)))) {}
+      : block_(operator new(size * sizeof(T) + kCacheLine)),
+        data_(reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(block_) | (kCacheLine - 1)) + 1)) {}
   Scratch(const Scratch&) = delete;
-  ~Scratch() { operator delete(data_, std::align_val_t(kCacheLine)); }
+  ~Scratch() { operator delete(block_); }
   T* data() const { return data_; }
   T& operator[](i64 index) const { return data_[index]; }
 
  private:
+  void* block_;
   T* data_;
 };
 

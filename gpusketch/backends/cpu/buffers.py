@@ -18,7 +18,7 @@ _MIN_POOLED_BYTES = 1 << 18
 _MAX_WASTE = 1 / 3
 # When a new buffer is needed, idle ones are freed until they take at most this much. A loop that
 # keeps one new panel at each step then still reuses the memory of its temporary ones.
-_MAX_IDLE_BYTES = 8 << 20
+_MAX_IDLE_BYTES = 4 << 20
 
 
 class BufferPool:

@@ -115,11 +115,13 @@ class CpuProducts(Native):
 
     def _has_narrow_rows(self, matrix: Array, width: int) -> bool:
         """Return whether the kernels of narrow.h suit a dense matrix's rows and such a panel."""
-        row_bytes = matrix.shape[1] * matrix.itemsize
+        # Each piece has float64 sums for a whole row, in groups of four columns.
+        sums_bytes = 8 * matrix.shape[1] * max(width, 4)
         return (
             0 < width <= _MOST_NARROW_COLUMNS
             and matrix.strides[1] == matrix.itemsize
-            and _LEAST_RUN_BYTES <= row_bytes <= self._cached_bytes // max(width, 4)
+            and matrix.shape[1] * matrix.itemsize >= _LEAST_RUN_BYTES
+            and 2 * sums_bytes <= self._cached_bytes
         )
 
     def _partial_sums(self, matrix: Sparse, out: Array) -> Array:
