@@ -103,9 +103,10 @@ class TruncatedSVD(Projector):
         least_spread = float(svd.s[-1]) / m**0.5
         shifted, remaining_mean = without_cancelling(matrix, axes, mean, least_spread)
         scores = projected(shifted, axes, remaining_mean)
+        score_means, explained = map(to_host, backend.column_moments(scores))
         if svd.U is None and self.algorithm != "sampled":
-            svd, scores = _with_signs_of_scores(matrix, svd, scores)
-        explained = to_host(backend.column_moments(scores)[1])
+            lengths = np.sqrt(explained + m * score_means**2)
+            svd, scores = _completed_by_scores(matrix, svd, scores, lengths)
         ratios = (explained / (squares.sum() or 1.0)).astype(matrix.dtype)
         # PCA's variances are unbiased, as in scikit-learn. They stay in float64, since the square
         # of a large float32 may overflow.
@@ -151,12 +152,18 @@ class TruncatedSVD(Projector):
         return self._transform(X)
 
 
-def _with_signs_of_scores(matrix: Matrix, svd: SVDResult, scores: Array) -> tuple[SVDResult, Array]:
-    """Return the SVD and the scores with the usual signs, where the scores stand in for U s."""
+def _completed_by_scores(
+    matrix: Matrix, svd: SVDResult, scores: Array, lengths: Array
+) -> tuple[SVDResult, Array]:
+    """Return an SVD without U, and its scores, with the usual signs. The scores stand in for U s.
+
+    Their `lengths` become the values, since they have twice the digits of the Gram matrix's.
+    """
     backend = matrix.backend
     axes = copied(svd.Vt.T)
     of_scores, of_axes = (to_host(backend.column_range(side)) for side in (scores, axes))
-    of_u = of_scores / np.ldexp(svd.s, -matrix.exponent)
-    signs = backend.load(peak_signs([of_u.astype(matrix.dtype), of_axes]))
+    signs = backend.load(peak_signs([(of_scores / lengths).astype(matrix.dtype), of_axes]))
     scores, axes = backend.adjust_columns([scores, axes], signs)
-    return replace(svd, Vt=axes.T), scores
+    # Values that agree to rounding must still descend.
+    values = matrix.unscale(np.minimum.accumulate(lengths), 1.0, "singular values")
+    return replace(svd, s=values, Vt=axes.T), scores

@@ -32,6 +32,13 @@ def test_errors_that_cancel_are_accepted(caplog, device):
     assert not fit(caplog, steep(), device)
 
 
+def test_the_check_runs_on_every_back_end_and_on_chunks(caplog, device, tmp_path):
+    np.save(tmp_path / "steep.npy", steep(600))
+    for mode in (None, "r"):
+        caplog.clear()
+        assert not fit(caplog, np.load(tmp_path / "steep.npy", mmap_mode=mode), device)
+
+
 @pytest.mark.large
 @pytest.mark.parametrize(("place", "change"), [(-20, 0.02), (-15, -0.99)], ids=["high", "hidden"])
 def test_a_wrong_gram_matrix_is_noticed(caplog, monkeypatch, device, place, change):
@@ -59,3 +66,4 @@ def test_truncated_svd_has_the_usual_signs_without_forming_u(device, center):
     model = gs.TruncatedSVD(6, **options)
     np.testing.assert_allclose(model.fit_transform(X), U * s, atol=1e-8)
     np.testing.assert_allclose(model.components_, Vt, atol=1e-10)
+    np.testing.assert_allclose(model.singular_values_, s, rtol=1e-13)
