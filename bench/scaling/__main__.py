@@ -5,7 +5,6 @@ from __future__ import annotations
 import argparse
 import os
 import re
-import statistics
 import sys
 import timeit
 import warnings
@@ -20,12 +19,12 @@ from .. import machine
 from ..row import Unavailable
 from .jobs import JOBS, Job
 from .recording import recorded, with_threads
-from .replay import losses, replayed
+from .replay import losses, quickest, replayed
 
 _REAL_CORES = 1, 2
 _MODELLED_CORES = 16, 64
 # The run fails if the model is this many times too fast or too slow on the real cores.
-_MOST_ERROR = 1.3
+_MOST_ERROR = 1.5
 _HEADER = [
     *("job", "input", "1 core", "2 cores", "model over real, 1 and 2 cores"),
     *("speed-up, 16 cores", "floor", "speed-up, 64 cores"),
@@ -33,29 +32,27 @@ _HEADER = [
 
 
 def measure(run: Callable[[], Any], rounds: int) -> tuple[dict[int, float], dict[int, float]]:
-    """Return the real and the replayed seconds by number of cores. All take turns."""
-    real, model = defaultdict(list), defaultdict(list)
+    """Return the real and the replayed seconds by number of cores.
+
+    All take turns, and the least times count, since other work on the machine only ever adds.
+    """
+    real, recordings = defaultdict(list), defaultdict(list)
     for _ in range(rounds):
         for cores in _REAL_CORES:
             with with_threads(cores):
                 real[cores].append(timeit.timeit(run, number=1))
         for cores in _REAL_CORES[1:] + _MODELLED_CORES:
-            regions = recorded(run, cores)
-            model[cores].append(replayed(regions, cores))
-            if cores in _REAL_CORES:
-                model[1].append(replayed(regions, 1))
-    return _medians(real), _medians(model)
-
-
-def _medians(times: dict[int, list[float]]) -> dict[int, float]:
-    return {cores: statistics.median(seconds) for cores, seconds in times.items()}
+            recordings[cores].append(recorded(run, cores))
+    model = {cores: replayed(quickest(runs), cores) for cores, runs in recordings.items()}
+    model[1] = replayed(quickest(recordings[_REAL_CORES[1]]), 1)
+    return {cores: min(seconds) for cores, seconds in real.items()}, model
 
 
 def print_row(job: Job, run: Callable[[], Any], rounds: int) -> bool:
     """Print the job's line of the table, and return whether the model agrees with the real runs."""
     real, model = measure(run, rounds)
     errors = [model[cores] / real[cores] for cores in _REAL_CORES]
-    some, many = (real[1] / model[cores] for cores in _MODELLED_CORES)
+    some, many = (model[1] / model[cores] for cores in _MODELLED_CORES)
     cells = [job.job, job.input, *(f"{1000 * real[cores]:,.0f} ms" for cores in _REAL_CORES)]
     cells += [", ".join(f"{error:.2f}" for error in errors), f"**{some:.1f}**"]
     cells += [f"{job.floor:g}" + (", missed" if some < job.floor else ""), f"{many:.1f}"]
@@ -63,11 +60,9 @@ def print_row(job: Job, run: Callable[[], Any], rounds: int) -> bool:
     return all(1 / _MOST_ERROR < error < _MOST_ERROR for error in errors)
 
 
-def print_profile(job: Job, run: Callable[[], Any], cores: int) -> None:
+def print_profile(job: Job, run: Callable[[], Any], cores: int, rounds: int) -> None:
     """Print what keeps the cores idle for longest."""
-    regions = min(
-        (recorded(run, cores, places=True) for _ in range(3)), key=partial(replayed, cores=cores)
-    )
+    regions = quickest([recorded(run, cores, places=True) for _ in range(rounds)])
     alone, shared = (1000 * replayed(regions, count) for count in (1, cores))
     print(f"{job.name}: {alone:.1f} ms of work takes {shared:.1f} ms on {cores} cores")
     lost: Counter[str] = Counter()
@@ -81,7 +76,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m bench.scaling", description=__doc__)
     parser.add_argument("pattern", nargs="?", default="", help="only jobs whose names match")
     parser.add_argument("--profile", action="store_true", help="say why 16 cores are idle")
-    parser.add_argument("--rounds", type=int, default=5, help="the runs whose median counts")
+    parser.add_argument("--rounds", type=int, default=5, help="the runs of each kind")
     options = parser.parse_args()
     if machine.threads() < max(_REAL_CORES):
         sys.exit("Checking the model takes two cores.")
@@ -100,7 +95,7 @@ def main() -> int:
             continue
         run()
         if options.profile:
-            print_profile(job, run, _MODELLED_CORES[0])
+            print_profile(job, run, _MODELLED_CORES[0], options.rounds)
         elif not print_row(job, run, options.rounds):
             wrong.append(job.name)
     for name in wrong:

@@ -31,6 +31,17 @@ class Region(NamedTuple):
     """What was running, and the functions that called it."""
 
 
+def quickest(recordings: Sequence[Sequence[Region]]) -> list[Region]:
+    """Return one job's regions with each task's least time over several recordings of it."""
+    return [
+        same[0]._replace(
+            serial=min(region.serial for region in same),
+            tasks=[min(times) for times in zip(*(region.tasks for region in same), strict=True)],
+        )
+        for same in zip(*recordings, strict=True)
+    ]
+
+
 def loop_seconds(region: Region, cores: int) -> float:
     """Return the time that the region's loop takes on so many cores."""
     workers = min(cores, region.threads)
