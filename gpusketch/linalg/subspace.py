@@ -44,16 +44,10 @@ def dominant_subspace(
     several times fewer multiplications. But they take more passes over A, and they raise
     NarrowPanelsUnsafe where they could be wrong. Wide panels find every copy of a repeated value.
     """
-    if plan.narrow:  # Every product then adds a panel to the basis.
-        start = streams.gaussian(backend, A.columns.rows, plan.width, A.dtype)
-        start, _, inverse = orthonormalize(backend, streams, A.columns, start)
-        inverses, first_power = [inverse], 0.0
-    else:
-        start, inverses = _power_steps(backend, streams, A, plan.width, plan.power_steps, symmetric)
-        first_power = 1.0 if symmetric else 0.5
+    start, inverses = _power_steps(backend, streams, A, plan.width, plan.power_steps, symmetric)
     history = None
     if plan.tol is not None and len(ranks) == 1:
-        history = History(backend, inverses, first_power)
+        history = History(backend, inverses, symmetric=symmetric)
     kind = NarrowLanczos if plan.narrow else Lanczos
     krylov = kind(backend, streams, A, start, plan, history, symmetric=symmetric)
     del start  # A restart frees it.

@@ -37,15 +37,15 @@ class _Step(NamedTuple):
 class History:
     """The small matrices that made a Krylov basis of B = A'A, or of a symmetric B = A."""
 
-    def __init__(self, backend: Backend, inverses: list[Array], first_power: float) -> None:
+    def __init__(self, backend: Backend, inverses: list[Array], *, symmetric: bool) -> None:
         """Start the history of a basis after its power steps.
 
-        `inverses` are the inverse triangular factors that orthonormalised the first panel and
-        then the product of each power step. That panel was a Gaussian one times B^first_power.
+        `inverses` are the inverse triangular factors that orthonormalised the first product and
+        then the product of each power step.
         """
         self._backend = backend
         self._inverses = inverses
-        self._first_power = first_power
+        self._symmetric = symmetric
         self._steps: list[_Step] = []
 
     def record(self, projected: Array, inverse: Array, kept: Array | None) -> None:
@@ -58,15 +58,15 @@ class History:
 
     def rules_out(self, value: Array) -> Array:
         """Return, for each block, whether an eigenvalue of this size would have shown by now."""
-        spread = _spread(value, self._inverses, self._steps, self._first_power)
+        spread = _spread(value, self._inverses, self._steps, self._symmetric)
         return _is_improbable(self._backend.cholesky(spread)[0])
 
 
 @fused
-def _spread(value: Array, inverses: list[Array], steps: list[_Step], power: float) -> Array:
+def _spread(value: Array, inverses: list[Array], steps: list[_Step], symmetric: bool) -> Array:
     """Return I + 2 t Z Z' for an eigenvalue of this size."""
     value = value[:, None, None]
-    Z = inverses[0] * value**power
+    Z = inverses[0] * (value if symmetric else np.sqrt(value))
     for inverse in inverses[1:]:
         Z = np.clip(value * Z @ inverse, -_MAX_ENTRY, _MAX_ENTRY)
     parts = [Z]
