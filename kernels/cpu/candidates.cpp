@@ -45,40 +45,59 @@ template <class T> class List {
   const Targets<T> targets;
 };
 
-// Sorts the queries by group, and returns where each group ends. It writes the queries' rows in that
-// order, and each query's place in it. The order is the same for any number of bands.
-template <class T> std::vector<i64> sort_by_group(const Search<T>& search, i64* order, i64* place, int threads) {
-  const i64 n = search.n, lists = search.lists, pitch = ceil_div(lists, 8) * 8 + 8;
-  const i64 bands = std::clamp<i64>(n / (4 * lists + 2048), 1, threads);
-  const Scratch<i64> cursors(bands * pitch);
-  const i32* groups = search.groups;
-  const auto for_each_query = [&](i64 band, auto visit) {
-    serial_ranges(n * band / bands, n * (band + 1) / bands, [=, cursor = &cursors[band * pitch]](i64 begin, i64 end) {
+// A counting sort of the queries by group. The order is the same for any number of bands.
+class Grouping {
+ public:
+  std::vector<i64> ends;  // The place at which each group ends.
+
+  Grouping(const i32* groups, i64 n, i64 lists, int threads)
+      : ends(lists), groups_(groups), n_(n), threads_(threads), bands_(std::clamp<i64>(n / (4 * lists + 2048), 1, threads)),
+        starts_(bands_ * lists) {
+    if (lists == 1) {
+      for (i64 band = 0; band < bands_; ++band) starts_[band] = n * band / bands_;
+      ends[0] = n;
+      return;
+    }
+    parallel_for(threads, bands_, [&](i64 band, int) {
+      const std::vector<i64> counts = advanced(band, [](i64, i64) {});
+      std::copy(counts.begin(), counts.end(), starts_.begin() + band * lists);
+    });
+    for (i64 list = 0, total = 0; list < lists; ends[list++] = total)
+      for (i64 band = 0; band < bands_; ++band) total += std::exchange(starts_[band * lists + list], total);
+  }
+
+  // Calls visit(query, its place in the order) for every query. Counting again costs less than storing.
+  template <class Visit> void for_each(Visit visit) const {
+    parallel_for(threads_, bands_, [&](i64 band, int) { advanced(band, visit); });
+  }
+
+ private:
+  // Visits a band's queries, and returns its cursors after that.
+  template <class Visit> std::vector<i64> advanced(i64 band, Visit visit) const {
+    std::vector<i64> cursors(starts_.begin() + band * ends.size(), starts_.begin() + (band + 1) * ends.size());
+    serial_ranges(n_ * band / bands_, n_ * (band + 1) / bands_, [=, cursor = cursors.data(), groups = groups_](i64 begin, i64 end) {
       for (i64 query = begin; query < end; ++query) visit(query, cursor[groups[query]]++);
     });
-  };
-  parallel_for(threads, bands, [&](i64 band, int) {
-    std::fill_n(&cursors[band * pitch], lists, 0);
-    for_each_query(band, [](i64, i64) {});
-  });
-  std::vector<i64> ends(lists);
-  for (i64 list = 0, total = 0; list < lists; ends[list++] = total)
-    for (i64 band = 0; band < bands; ++band) total += std::exchange(cursors[band * pitch + list], total);
-  parallel_for(threads, bands, [&](i64 band, int) {
-    for_each_query(band, [=, rows = search.rows](i64 query, i64 at) { order[place[query] = at] = rows ? rows[query] : query; });
-  });
-  return ends;
-}
+    return cursors;
+  }
+
+  const i32* groups_;
+  i64 n_;
+  int threads_;
+  i64 bands_;
+  std::vector<i64> starts_;
+};
 
 // Searches with points that share a list along the vector lanes.
 template <class T> void search_by_groups(const Search<T>& search, i64* workspace, int threads) {
   constexpr i64 P = kPoints<T>;
   const i64 n = search.n, k = search.k, dims = search.dims;
-  i64 *order = workspace, *place = order + n;
+  const Grouping grouping(search.groups, n, search.lists, threads);
+  const std::vector<i64>& ends = grouping.ends;
   const bool in_order = search.lists == 1 && search.rows;
-  const std::vector<i64> ends = in_order ? std::vector<i64>{n} : sort_by_group(search, order, place, threads);
-  const i64* rows = in_order ? search.rows : order;
-  Nearest<T>* found = reinterpret_cast<Nearest<T>*>(place + n);
+  if (!in_order) grouping.for_each([=](i64 query, i64 place) { workspace[place] = search.row(query); });
+  const i64* rows = in_order ? search.rows : workspace;
+  Nearest<T>* found = reinterpret_cast<Nearest<T>*>(workspace + n);
   // A single list may hold all centres, so the tasks share it. Otherwise each loads its first list anew,
   // which costs as much as a block of points.
   const bool shared = search.lists == 1;
@@ -108,14 +127,12 @@ template <class T> void search_by_groups(const Search<T>& search, i64* workspace
     }
   });
   if (shared) return;  // Sorting by one group has moved no query.
-  parallel_ranges(threads, n, 1 << 12, [&](i64 begin, i64 end) {
-    for (i64 query = begin; query < end; ++query) search.write(query, found[place[query]]);
-  });
+  grouping.for_each([=](i64 query, i64 place) { search.write(query, found[place]); });
 }
 
 // Writes each query's nearest candidate, its squared distance, and a lower bound on the runner-up's.
 // Query s is point rows[s], or point s if `rows` is empty, and its list is candidates[groups[s]].
-// The workspace has five entries for each query.
+// The workspace has four entries for each query.
 template <class T>
 void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>& candidates, const In<i32>& groups,
                    const In<i64>& rows, const Out<i32>& labels, const Out<T>& distances, const Out<T>& runners_up,
@@ -131,7 +148,7 @@ void nearest_among(const Strided<T>& points, const In<T>& centres, const In<i32>
   check.shape("labels", labels, {n});
   check.shape("distances", distances, {n});
   check.shape("runners_up", runners_up, {n});
-  check.shape("workspace", workspace, {5, n});
+  check.shape("workspace", workspace, {4, n});
 
   const Search<T> search{points, centres.data(), candidates.data(), groups.data(), rows.size() ? rows.data() : nullptr,
                          n, lists, k, dims, labels.data(), distances.data(), runners_up.data()};

@@ -162,7 +162,7 @@ def single_task_arguments(kernel):
             return np.array([0, 4000]), normal(4000, 50), normal(4000, 50), blank(1, 50, 50)
         case "nearest_among":
             lists = np.arange(2000, dtype=np.int32)[None], blank(100, dtype=np.int32)
-            out = blank(100, dtype=np.int32), blank(100), blank(100), blank(5, 100, dtype=int)
+            out = blank(100, dtype=np.int32), blank(100), blank(100), blank(4, 100, dtype=int)
             return normal(100, 50) + 1, normal(2000, 50), *lists, np.arange(100), *out
         case "nearest_neighbours":
             points = normal(30, 10000)

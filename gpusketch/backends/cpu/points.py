@@ -49,7 +49,7 @@ class CpuPoints(Native):
         labels = self._empty((n,), np.int32)
         distances = self._empty((2, n), points.dtype)
         found = labels, distances[0], distances[1]
-        workspace = self._empty((5, n), np.int64)
+        workspace = self._empty((4, n), np.int64)
         self._kernels.nearest_among(
             points, *lists, _ALL_ROWS if rows is None else rows, *found, workspace, self._threads
         )
