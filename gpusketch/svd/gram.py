@@ -16,6 +16,10 @@ from ..linalg.subspace import Subspace, dominant_subspace
 from .plan import SVDPlan
 from .tuning import TUNING
 
+# The eigensolver errs by a float64 rounding of the largest value, which the check does not measure.
+# Within this range, that leaves the smallest value five digits.
+_SOLVED_RANGE = 1e10
+
 
 def from_gram_matrix(
     backend: Backend, streams: Streams, A: Operator, k: int, plan: SVDPlan
@@ -56,7 +60,7 @@ def _is_accurate(
     Its rounding errors could swamp a small value, but those of many rows usually cancel.
     """
     first, last = found.values[0, [0, -1]]
-    if plan.gram_errors is None or plan.resolved_range**2 * last <= first:
+    if plan.gram_errors is None or min(plan.resolved_range**2, _SOLVED_RANGE) * last <= first:
         return False
     with stage("SVD: measuring the Gram matrix's rounding errors"):
         errors = relative_errors(backend, streams, A, gram, found)

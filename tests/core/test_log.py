@@ -65,10 +65,10 @@ ESCALATIONS = {
     "narrow panels are given up": diagonal_svd(np.repeat([3, 1], [20, 980])),
     "get a further round": diagonal_svd(np.r_[1e6, 0.9 ** np.arange(300)]),
     "Gram matrix is given up": lambda rng: gs.randomized_svd(
-        rng.standard_normal((2000, 60)) * np.r_[1e9, np.ones(59)], 3
+        rng.standard_normal((2000, 60)) * np.r_[1e7, np.ones(59)], 3
     ),
     "measuring the Gram matrix's rounding errors": lambda rng: gs.randomized_svd(
-        rng.standard_normal((2000, 60)) * np.r_[1e7, np.ones(59)], 3
+        rng.standard_normal((2000, 60)) * np.r_[3e4, np.ones(59)], 3
     ),
     "so multigrid is tried": lambda rng: gs.spectral_embedding(graphs.line(rng, 5000)[0], 3),
     "are merged into 40 nodes": lambda _: gs.SpectralClustering(4).fit(

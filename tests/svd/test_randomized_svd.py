@@ -234,3 +234,12 @@ def test_one_seed_gives_one_result_on_every_back_end(device):
         gs.randomized_svd(A, 5, n_iter=1, random_state=7, device=device).U, expected.U, 1e-4
     )
     assert not np.allclose(gs.randomized_svd(A, 5, n_iter=1, random_state=8).s, expected.s)
+
+
+def test_the_last_value_of_a_round_keeps_its_digits():
+    """Its square is 1e-13 of the largest, and the projection is too ill-conditioned to factor."""
+    values = 0.29 ** np.arange(600)
+    A = with_spectrum(900, 600, values)
+    for seed in range(25):
+        found = gs.randomized_svd(A, 30, tol=0.01, random_state=seed, device="cpu").s
+        np.testing.assert_allclose(found[:20], values[:20], rtol=0.01)

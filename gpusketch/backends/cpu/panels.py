@@ -14,6 +14,9 @@ from .native import Native, aligned
 # Up to this order LAPACK takes no longer over an eigenproblem or an SVD than calling ours does.
 _MOST_LAPACK_EIGH = 12
 _MOST_LAPACK_SVD = 24
+# Our eigensolver errs by roundings of the largest value. Beyond this range that takes a small
+# value's digits, which LAPACK keeps if the matrix is graded.
+_MOST_EIGH_RANGE = 1e11
 # An SVD by way of M'M must leave no more than this many roundings of the largest value.
 _SVD_ROUNDINGS = 32
 # With rows this long, it pays that the `gram` kernel leaves out half of a symmetric result.
@@ -95,8 +98,9 @@ class CpuPanels(Native):
         count = min(count or n, n)
         values, vectors = np.empty((blocks, count)), np.empty((blocks, n, count))
         self._kernels.eigenpairs(np.ascontiguousarray(matrices), values, vectors, self._threads)
-        for b, first in enumerate(values[:, 0].tolist()):
-            if math.isnan(first):  # The kernel's result failed its check.
+        for b, magnitudes in enumerate(np.abs(values)):
+            # The values are NaN if the kernel's result failed its check.
+            if not magnitudes.max() / _MOST_EIGH_RANGE < magnitudes.min():
                 all_values, all_vectors = super().eigh(matrices[b])
                 leading = np.argsort(-np.abs(all_values), kind="stable")[:count]
                 values[b], vectors[b] = all_values[leading], all_vectors[:, leading]
