@@ -44,9 +44,10 @@ struct VectorLanes {
   }
 };
 
-// Takes several vectors through each round together, to hide the multiplier's latency.
+// Takes several vectors through each round together, to hide the multiplier's latency. That pays even
+// where they do not all fit in registers.
 struct BundleLanes {
-  static constexpr int vectors = kRegisters / 8;
+  static constexpr int vectors = 4;
   struct Word {
     VectorLanes::Word parts[vectors];
     GS_INLINE Word operator^(const Word& other) const { return each([&](int v) { return parts[v] ^ other.parts[v]; }); }

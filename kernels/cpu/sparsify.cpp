@@ -57,6 +57,26 @@ void magnitude_histogram(const Strided<T>& a, const Out<i64>& out, int threads) 
   });
 }
 
+// For each mask of 8 bits, the places of those that are set, and their number.
+struct SetBits {
+  alignas(32) i32 places[256][8] = {};
+  unsigned char counts[256] = {};
+
+  constexpr SetBits() {
+    for (int mask = 0; mask < 256; ++mask)
+      for (int bit = 0; bit < 8; ++bit)
+        if (mask >> bit & 1) places[mask][counts[mask]++] = bit;
+  }
+};
+constexpr SetBits kSetBits;
+
+// Writes `first` plus the place of each set bit, and returns their number. It always writes 8 places, since
+// a loop over the bits would be mispredicted.
+GS_INLINE i64 append_places(u64 mask, i64 first, i32* __restrict out) {
+  for (int i = 0; i < 8; ++i) out[i] = kSetBits.places[mask][i] + i32(first);
+  return kSetBits.counts[mask];
+}
+
 // Writes the places of the entries that their words keep, and returns their number.
 template <class T> i64 pick(KeepRule rule, const T* x, const u32* words, i64 size, i32* places) {
   i64 done = 0, count = 0;
@@ -79,17 +99,27 @@ template <class T> i64 pick(KeepRule rule, const T* x, const u32* words, i64 siz
       count += __builtin_popcount(keep);
     }
   }
-#endif
-  alignas(kCacheLine) unsigned char flags[kSpan + 64];
-  for (i64 i = done; i < size; ++i) flags[i] = rule.keeps(x[i], words[i]);
-  std::memset(flags + size, 0, 64);
-  for (i64 at = done; at < size; at += 64) {
-    u64 mask = 0, bytes;
-    for (int part = 0; part < 8; ++part) {
-      std::memcpy(&bytes, flags + at + 8 * part, 8);
-      mask |= (bytes * 0x0102040810204080ull >> 56) << 8 * part;  // This packs each byte into one bit.
+#elif defined(__AVX2__)
+  if constexpr (sizeof(T) == 4) {
+    using Ints = Wide<i32>;
+    const Ints smallest = Ints{} + 0x00800000;
+    for (; rule.quadratic <= 1 && done + 8 <= size; done += 8) {
+      const Ints bits = Ints(load(x + done)) & 0x7FFFFFFF;
+      const auto linear = Wide<float>(bits > smallest ? bits : smallest) * rule.linear;
+      // From probability one on, the conversion gives 2^31, which as an unsigned number exceeds every draw.
+      const auto last = Wide<u32>(_mm256_cvttps_epi32((linear > rule.constant ? linear : rule.constant) * 0x1p31f));
+      const Ints keep = (load(words + done) >> 1 <= last) & (bits != 0);
+      count += append_places(_mm256_movemask_ps(__m256(keep)), done, places + count);
     }
-    for (; mask; mask &= mask - 1) places[count++] = i32(at + __builtin_ctzll(mask));
+  }
+#endif
+  alignas(kCacheLine) unsigned char flags[kSpan + 8];
+  for (i64 i = done; i < size; ++i) flags[i] = rule.keeps(x[i], words[i]);
+  std::memset(flags + size, 0, 8);
+  for (; done < size; done += 8) {
+    u64 bytes;
+    std::memcpy(&bytes, flags + done, 8);
+    count += append_places(bytes * 0x0102040810204080ull >> 56, done, places + count);  // This packs each byte into one bit.
   }
   return count;
 }
