@@ -9,10 +9,21 @@
 namespace gs {
 namespace {
 
+constexpr i64 kLeastRowsToPad = 256;  // With fewer rows, copying the panel costs more than it saves.
+
 // Multiplies a row-major `a`, by streaming its rows against a slab of x that stays in L2.
 template <class T>
 void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* out, int threads) {
-  const i64 slab = std::max<i64>(64, cached_bytes() / 3 / (width * sizeof(T)));
+  // A load that spans two cache lines is slow from L2, so the rows of x are padded to whole vectors.
+  const i64 pitch = rows >= kLeastRowsToPad && width > kLanes<T> ? ceil_div(width, kLanes<T>) * kLanes<T> : width;
+  const Scratch<T> padded(pitch > width ? depth * pitch : 0);
+  if (pitch > width) {
+    parallel_ranges(threads, depth, grain_for(depth, 16 * width), [&](i64 begin, i64 end) {
+      for (i64 r = begin; r < end; ++r) std::copy_n(x + r * width, width, &padded[r * pitch]);
+    });
+    x = padded.data();
+  }
+  const i64 slab = std::max<i64>(64, cached_bytes() / 3 / (pitch * sizeof(T)));
   // A task's rows share the cost of fetching each slab.
   const i64 grain = std::max<i64>(grain_for(rows, depth * width, 24, 4 * kManyTasks), depth > slab ? 96 : 24);
   parallel_ranges(threads, rows, grain, [&](i64 begin, i64 end) {
@@ -21,7 +32,7 @@ void by_rows(View<T> a, i64 rows, i64 depth, const T* x, i64 width, T scale, T* 
       const View<T> part{a.data + begin * a.row_stride + k * a.column_stride, a.row_stride, a.column_stride};
       const i64 size = std::min(slab, depth - k);
       const Upcoming<T> next_tile{part.data + tile_rows<T>(width) * a.row_stride, a.row_stride};
-      multiply<T>({part, x + k * width, out + begin * width, end - begin, size, width, scale, k > 0, false, next_tile});
+      multiply<T>({part, x + k * pitch, out + begin * width, end - begin, size, width, scale, k > 0, false, next_tile, 0, 0, pitch});
     }
   });
 }

@@ -10,15 +10,19 @@
 namespace gs {
 namespace {
 
-// Up to this many columns the unpacked kernel is the faster, and its pieces are still many.
-constexpr i64 kMostUnpackedColumns = 320;
+// Up to this many columns the unpacked kernel is the faster. It needs many registers to stay so for long.
+constexpr i64 kMostUnpackedColumns = kRegisters == 32 ? 320 : 80;
 // This many rows are packed at a time, and summed in T before their total is added in double.
 template <class T> constexpr i64 kSlab = 768 / sizeof(T);
+constexpr i64 kLeastTileColumns = 264;
 // A piece has at least this many slabs, so that clearing and adding its sums costs little.
 constexpr i64 kLeastSlabs = 8;
 // The columns are packed in strips of this many vectors. A register tile is a strip by kStripRows.
 constexpr int kStripVectors = 3, kStripRows = kRegisters / 4;
 template <class T> constexpr i64 kStrip = kStripVectors * kLanes<T>;
+// Each vector's columns lie together in a band, so a register tile's operands take little of L1. The spare
+// line keeps the bands from sharing cache sets.
+template <class T> constexpr i64 kBand = kSlab<T> * kLanes<T> + kCacheLine / sizeof(T);
 
 // Some columns of a panel.
 template <class T> struct Side {
@@ -28,12 +32,12 @@ template <class T> struct Side {
   i64 strips() const { return ceil_div(columns, kStrip<T>); }
   Side part(i64 first, i64 most) const { return {data + first, stride, std::min(most, columns - first)}; }
 
-  // Copies rows into strips of kSlab rows each, and fills the last strip with zeros.
+  // Copies rows into bands, and fills the last strip with zeros.
   void pack(i64 top, i64 rows, T* out) const {
     const i64 whole = columns / kLanes<T>, vectors = strips() * kStripVectors;
     for (i64 r = 0; r < rows; ++r) {
       const T* row = data + (top + r) * stride;
-      const auto place = [&](i64 v) { return out + (v / kStripVectors * kSlab<T> + r) * kStrip<T> + v % kStripVectors * kLanes<T>; };
+      const auto place = [&](i64 v) { return out + v * kBand<T> + r * kLanes<T>; };
       for (i64 v = 0; v < whole; ++v) store(place(v), load(row + v * kLanes<T>));
       for (i64 v = whole; v < vectors; ++v) store(place(v), Wide<T>{});
       for (i64 c = whole * kLanes<T>; c < columns; ++c) place(whole)[c - whole * kLanes<T>] = row[c];
@@ -66,12 +70,12 @@ __attribute__((noinline)) void add_tile(i64 vectors, const T* left, const T* rig
   for (; depth > 0; depth -= share) {
     const char* ahead = next.next_run();
     const i64 steps = std::min(share, depth);
-    for (const T* end = right + steps * kStrip<T>; right != end; left += kStrip<T>, right += kStrip<T>, ahead += pace) {
+    for (const T* end = right + steps * kLanes<T>; right != end; left += kLanes<T>, right += kLanes<T>, ahead += pace) {
       __builtin_prefetch(ahead, 0, 2);
       Wide<T> entries[Vectors];
-      GS_UNROLL for (int v = 0; v < Vectors; ++v) entries[v] = load(right + v * kLanes<T>);
+      GS_UNROLL for (int v = 0; v < Vectors; ++v) entries[v] = load(right + v * kBand<T>);
       GS_UNROLL for (int r = 0; r < kStripRows; ++r)
-        GS_UNROLL for (int v = 0; v < Vectors; ++v) sum[r][v] += left[r] * entries[v];
+        GS_UNROLL for (int v = 0; v < Vectors; ++v) sum[r][v] += left[r / kLanes<T> * kBand<T> + r % kLanes<T>] * entries[v];
     }
   }
   constexpr i64 doubles = kLanes<double>;
@@ -89,7 +93,7 @@ __attribute__((noinline)) void add_tile(i64 vectors, const T* left, const T* rig
 // Adds x'y over rows [begin, end) to the totals. If the tile is on the `diagonal`, x is y, and entries
 // well below the diagonal are left out.
 template <class T> void add_packed(Side<T> x, Side<T> y, bool diagonal, i64 begin, i64 end, double* totals, i64 pitch) {
-  constexpr i64 strip_size = kSlab<T> * kStrip<T>;
+  constexpr i64 strip_size = kStripVectors * kBand<T>;
   const Scratch<T> packed((y.strips() + (diagonal ? 0 : x.strips())) * strip_size);
   T *right = packed.data(), *left = diagonal ? right : right + y.strips() * strip_size;
   const auto rows_for = [&](i64 column) { return diagonal ? std::min(column + kStrip<T>, x.columns) : x.columns; };
@@ -108,8 +112,8 @@ template <class T> void add_packed(Side<T> x, Side<T> y, bool diagonal, i64 begi
       const i64 vectors = ceil_div(std::min(kStrip<T>, y.columns - column), kLanes<T>);
       for (i64 row = 0; row < rows_for(column); row += kStripRows) {
         const i64 skipped = diagonal ? std::max<i64>(row - column, 0) / kLanes<T> * kLanes<T> : 0;
-        add_tile<kStripVectors>(vectors - skipped / kLanes<T>, left + row / kStrip<T> * strip_size + row % kStrip<T>,
-                                right + column / kStrip<T> * strip_size + skipped, depth,
+        add_tile<kStripVectors>(vectors - skipped / kLanes<T>, left + row / kLanes<T> * kBand<T> + row % kLanes<T>,
+                                right + (column + skipped) / kLanes<T> * kBand<T>, depth,
                                 totals + row * pitch + column + skipped, pitch, next);
       }
     }
@@ -118,8 +122,9 @@ template <class T> void add_packed(Side<T> x, Side<T> y, bool diagonal, i64 begi
 
 // Sets out = x'y over rows [begin, end). Of a `symmetric` result only the upper triangle is set.
 template <class T> void tiled_gram(Side<T> x, Side<T> y, bool symmetric, i64 begin, i64 end, double* out, int threads) {
-  // Two packed sides and the next rows of both stay in cache. The tiles' size has no effect on the sums.
-  const i64 most_strips = std::max<i64>(cached_bytes() / (4 * kSlab<T> * kStrip<T> * sizeof(T)), 1);
+  // Two packed sides and the next rows of both stay in cache, unless the tiles would then be so small that
+  // packing costs more than the misses. The tiles' size has no effect on the sums.
+  const i64 most_strips = std::max<i64>(cached_bytes() / (4 * kSlab<T> * sizeof(T)), kLeastTileColumns) / kStrip<T>;
   const auto size_of = [&](Side<T> side) { return ceil_div(side.strips(), ceil_div(side.strips(), most_strips)) * kStrip<T>; };
   const i64 height = size_of(x), width = size_of(y), across = ceil_div(y.columns, width), pitch = width + 8;
   // The tiles on the diagonal take half as long, so they go last.

@@ -18,8 +18,13 @@ template <class T> struct View {
 };
 
 // Returns the rows of a tile in a product of this width. A narrow one has more, since the multiply-adds
-// in flight must be independent.
-template <class T> constexpr int tile_rows(i64 width) { return width <= kRegisters / 16 * kLanes<T> ? 8 : kTileRows; }
+// in flight must be independent. With 16 registers, three vectors would leave a strip of one, so they make
+// a single strip of fewer rows.
+template <class T> constexpr int tile_rows(i64 width) {
+  const i64 vectors = (width + kLanes<T> - 1) / kLanes<T>;
+  if (vectors <= kRegisters / 16) return 8;
+  return kRegisters == 16 && vectors == 3 ? 4 : kTileRows;
+}
 
 // Describes memory to prefetch between the multiplications. Each tile fetches as many entries as it reads.
 template <class T> struct Upcoming {
@@ -30,7 +35,7 @@ template <class T> struct Upcoming {
 };
 
 // Describes c = scale * a b, or c += scale * a b if `accumulate` is set. The matrix a is rows x depth,
-// and b and c are C-contiguous with `width` columns.
+// and b and c have `width` columns. They are C-contiguous, except that b's rows may be padded.
 template <class T> struct Product {
   View<T> a;
   const T* b;
@@ -41,6 +46,7 @@ template <class T> struct Product {
   bool upper_only = false;  // Entries well below the diagonal may be left out.
   Upcoming<T> upcoming = {};
   i64 first_column = 0, end_column = 0;  // If given, only these columns are computed.
+  i64 b_stride = width;
 };
 
 template <class T> void multiply(const Product<T>& p);

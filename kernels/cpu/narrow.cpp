@@ -4,8 +4,8 @@
 namespace gs {
 namespace {
 
-constexpr int kDotRows = kRegisters == 32 ? 6 : 2;
-constexpr int kSumVectors = kRegisters == 32 ? 6 : 2;
+constexpr int kDotRows = kRegisters == 32 ? 6 : 3;
+constexpr int kSumVectors = kRegisters == 32 ? 6 : 3;
 
 __attribute__((always_inline)) inline void fetch(const char*& address, i64 pace) {
   __builtin_prefetch(address, 0, 2);
@@ -14,6 +14,19 @@ __attribute__((always_inline)) inline void fetch(const char*& address, i64 pace)
     __builtin_prefetch(address + 2 * kCacheLine, 0, 2);
   }
   address += pace;
+}
+
+// Adds left(r) * right(c) to each sum[r][c]. The shorter side waits in registers while the other passes by.
+template <class Vector, int Height, class Left, class Right>
+__attribute__((always_inline)) inline void add_outer_product(Vector (&sum)[Height][kGroup], Left left, Right right) {
+  constexpr bool holds_left = Height < kGroup;
+  constexpr int shorter = holds_left ? Height : kGroup, longer = Height + kGroup - shorter;
+  Vector held[shorter];
+  GS_UNROLL for (int i = 0; i < shorter; ++i) held[i] = holds_left ? left(i) : right(i);
+  GS_UNROLL for (int j = 0; j < longer; ++j) {
+    const Vector passing = holds_left ? right(j) : left(j);
+    GS_UNROLL for (int i = 0; i < shorter; ++i) (holds_left ? sum[i][j] : sum[j][i]) += held[i] * passing;
+  }
 }
 
 // Adds the sum of each vector's lanes to its place in out.
@@ -37,10 +50,7 @@ __attribute__((noinline)) void dot_tile(Rows<T> a, i64 top, const Wide<T>* x, T*
   for (i64 first = 0; first < a.length; first += kLanes<T>, x += kGroup) {
     fetch(address, pace);
     const i64 at = std::min(first, last);
-    GS_UNROLL for (int r = 0; r < kDotRows; ++r) {
-      const Wide<T> entries = load(row[r] + at);
-      GS_UNROLL for (int c = 0; c < kGroup; ++c) sum[r][c] += entries * x[c];
-    }
+    add_outer_product(sum, [&](int r) { return load(row[r] + at); }, [&](int c) { return x[c]; });
   }
   ahead.address = address;
   GS_UNROLL for (int r = 0; r < kDotRows; ++r)
@@ -58,12 +68,7 @@ __attribute__((noinline)) void sum_tile(Rows<T> a, i64 first, const T* y, i64 st
   const T* row = a.data + first * kLanes<T>;
   for (i64 r = 0; r < a.count; ++r, row += a.stride, y += stride) {
     fetch(address, pace);
-    Wide<T> factors[kGroup];
-    GS_UNROLL for (int c = 0; c < kGroup; ++c) factors[c] = y[c] - Wide<T>{};
-    GS_UNROLL for (int v = 0; v < Count; ++v) {
-      const Wide<T> entries = load(row + (v + 1 < Count ? v * kLanes<T> : last));
-      GS_UNROLL for (int c = 0; c < kGroup; ++c) sum[v][c] += entries * factors[c];
-    }
+    add_outer_product(sum, [&](int v) { return load(row + (v + 1 < Count ? v * kLanes<T> : last)); }, [&](int c) { return y[c] - Wide<T>{}; });
   }
   ahead.address = address;
   GS_UNROLL for (int v = 0; v < Count; ++v)
