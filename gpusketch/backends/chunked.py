@@ -21,7 +21,7 @@ from .fused import copied, fused
 from .means import Move, Moved, moved_by_sums
 from .protocol import Backend
 from .qr import Padding, Pass
-from .structures import Array, Batch, HostInts, KeepRule, Operand, Sparse
+from .structures import Array, Batch, HostInts, KeepRule, Operand, Sparse, stored
 
 ChunkFunction = Callable[..., Any]
 """A function of a back end, a chunk's slice of rows, the chunk, and those rows of other arrays."""
@@ -95,11 +95,6 @@ def extremes_of(values: Array) -> Array:
     if gpu_of(values) is None:
         return np.array([values.min(), values.max()])
     return extremes(values)
-
-
-def stored(matrix: Operand) -> Array:
-    """Return the stored values of a sparse matrix, or a dense matrix as it is."""
-    return matrix.data if hasattr(matrix, "tocsr") else matrix
 
 
 class Transposed(NamedTuple):
@@ -275,6 +270,21 @@ class ChunkedBackend(Composed, Backend):
         if axis:
             return self.load(matrix.sum(norms))
         return self.load(np.concatenate(list(matrix.map(norms))))
+
+    def squared_norms_and_sum(self, matrix: Any, axis: int, unit: float) -> tuple[Array, float]:
+        if not isinstance(matrix, RowChunks):
+            return self.inner.squared_norms_and_sum(matrix, axis, unit)
+
+        def of_chunk(backend: Backend, _: slice, chunk: Any) -> tuple[Array, float]:
+            norms, squares = backend.squared_norms_and_sum(chunk, axis, unit)
+            return backend.to_host(norms), squares
+
+        parts: list[Array] = []
+        whole = 0.0
+        for norms, squares in matrix.map(of_chunk):
+            parts.append(parts.pop() + norms if axis and parts else norms)
+            whole += squares
+        return self.load(np.concatenate(parts)), whole
 
     def gather(self, matrix: Any, axis: int, chosen: Array, scales: Array) -> Any:
         if not isinstance(matrix, RowChunks):

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .cells import Reach, cells_by_distances
 from .fused import fused
 from .qr import Padding, Pass, pass_by_products
-from .structures import Array, Batch, Operand, transposed
+from .structures import Array, Batch, Operand, stored, transposed
 
 
 class Composed:
@@ -54,6 +56,12 @@ class Composed:
         self, panels: Sequence[Array], factors: Array | None, shifts: Array | None = None
     ) -> list[Array]:
         return _adjusted(list(panels), factors, shifts)
+
+    def squared_norms_and_sum(
+        self: Any, matrix: Operand, axis: int, unit: float
+    ) -> tuple[Array, float]:
+        with np.errstate(all="ignore"):
+            return self.squared_norms(matrix, axis, unit), self.sum_squares(stored(matrix))
 
     def cells_in_reach(
         self, queries: Operand, centres: Array, first: int, gaps: Array, reach: Reach

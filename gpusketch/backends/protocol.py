@@ -276,6 +276,12 @@ class Backend(Protocol):
         matter. `unit` must be a power of two that keeps every term below 2^51.
         """
 
+    def squared_norms_and_sum(self, matrix: Operand, axis: int, unit: float) -> tuple[Array, float]:
+        """Return the results of `squared_norms` and of `sum_squares`, if possible from one pass.
+
+        The unit may be too large, which the sum then shows. In that case the norms mean nothing.
+        """
+
     def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
         """Return `count` independent indices, drawn in proportion to a vector of int64 weights.
 

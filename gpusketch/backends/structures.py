@@ -55,6 +55,11 @@ def key_type(count: int) -> np.dtype[Any]:
     return next(np.dtype(kind) for kind in kinds if count - 1 <= np.iinfo(kind).max)
 
 
+def stored(matrix: Operand) -> Array:
+    """Return the stored values of a sparse matrix, or a dense matrix as it is."""
+    return matrix.data if hasattr(matrix, "tocsr") else matrix
+
+
 def transposed(matrices: Array) -> Array:
     """Return a view of a stack with each of its matrices transposed."""
     return matrices.swapaxes(-1, -2)

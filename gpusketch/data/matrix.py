@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..backends.chunked import RowChunks, extremes_of, stored
+from ..backends.chunked import RowChunks, extremes_of
 from ..backends.cuda import entries, runtime
 from ..backends.fused import copied, fused
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Operand
+from ..backends.structures import Array, Operand, stored
 from ..core.concurrency import cached_property
 from .convert import is_sparse
 
@@ -50,7 +50,7 @@ class Matrix:
     ) -> None:
         """Load the matrix, and use its norm to refuse non-finite entries and rescale extreme ones.
 
-        If `measure` is false, the caller must notice such entries itself and call `rescale`.
+        If `measure` is false, the caller must call `measure` or `rescale` later.
         """
         self.backend = backend
         self.data = backend.load(matrix)
@@ -61,7 +61,7 @@ class Matrix:
         self.exponent = exponent
         self._original = (self.data, exponent)
         if measure:
-            self._bring_into_range()
+            self.measure()
 
     def measure_by_columns(self) -> None:
         """Take the norm from the column moments, and rescale the matrix if it is extreme.
@@ -70,11 +70,20 @@ class Matrix:
         """
         with np.errstate(all="ignore"):
             squares = _total_squares(*self.column_moments, self.shape[0])
-            self.norm = math.sqrt(self.backend.to_host(squares))
-        self._bring_into_range()
+        self.measure(float(self.backend.to_host(squares)))
 
-    def _bring_into_range(self) -> None:
-        """Rescale the matrix if its norm is too small, too large or not finite."""
+    @property
+    def is_measured(self) -> bool:
+        """Whether the norm is known without a pass over the data."""
+        return "norm" in vars(self)
+
+    def measure(self, squares: float | None = None) -> None:
+        """Rescale the matrix if its norm is too small, too large or not finite.
+
+        A caller that has found the sum of the `squares` on its own way spares this a pass.
+        """
+        if squares is not None:
+            self.norm = math.sqrt(squares)
         low, high = (1e-9, 1e15) if self.dtype == np.float32 else (1e-100, 1e100)
         if not low < self.norm < high and self.values.size:
             self.rescale()

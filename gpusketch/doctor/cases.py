@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.cells import Reach
-from ..backends.chunked import stored
 from ..backends.means import Clusters, Move
 from ..backends.partitions import partition_of
 from ..backends.protocol import Backend
@@ -27,6 +26,7 @@ from ..backends.structures import (
     Sparse,
     TileBatch,
     Tiles,
+    stored,
     transposed,
 )
 
@@ -240,6 +240,12 @@ def sparsify(b: Backend, s: Sample) -> tuple[Any, ...]:
 @case
 def squared_norms(b: Backend, s: Sample) -> tuple[Any, ...]:
     return tuple(b.squared_norms(A, axis, 2.0**30) for A in s.matrices(b) for axis in (0, 1))
+
+
+@case
+def squared_norms_and_sum(b: Backend, s: Sample) -> tuple[Any, ...]:
+    found = (b.squared_norms_and_sum(A, axis, 2.0**30) for A in s.matrices(b) for axis in (0, 1))
+    return tuple(part for both in found for part in both)
 
 
 @case

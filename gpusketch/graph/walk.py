@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backends.chunked import stored
 from ..backends.fused import copied, fused
 from ..backends.protocol import Backend
-from ..backends.structures import Array, Operand, Sparse
+from ..backends.structures import Array, Operand, Sparse, stored
 from ..data.convert import scaled_values
 from ..data.matrix import with_values
 from .tuning import TUNING

@@ -8,14 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from ..backends.chunked import RowChunks
 from ..backends.fused import fused
-from ..backends.structures import Array, HostInts, Operand
+from ..backends.structures import Array, HostInts, Operand, stored
 from ..core.options import check_int
 from ..core.seeds import RandomState
 from ..data.archive import Saveable
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix
 from ..data.sources import Needs
+
+# The norm is guessed from this many rows, or from one in so many if that is fewer.
+_ROWS_TO_GUESS = 256
+_ROWS_PER_GUESSED_ROW = 16
+# The guess takes about as long as issuing this many operations.
+_GUESS_OPERATIONS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +80,7 @@ def _sample(
     A: Any, axis: int, draws: int, probabilities: Any, random_state: RandomState, device: str
 ) -> Sample:
     def compute(job: Job) -> Sample:
-        matrix = job.input()
+        matrix = job.input(measure=False)
         sampler = Sampler(job, matrix, axis, probabilities)
         indices, counts, scales = sampler.draw(draws)
         sampled = matrix.unscale_entries(sampler.take(indices, scales))
@@ -88,10 +95,65 @@ def _with_weights(drawn: Array, weights: Array) -> Array:
     return np.concatenate([drawn, weights[drawn], weights.sum(axis=0, keepdims=True)])
 
 
+def _squared_norms(matrix: Matrix, axis: int) -> Array:
+    """Return the squared norms as integers, or ones for a matrix of zeros, and measure the matrix.
+
+    Their unit depends on the whole norm. If a guess at that gives the same unit, one pass does.
+    """
+    backend = matrix.backend
+    guess = None
+    if not matrix.is_measured and _repays_guess(matrix):
+        guess = _guessed_unit(matrix), matrix.exponent
+        weights, squares = backend.squared_norms_and_sum(matrix.rows, axis, guess[0])
+        matrix.measure(squares)
+    else:
+        matrix.measure()
+    if not matrix.norm:
+        return backend.load(np.ones(matrix.shape[axis], np.int64))
+    unit = _unit_for(matrix.norm**2)
+    if guess == (unit, matrix.exponent):
+        return weights
+    return backend.squared_norms(matrix.rows, axis, unit)
+
+
+def _unit_for(squares: float) -> float:
+    """Return the power of 16 in which this sum of squares comes to just under 2^51.
+
+    Without the arbitrary factor, rounding errors would decide it whenever the sum is a power of 16.
+    """
+    exponent = min(max(math.frexp(squares * 1.2345678)[1], -900), 900)
+    return 2.0 ** (51 - 4 * math.ceil(exponent / 4))
+
+
+def _repays_guess(matrix: Matrix) -> bool:
+    """Return whether a pass over the matrix takes far longer than guessing its norm."""
+    if matrix.shape[0] < _ROWS_PER_GUESSED_ROW:
+        return False
+    if isinstance(matrix.data, RowChunks):
+        return True
+    costs = matrix.backend.costs
+    if matrix.sparse or costs.launches_dominate:  # The two sums are then separate passes anyway.
+        return False
+    return matrix.entries * matrix.dtype.itemsize * costs.byte > _GUESS_OPERATIONS * costs.operation
+
+
+def _guessed_unit(matrix: Matrix) -> float:
+    """Return the unit that a few rows suggest. Of chunks they are the first, which are one read."""
+    backend = matrix.backend
+    m = matrix.shape[0]
+    count = min(_ROWS_TO_GUESS, m // _ROWS_PER_GUESSED_ROW)
+    step = 1 if isinstance(matrix.data, RowChunks) else m // count
+    chosen, ones = step * np.arange(count), np.ones(count)
+    rows = backend.gather(matrix.rows, 0, backend.load(chosen), backend.load(ones))
+    with np.errstate(all="ignore"):
+        return _unit_for(backend.sum_squares(stored(rows)) * m / count)
+
+
 class Sampler:
     """A sampler of a matrix's rows (axis 0) or columns (axis 1).
 
-    Its weights are integers, so their cumulative sums are exact however many there are.
+    Its weights are integers, so their cumulative sums are exact however many there are. The matrix
+    need not have been measured.
     """
 
     def __init__(self, job: Job, matrix: Matrix, axis: int, probabilities: Any) -> None:
@@ -100,16 +162,12 @@ class Sampler:
         backend = matrix.backend
         self._key = job.streams.seed, job.streams.next_stream()
         if probabilities is not None:
+            matrix.measure()
             given = backend.to_host(job.weights(probabilities, matrix.shape[axis], "probabilities"))
             given = given / given.max()
             self._weights = backend.load(np.ceil(given * (2.0**62 / given.sum())).astype(np.int64))
-        elif matrix.norm:
-            # In this unit the squares add up to just under 2^50. Without the arbitrary factor,
-            # rounding errors would decide the unit whenever the norm is a power of two.
-            unit = 2.0 ** (50 - math.frexp(matrix.norm**2 * 1.2345678)[1])
-            self._weights = backend.squared_norms(matrix.rows, axis, unit)
         else:
-            self._weights = backend.load(np.ones(matrix.shape[axis], np.int64))
+            self._weights = _squared_norms(matrix, axis)
 
     def draw(self, draws: int) -> tuple[HostInts, HostInts, Array]:
         """Draw with replacement, and return the distinct indices, their counts and their scales.

@@ -98,7 +98,7 @@ def sampled_svd(
         if streaming:
             svd = _of_stream(job, Stream(A, shape or getattr(A, "shape", None)), plan)
         else:
-            svd = sampled_svd_of(job, job.input(), plan, probabilities)
+            svd = sampled_svd_of(job, job.input(measure=False), plan, probabilities)
         return export_svd(job, svd)
 
     return run_job(

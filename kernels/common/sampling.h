@@ -50,8 +50,8 @@ struct KeepRule {
 
 // Returns value^2 * unit, rounded to an integer. The unit must be a power of two that keeps the result
 // below 2^51. Sums of these integers do not depend on the order of their terms.
-GS_INLINE long long square_in_units(double value, double unit) {
-  return GS_DOUBLE_BITS(value * value * unit + 0x1p52) - 0x4330000000000000ll;
+GS_INLINE u64 square_in_units(double value, double unit) {
+  return u64(GS_DOUBLE_BITS(value * value * unit + 0x1p52)) - 0x4330000000000000ull;
 }
 
 }  // namespace gs

@@ -15,7 +15,6 @@ template <class T> class List {
                               targets{exact_.data(), shifted_.data(), nullptr, origin_.data(), count, dims} {}
 
   void load(const T* centres, const i32* chosen) {
-    constexpr i64 lanes = kVectorBytes / sizeof(T);
     const i64 count = targets.count, dims = targets.dims;
     T* __restrict origin = origin_.data();
     std::fill_n(origin, dims, T(0));
@@ -27,13 +26,7 @@ template <class T> class List {
     for (i64 j = 0; j < count; ++j) {
       T* __restrict row = &shifted_[j * dims];
       for (i64 d = 0; d < dims; ++d) row[d] = -2 * (exact_[j * dims + d] - origin[d]);
-      T chains[lanes] = {}, sum = 0;
-      i64 d = 0;
-      for (; d + lanes <= dims; d += lanes)
-        for (i64 c = 0; c < lanes; ++c) chains[c] += row[d + c] * row[d + c];
-      for (i64 c = 0; d && c < lanes; ++c) sum += chains[c];
-      for (; d < dims; ++d) sum += row[d] * row[d];
-      norms[j] = sum / 4;
+      norms[j] = sum_of(dims, [=](i64 d) { return row[d] * row[d]; }) / 4;
     }
   }
 

@@ -8,18 +8,6 @@
 namespace gs {
 namespace {
 
-// Returns the sum of term(i) over i < size, in the type of the terms.
-template <class Term> auto sum_of(i64 size, Term term) {
-  constexpr i64 chains = 16;
-  decltype(term(0)) sums[chains] = {}, total = 0;
-  i64 i = 0;
-  for (; i + chains <= size; i += chains)
-    for (i64 c = 0; c < chains; ++c) sums[c] += term(i + c);
-  for (i64 c = 0; i && c < chains; ++c) total += sums[c];
-  for (; i < size; ++i) total += term(i);
-  return total;
-}
-
 // Sets `ahead` to Nesterov's step beyond a mean, if that has kept its direction, and otherwise to the mean.
 template <class T> void extrapolate(const T* centre, const T* mean, const T* last, i64 dims, T momentum, bool spherical, T* __restrict ahead) {
   const bool same_way = sum_of(dims, [&](i64 d) { return (mean[d] - centre[d]) * (mean[d] - last[d]); }) > 0;

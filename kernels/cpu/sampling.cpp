@@ -5,48 +5,58 @@
 #include "binding.h"
 #include "common/sampling.h"
 #include "parallel.h"
+#include "simd.h"
 
 namespace gs {
 namespace {
 
-// Sets out[j] to the sum over i of square_in_units(a[i, j]).
+// Sets out[j] to the sum over i of square_in_units(a[i, j]), and returns the plain sum of all squares.
 template <class T>
-void column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int threads) {
+double column_weights(const Strided<T>& a, double unit, const Out<i64>& out, int threads) {
   const Checks check("column_weights", threads);
   check.shape("a", a, {kAny, kAny});
   const i64 rows = a.shape(0), width = a.shape(1), down = a.stride(0), across = a.stride(1);
   check.shape("out", out, {width});
-  if (!a.size()) return fill_zeros(out.data(), width);
-  if (down == 1)
-    return parallel_ranges(threads, width, ceil_div(1 << 16, rows), [&](i64 begin, i64 end) {
-      for (i64 c = begin; c < end; ++c) {
+  u64* weights = reinterpret_cast<u64*>(out.data());  // With too large a unit, these wrap around.
+  fill_zeros(weights, width);
+  if (!a.size()) return 0;
+  double total;
+  const i64 offsets[] = {0, down == 1 ? width : rows};
+  if (down == 1) {
+    sum_blocks(threads, offsets, 1, ceil_div(1 << 16, rows), 1, &total, [&](Piece piece, double* squares) {
+      for (i64 c = piece.begin; c < piece.end; ++c) {
         const T* x = a.data() + c * across;
-        i64 sum = 0;
+        u64 sum = 0;
         for (i64 r = 0; r < rows; ++r) sum += square_in_units(x[r], unit);
-        out.data()[c] = sum;
+        weights[c] = sum;
+        *squares += sum_of(rows, [=](i64 r) { return double(x[r]) * x[r]; });
       }
     });
+    return total;
+  }
   std::mutex merging;
-  std::fill_n(out.data(), width, 0);
-  parallel_ranges(threads, rows, std::max<i64>(256, (1 << 18) / width), [&](i64 first, i64 last) {
-    std::vector<i64> sums(width);
-    i64* __restrict sum = sums.data();
-    const i64 size = width, next = down;  // The sums cannot alias these copies.
-    const T* data = a.data();
-    serial_ranges(first, last, [=](i64 r, i64 end) {
-      // Taking four rows at once gives the prefetcher more streams, and makes fewer passes over the sums.
-      for (; across == 1 && r + 4 <= end; r += 4) {
-        const T* x = data + r * next;
-        for (i64 c = 0; c < size; ++c)
-          sum[c] += square_in_units(x[c], unit) + square_in_units(x[next + c], unit) +
-                    square_in_units(x[2 * next + c], unit) + square_in_units(x[3 * next + c], unit);
-      }
-      for (; r < end; ++r)
-        for (i64 c = 0; c < size; ++c) sum[c] += square_in_units(data[r * next + c * across], unit);
-    }, 4 * ceil_div(kCheckpointWork, 4 * size));
+  sum_blocks(threads, offsets, 1, std::max<i64>(256, (1 << 18) / width), 1, &total, [&](Piece piece, double* squares) {
+    std::vector<u64> sums(width);
+    std::vector<double> plain(width);
+    const auto add = [=, size = width](u64* __restrict sum, double* __restrict square, const T* x, auto count, i64 step) {
+      for (i64 c = 0; c < size; ++c)
+        GS_UNROLL for (int r = 0; r < decltype(count)::value; ++r) {
+          const double entry = x[r * down + c * step];
+          sum[c] += square_in_units(entry, unit), square[c] += entry * entry;
+        }
+    };
+    i64 r = piece.begin;
+    WorkCounter work;
+    // Taking several rows at once gives the prefetcher more streams, and makes fewer passes over the sums.
+    for (; across == 1 && r + 8 <= piece.end; r += 8, work.add(8 * width))
+      add(sums.data(), plain.data(), a.data() + r * down, std::integral_constant<int, 8>(), 1);
+    for (; r < piece.end; ++r, work.add(width))
+      add(sums.data(), plain.data(), a.data() + r * down, std::integral_constant<int, 1>(), across);
+    *squares = sum_of(width, [&](i64 c) { return plain[c]; });
     const std::lock_guard lock(merging);
-    for (i64 c = 0; c < width; ++c) out.data()[c] += sum[c];
+    for (i64 c = 0; c < width; ++c) weights[c] += sums[c];
   });
+  return total;
 }
 
 // Sets out[i, t] = a[i, chosen[t]] * scales[t] or, if by_rows is set, out[t, j] = a[chosen[t], j] * scales[t].

@@ -69,6 +69,19 @@ template <class Vector> auto sum_of_lanes(Vector vector) {
   return pair[0] + pair[1];
 }
 
+// Returns the sum of term(i) over i < size, in the type of the terms. The compiler keeps the independent
+// chains in vectors.
+template <class Term> auto sum_of(i64 size, Term term) {
+  constexpr i64 chains = 16;
+  decltype(term(0)) sums[chains] = {}, total = 0;
+  i64 i = 0;
+  for (; i + chains <= size; i += chains)
+    for (i64 c = 0; c < chains; ++c) sums[c] += term(i + c);
+  for (i64 c = 0; i && c < chains; ++c) total += sums[c];
+  for (; i < size; ++i) total += term(i);
+  return total;
+}
+
 // Returns the lanes of a and b in alternation, from their first halves if Half is 0, else their second.
 template <int Half, class Vector> Vector interleave(Vector a, Vector b) {
   constexpr int lanes = sizeof(a) / sizeof(a[0]);

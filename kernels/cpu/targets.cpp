@@ -8,15 +8,7 @@ namespace {
 
 // Returns the sum of the squares of (row - origin), in the precision of Sum.
 template <class Sum, class T> double squared_length(const T* row, const T* origin, i64 dims) {
-  constexpr i64 chains = 16;
-  Sum sums[chains] = {};
-  double total = 0;
-  i64 d = 0;
-  for (; d + chains <= dims; d += chains)
-    for (i64 c = 0; c < chains; ++c) sums[c] += Sum(row[d + c] - origin[d + c]) * Sum(row[d + c] - origin[d + c]);
-  for (i64 c = 0; d && c < chains; ++c) total += sums[c];
-  for (; d < dims; ++d) total += double(row[d] - origin[d]) * (row[d] - origin[d]);
-  return total;
+  return sum_of(dims, [=](i64 d) { return Sum(row[d] - origin[d]) * Sum(row[d] - origin[d]); });
 }
 
 }  // namespace

@@ -6,6 +6,7 @@ from scipy import stats
 import gpusketch as gs
 from gpusketch import bounds
 from gpusketch.backends import sequential
+from gpusketch.backends.chunked import ChunkedBackend
 from gpusketch.data.sources import disk
 from gpusketch.sketch.streaming import Stream
 
@@ -39,6 +40,55 @@ def test_one_sample_for_every_back_end_and_storage(device, dtype):
             np.testing.assert_array_equal(sample.indices, expected.indices)
             assert (matrix.dtype, sp.issparse(matrix)) == (dtype, form is sp.csr_array)
             assert_close(dense(matrix), A[:, expected.indices] * expected.scales, 4 * eps(dtype))
+
+
+def _with_last_row(A, factor):
+    A[-1] *= factor
+    return A
+
+
+@pytest.mark.parametrize(
+    ("change", "passes"),
+    [
+        (lambda A: A, 1),
+        (lambda A: _with_last_row(A, 1e6), 2),
+        (
+            lambda A: (
+                A * (np.arange(len(A)) % 3 == 1)[:, None] * (np.arange(len(A)) > 4000)[:, None]
+            ),
+            2,
+        ),
+        (lambda A: A * np.float32(1e30), 2),
+        (lambda A: A * 0, 1),
+    ],
+    ids=["even", "one huge row", "zeros first", "rescaled", "zeros"],
+)
+@pytest.mark.parametrize("sample", [gs.sample_rows, gs.sample_columns])
+def test_a_guess_at_the_norm_saves_a_pass_or_changes_nothing(
+    sample, change, passes, tmp_path, monkeypatch
+):
+    A = change(np.random.default_rng(0).standard_normal((4200, 40), np.float32))
+    expected = sample(A, 50, random_state=0, device="numpy")
+    np.save(tmp_path / "A.npy", A)
+    monkeypatch.setattr(sequential, "CHUNK_BYTES", A.nbytes // 5)
+    calls = []
+    for name in ("squared_norms", "squared_norms_and_sum"):
+        method = getattr(ChunkedBackend, name)
+        counted = lambda *given, method=method: calls.append(1) or method(*given)  # noqa: E731
+        monkeypatch.setattr(ChunkedBackend, name, counted)
+    found = sample(np.load(tmp_path / "A.npy", "r"), 50, random_state=0, device="cpu")
+    assert len(calls) == passes
+    np.testing.assert_array_equal(found.indices, expected.indices)
+    np.testing.assert_array_equal(found.scales, expected.scales)
+
+
+@pytest.mark.parametrize("fault", [np.nan, -np.nan, np.inf])
+@pytest.mark.parametrize("row", [0, -1])
+def test_a_guess_at_the_norm_lets_no_bad_entry_pass(fault, row):
+    A = np.ones((3000, 1000), np.float32)
+    A[row, 7] = fault
+    with pytest.raises(ValueError, match=r"A contains (NaN|infinity)"):
+        gs.sampled_svd(A, 2, device="cpu")
 
 
 def test_draws_follow_the_squared_norms_or_the_callers_weights(device):

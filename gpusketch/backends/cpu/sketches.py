@@ -47,9 +47,14 @@ class CpuSketches(Native):
     def squared_norms(self, matrix: Operand, axis: int, unit: float) -> Array:
         if sp.issparse(matrix):
             return super().squared_norms(matrix, axis, unit)
+        return self.squared_norms_and_sum(matrix, axis, unit)[0]
+
+    def squared_norms_and_sum(self, matrix: Operand, axis: int, unit: float) -> tuple[Array, float]:
+        if sp.issparse(matrix):
+            return super().squared_norms_and_sum(matrix, axis, unit)
         norms = np.empty(matrix.shape[axis], np.int64)
-        self._kernels.column_weights(matrix if axis else matrix.T, unit, norms, self._threads)
-        return norms
+        columns = matrix if axis else matrix.T
+        return norms, self._kernels.column_weights(columns, unit, norms, self._threads)
 
     def weighted_draws(self, weights: Array, count: int, seed: int, stream: int) -> Array:
         drawn = np.empty(count, np.int64)

@@ -20,10 +20,10 @@ from dask.base import tokenize
 from dask.delayed import Delayed, delayed
 
 from ...backends import choose_backend
-from ...backends.chunked import ChunkFunction, RowChunks, stack_rows, stored, total
+from ...backends.chunked import ChunkFunction, RowChunks, stack_rows, total
 from ...backends.cuda.runtime import gpu_of, near, to_host
 from ...backends.protocol import Backend
-from ...backends.structures import Array, Batch
+from ...backends.structures import Array, Batch, stored
 from ...doctor.first_use import run_checked
 from ..convert import as_matrix, check_shape, comes_from, is_sparse, unwrap, working_dtype
 from ..matrix import with_values
