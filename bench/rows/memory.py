@@ -174,10 +174,13 @@ def _growth(routine: Callable[..., Any], _: None) -> Figures:
 
 
 def _import(_: None) -> Figures:
-    """Time it with bytecode, as after `pip install`: the first run writes that."""
+    """Time it with bytecode, as after `pip install`: the first run writes that.
+
+    Names load on first use, so the time includes that of one routine.
+    """
     code = """
 import scipy.sparse, sys, timeit
-print(timeit.timeit("import gpusketch", number=1), "sklearn" in sys.modules)"""
+print(timeit.timeit("from gpusketch import randomized_svd", number=1), "sklearn" in sys.modules)"""
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
         command = [sys.executable, "-c", code]

@@ -37,10 +37,18 @@ def python(*arguments, cwd=None, **environment):
 def test_import_leaves_heavy_libraries_alone():
     """Beyond what scipy.sparse imports itself, which in SciPy 1.15 includes scipy.linalg."""
     code = "import sys, scipy.sparse; before = set(sys.modules); import gpusketch; "
+    code += "[getattr(gpusketch, name) for name in gpusketch.__all__ if name.islower()]; "
     loaded = python("-c", code + "print(*sys.modules.keys() - before)", cwd=ROOT).split()
     assert "gpusketch" in loaded
     heavy = {"sklearn", "pymetis", "cupy", "click", "pandas", "scipy.linalg", "scipy.io"}
     assert not heavy.intersection(loaded)
+
+
+def test_a_routine_imports_only_its_own_subjects():
+    code = "import sys; from gpusketch import randomized_svd; print(*sys.modules)"
+    loaded = python("-c", code, cwd=ROOT).split()
+    assert "gpusketch.svd" in loaded
+    assert not {"gpusketch.kmeans", "gpusketch.spectral", "gpusketch.io"}.intersection(loaded)
 
 
 @pytest.mark.skipif(not (ROOT / "CMakeLists.txt").exists(), reason="needs the source tree")
