@@ -15,11 +15,12 @@ __attribute__((always_inline)) inline void multiply_tile(const Product<T>& p, i6
   const i64 step = p.a.column_stride, width = p.width, b_stride = p.b_stride;
   const T* b = p.b + strip.first;
   const S from_b{0, strip.last - strip.first};  // Its offsets are constants, which saves registers.
+  const i64 depth = p.b_is_upper ? std::min<i64>(p.depth, strip.last + sizeof(Vector) / sizeof(T)) : p.depth;
   const Upcoming<T>& next = p.upcoming;
   const T* upcoming = next.data ? next.data + (next.run_per_tile ? top / Rows : top) * next.stride : b;
   const bool one_run = !next.data || next.run_per_tile || next.stride == p.depth;
   const i64 upcoming_step = next.data ? Rows : 0, share = one_run ? p.depth : (p.depth + Rows - 1) / Rows;
-  for (i64 left = p.depth, at = 0; left > 0; left -= share, upcoming += next.stride) {
+  for (i64 left = depth, at = 0; left > 0; left -= share, upcoming += next.stride) {
     const T* ahead = upcoming;
     for (const T* end = b + std::min(share, left) * b_stride; b != end; at += step, b += b_stride, ahead += upcoming_step) {
       __builtin_prefetch(ahead, 0, 2);

@@ -47,6 +47,7 @@ template <class T> struct Product {
   Upcoming<T> upcoming = {};
   i64 first_column = 0, end_column = 0;  // If given, only these columns are computed.
   i64 b_stride = width;
+  bool b_is_upper = false;  // The zeros below b's diagonal may be skipped.
 };
 
 template <class T> void multiply(const Product<T>& p);

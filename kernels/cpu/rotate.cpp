@@ -8,6 +8,12 @@
 namespace gs {
 namespace {
 
+template <class T> bool is_upper_triangular(const T* matrix, i64 rows, i64 width) {
+  for (i64 r = rows - 1; r > 0; --r)
+    if (std::any_of(matrix + r * width, matrix + r * width + std::min(r, width), [](T entry) { return entry != 0; })) return false;
+  return true;
+}
+
 // Sets each block out_b to the sum over t of panels[t]_b matrices[t][b], or adds that sum to it if
 // `accumulate` is set. `out` may be the first panel.
 template <class T>
@@ -33,6 +39,9 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
   parallel_for(threads, pieces.size(), [&](i64 p, int) {
     const Piece piece = pieces[p];
     const Scratch<T> saved(in_place ? run * width : 0);
+    // Cholesky QR multiplies its first panel by a triangle, which takes little more than half the time.
+    const i64 first_depth = length(panels[0], 1);
+    const bool triangle = is_upper_triangular(matrices[0].data() + piece.block * first_depth * width, first_depth, width);
     WorkCounter work;
     for (i64 row = piece.begin; row < piece.end; row += run) {
       const i64 rows = std::min(run, piece.end - row);
@@ -43,7 +52,7 @@ void rotate(const In<i64>& offsets, const std::vector<In<T>>& panels,
         if (in_place && t == 0) left = static_cast<T*>(std::memcpy(saved.data(), left, rows * depth * sizeof(T)));
         multiply<T>({{left, depth, 1}, matrices[t].data() + piece.block * depth * width,
                      out.data() + row * width, rows, depth, width, 1, accumulate || t > 0, false,
-                     upcoming});
+                     upcoming, 0, 0, width, triangle && t == 0});
         work.add(rows * depth * width);
       }
     }
