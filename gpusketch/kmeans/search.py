@@ -98,7 +98,11 @@ def with_missed_clusters(
         settled = fitting.lloyd(favoured, fit.centres, stop)
         found = regrouped(fitting, favoured, settled, final=False)
         with stage("k-means: trying those centres on %s", points.shape):
-            rival = fitting.lloyd(points, found.centres, stop)
+            tried = points.assign(found.centres)
+            if excess - points.excess(tried.distances, level) <= TUNING.sampling_loss * fit.inertia:
+                info("k-means: they serve the outliers no better, so those form no cluster")
+                return fit
+            rival = fitting.lloyd(points, found.centres, stop, tried.labels)
         if rival.inertia > (1 - TUNING.found_cluster_gain) * fit.inertia:
             return best_of([fit, rival])
         fit = rival

@@ -65,16 +65,20 @@ def after_further_passes(
 ) -> QR:
     """Return the QR factors, given a first pass. That is repeated until its errors are small."""
     result = QR(*done[:3])
-    for attempt in range(_MAX_PASSES):
-        if done.amplification <= MAX_FINAL_AMPLIFICATION:
-            return result
-        if attempt > 0 and done.shifted:
+    passes = 1
+    while not done.amplification <= MAX_FINAL_AMPLIFICATION:
+        if passes == _MAX_PASSES:
+            raise np.linalg.LinAlgError(
+                "A basis could not be orthonormalised; please report this input."
+            )
+        if passes > 1 and done.shifted:
             # A repeated pass still needed a shift, so the panel really has lost rank.
             ranks = padding.ranks if padding else np.full(len(batch), done.q.shape[1])
             _add_noise(backend, streams, batch, done.q, ranks)
         done = backend.qr_pass(batch, done.q, against, padding)
         result = QR(done.q, *_composed(result[1:], (done.triangle, done.inverse)))
-    raise np.linalg.LinAlgError("A basis could not be orthonormalised; please report this input.")
+        passes += 1
+    return result
 
 
 @fused

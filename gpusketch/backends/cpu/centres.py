@@ -25,7 +25,7 @@ class CpuCentres(Native):
         sums = self._empty((len(labels), k, points.shape[1]), np.float64)
         masses = np.empty((len(labels), k, 2))
         rest = (
-            _or_none(weights),
+            _or_empty(weights),
             labels,
             _NO_LABELS if previous is None else previous,
             sums,
@@ -67,7 +67,7 @@ class CpuCentres(Native):
             assert weights is not None
             costs, weights = weights[None], None
         drawn = np.empty(uniforms.shape, np.int64)
-        given = map(np.ascontiguousarray, (costs, _or_none(weights), uniforms))
+        given = map(np.ascontiguousarray, (costs, _or_empty(weights), uniforms))
         self._kernels.draw_points(*given, drawn, self._threads)
         return drawn
 
@@ -75,16 +75,16 @@ class CpuCentres(Native):
         if not isinstance(points, np.ndarray):
             return super().greedy_seeds(points, weights, uniforms)
         seeds = np.empty((uniforms.shape[1], len(uniforms)), np.int64)
-        self._kernels.greedy_seeds(points, _or_none(weights), uniforms, seeds, self._threads)
+        self._kernels.greedy_seeds(points, _or_empty(weights), uniforms, seeds, self._threads)
         return seeds
 
     def _totals(self, costs: Array, weights: Array | None) -> Array:
         totals = np.empty(len(costs))
         costs = np.ascontiguousarray(costs)
-        self._kernels.weighted_totals(costs, _or_none(weights), totals, self._threads)
+        self._kernels.weighted_totals(costs, _or_empty(weights), totals, self._threads)
         return totals
 
 
-def _or_none(weights: Array | None) -> Array:
-    """Return the weights, or the kernels' form of none."""
+def _or_empty(weights: Array | None) -> Array:
+    """Return the weights, or the empty array that the kernels take for none."""
     return _NO_WEIGHTS if weights is None else weights
