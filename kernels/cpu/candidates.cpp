@@ -3,7 +3,7 @@
 // than the products, and each point meets its own list directly.
 #include "candidates.h"
 
-#include "ranking.h"
+#include "quantised.h"
 
 namespace gs {
 namespace {
@@ -96,10 +96,12 @@ template <class T> void search_by_groups(const Search<T>& search, i64* workspace
   const bool shared = search.lists == 1;
   List<T> only(shared ? k : 0, dims);
   if (shared && n) only.load(search.centres, search.candidates);
+  const auto quantised = QuantisedTargets::if_faster(n, only.targets, only.norms.data(), threads);
   parallel_ranges(threads, n, std::max(grain_for(n, (k + 8) * (dims + 8), P), 4 * P), [&](i64 first, i64 end) {
     List<T> own(shared ? 0 : k, dims);
     const List<T>& list = shared ? only : own;
     DenseBlock<T> block(search.points, list.targets);
+    Ranker<T> ranker(list.targets, list.norms.data(), quantised.get());
     WorkCounter work;
     while (first < end) {
       const i64 g = std::upper_bound(ends.begin(), ends.end(), first) - ends.begin();
@@ -107,14 +109,15 @@ template <class T> void search_by_groups(const Search<T>& search, i64* workspace
       for (i64 stop = std::min(end, ends[g]), count; first < stop; first += count) {
         count = std::min(P, stop - first);
         block.load_rows(rows + first, count, end - first - count);
-        const Ranking<T> ranked(block, count, list.targets, list.norms.data(), 0, k);
-        for (i64 p = 0; p < count; ++p) {
-          const Nearest<T> nearest{search.candidates[g * k + ranked.winners[p]], ranked.distances[p], ranked.runners_up[p]};
-          if (shared)
-            search.write(first + p, nearest);
-          else
-            found[first + p] = nearest;
-        }
+        ranker.rank(block, count, 0, k, [&](const Ranked<T>& ranked) {
+          for (i64 p = 0; p < count; ++p) {
+            const Nearest<T> nearest{search.candidates[g * k + ranked.winners[p]], ranked.distances[p], ranked.runners_up[p]};
+            if (shared)
+              search.write(first + p, nearest);
+            else
+              found[first + p] = nearest;
+          }
+        });
         work.add(block.width * k * dims);
       }
     }

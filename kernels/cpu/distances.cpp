@@ -4,7 +4,7 @@
 
 #include <limits>
 
-#include "ranking.h"
+#include "quantised.h"
 
 namespace gs {
 namespace {
@@ -47,12 +47,15 @@ void dense_nearest_centres(const Strided<T>& points, const In<T>& given,
   check_nearest(check, length(points), targets.count, labels, distances);
   const i64 starts = labels.shape(0), n = labels.shape(1), k = targets.count / starts;
   const std::vector<T> norms(targets.norms, targets.norms + targets.count);
-  for_each_block<DenseBlock<T>>(points, targets, 0, threads, [&](const DenseBlock<T>& block, i64 first, i64 count, T*) {
+  const auto quantised = starts == 1 ? QuantisedTargets::if_faster(n, targets, norms.data(), threads) : nullptr;
+  const Ranker<T> fresh(targets, norms.data(), quantised.get());
+  for_each_block<DenseBlock<T>>(points, targets, 0, threads, [&, ranker = fresh](const DenseBlock<T>& block, i64 first, i64 count, T*) mutable {
     WorkCounter work;
     for (i64 s = 0; s < starts; ++s) {
-      const Ranking<T> ranked(block, count, targets, norms.data(), s * k, k);
-      std::copy_n(ranked.winners, count, labels.data() + s * n + first);
-      std::copy_n(ranked.distances, count, distances.data() + s * n + first);
+      ranker.rank(block, count, s * k, k, [&](const Ranked<T>& ranked) {
+        std::copy_n(ranked.winners, count, labels.data() + s * n + first);
+        std::copy_n(ranked.distances, count, distances.data() + s * n + first);
+      });
       work.add(count * k * targets.dims);
     }
   });

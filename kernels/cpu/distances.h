@@ -75,14 +75,13 @@ template <class T> class DenseBlock {
   // Returns a squared distance from the differences, which is free of cancellation.
   T exact(i64 p, i64 target) const {
     const T *x = rows_[p], *y = y_.exact + target * y_.dims;
-    Vector sums = {}, a, b;
+    const auto squares = [=](i64 d) { return (gs::load(x + d) - gs::load(y + d)) * (gs::load(x + d) - gs::load(y + d)); };
+    const i64 whole = x_.column_stride == 1 ? y_.dims / lanes * lanes : 0;
+    Vector sums[4] = {};
     i64 d = 0;
-    for (; x_.column_stride == 1 && d + lanes <= y_.dims; d += lanes) {
-      std::memcpy(&a, x + d, sizeof a), std::memcpy(&b, y + d, sizeof b);
-      sums += (a - b) * (a - b);
-    }
-    T sum = 0;
-    for (int lane = 0; d && lane < lanes; ++lane) sum += sums[lane];
+    for (; d + 4 * lanes <= whole; d += 4 * lanes) GS_UNROLL for (int c = 0; c < 4; ++c) sums[c] += squares(d + c * lanes);
+    for (; d < whole; d += lanes) sums[0] += squares(d);
+    T sum = d ? sum_of_lanes((sums[0] + sums[1]) + (sums[2] + sums[3])) : 0;
     for (; d < y_.dims; ++d) sum += (x[d * x_.column_stride] - y[d]) * (x[d * x_.column_stride] - y[d]);
     return sum;
   }
@@ -193,7 +192,8 @@ void finish_distances(const Block& block, i64 points, const Targets<T>& targets,
     if (row[p] < kDoubtful<T> * block.norms[p]) row[p] = block.exact(p, target);
 }
 
-// Calls visit(block, its first point, its number of points, scratch) on every block of points.
+// Calls visit(block, its first point, its number of points, scratch) on every block of points. Each task
+// has its own copy of `visit`.
 template <class Block, class T, class Visit>
 void for_each_block(const typename Block::Arrays& points, const Targets<T>& targets, i64 scratch_rows,
                     int threads, Visit visit) {
@@ -203,11 +203,12 @@ void for_each_block(const typename Block::Arrays& points, const Targets<T>& targ
   parallel_ranges(threads, n, grain_for(n, work / 2, 2 * Block::P, 2 * kManyTasks), [&](i64 begin, i64 end) {
     Block block(points, targets);
     const Scratch<T> scratch(scratch_rows * Block::P);
+    Visit own = visit;
     WorkCounter done;
     for (i64 first = begin; first < end; first += Block::P) {
       const i64 count = std::min(Block::P, end - first);
       block.load(first, count);
-      visit(block, first, count, scratch.data());
+      own(block, first, count, scratch.data());
       done.add(Block::P * targets.count * targets.dims);
     }
   });

@@ -8,16 +8,21 @@
 
 namespace gs {
 
-template <class T> class Ranking {
+template <class T> struct Ranked {
+  using Index = std::conditional_t<sizeof(T) == 4, i32, i64>;
+  alignas(kCacheLine) T distances[kPoints<T>], runners_up[kPoints<T>];  // A runner-up's distance is a lower bound.
+  alignas(kCacheLine) Index winners[kPoints<T>];                        // These count from the first target ranked.
+};
+
+template <class T> class Ranking : public Ranked<T> {
   static constexpr i64 P = kPoints<T>, lanes = kVectorBytes / sizeof(T), line = kCacheLine / sizeof(T);
   static constexpr T kRounding = 32 * std::numeric_limits<T>::epsilon();
   using Vector = typename VectorOf<T, lanes>::type;
-  using Index = std::conditional_t<sizeof(T) == 4, i32, i64>;
+  using Index = typename Ranked<T>::Index;
   using Indices = typename VectorOf<Index, lanes>::type;
 
  public:
-  alignas(kCacheLine) T distances[P], runners_up[P];  // A runner-up's distance is a lower bound.
-  alignas(kCacheLine) Index winners[P];               // These count from target `first`.
+  using Ranked<T>::distances, Ranked<T>::runners_up, Ranked<T>::winners;
 
   // Ranks targets [first, first + k). `norms` holds the targets' squared distances from the origin.
   Ranking(const DenseBlock<T>& block, i64 count, const Targets<T>& targets, const T* norms, i64 first, i64 k)
