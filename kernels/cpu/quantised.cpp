@@ -18,11 +18,13 @@ using Floats = Wide<float>;
 using Ints = Wide<i32>;
 using Figures = QuantisedTargets::Figures;
 constexpr i64 kWidth = kLanes<float>, kVectors = kTileVectors, kStrip = kVectors * kWidth;
-constexpr i64 kRows = kRegisters == 32 ? 6 : 5;
+constexpr i64 kRows = kRegisters == 32 ? 5 : 4;
 // The bounds of so many targets are held at a time, which fill L1.
 constexpr i64 kRun = (32 << 10) / (kStrip * sizeof(float)) / kRows * kRows;
-// AVX2 adds two products in 16 bits, which larger integers could saturate.
-constexpr float kLargestTarget = 64, kLargestPoint = 127;
+// AVX2 adds four products in 16 bits, which larger integers could overflow. A point's are made positive by
+// adding kPointShift.
+constexpr float kLargestTarget = 64, kLargestPoint = 63;
+constexpr i32 kPointShift = 64;
 // Bounds are loosened by this share of the norms, which covers their own rounding.
 constexpr float kSlack = 1e-4f;
 constexpr float kInfinity = std::numeric_limits<float>::infinity();
@@ -34,22 +36,24 @@ constexpr i64 kMostDims = 8192;
 // Measuring one target takes as long as the 8-bit products of this many save.
 constexpr i64 kTargetsPerMeasure = 32;
 
-// Adds to each lane of the sum the products of four unsigned bytes and four signed ones.
+// add_byte_products adds to each lane of the sum the products of eight unsigned bytes and eight signed
+// ones, which come as two quads.
 #if defined(__AVX512F__)
 bool has_byte_products() { return __builtin_cpu_supports("avx512vnni"); }
 // The module is built for processors without VNNI too, so the compiler does not offer the intrinsic.
-inline void add_byte_products(Ints& sum, Ints unsigned_bytes, Ints signed_bytes) {
-  asm("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(unsigned_bytes), "v"(signed_bytes));
+inline void add_byte_products(Ints& sum, const Ints (&unsigned_bytes)[2], const Ints (&signed_bytes)[2]) {
+  GS_UNROLL for (int q = 0; q < 2; ++q) asm("vpdpbusd %2, %1, %0" : "+v"(sum) : "v"(unsigned_bytes[q]), "v"(signed_bytes[q]));
 }
 #elif defined(__AVX2__)
 bool has_byte_products() { return true; }
-inline void add_byte_products(Ints& sum, Ints unsigned_bytes, Ints signed_bytes) {
-  sum += Ints(_mm256_madd_epi16(_mm256_maddubs_epi16(__m256i(unsigned_bytes), __m256i(signed_bytes)), _mm256_set1_epi16(1)));
+inline void add_byte_products(Ints& sum, const Ints (&unsigned_bytes)[2], const Ints (&signed_bytes)[2]) {
+  const auto pairs = [&](int q) { return _mm256_maddubs_epi16(__m256i(unsigned_bytes[q]), __m256i(signed_bytes[q])); };
+  sum += Ints(_mm256_madd_epi16(_mm256_add_epi16(pairs(0), pairs(1)), _mm256_set1_epi16(1)));
   asm("" : "+x"(sum));  // GCC would otherwise reorder the additions, and run out of registers.
 }
 #else
 bool has_byte_products() { return false; }
-inline void add_byte_products(Ints&, Ints, Ints) {}
+inline void add_byte_products(Ints&, const Ints (&)[2], const Ints (&)[2]) {}
 #endif
 
 // Adding this rounds a small number to an integer, which is then in the last bits.
@@ -74,11 +78,11 @@ struct QuantisedPoints {
       }
       const Floats step = (Floats(peak) + std::numeric_limits<float>::min() * 0x1p8f) / kLargestPoint, inverse = 1 / step;
       Floats squares[4] = {};
-      for (i64 d = 0; d < dims; d += 4) {
+      for (i64 d = 0; d < ceil_div(dims, 8) * 8; d += 4) {
         Wide<std::uint32_t> packed = {};
         GS_UNROLL for (int i = 0; i < 4; ++i) {
-          const Floats entries = column(d + i), rounded = entries * inverse + (kRounder + 128);
-          const Floats residual = entries * inverse - (rounded - (kRounder + 128));
+          const Floats entries = column(d + i), rounded = entries * inverse + (kRounder + kPointShift);
+          const Floats residual = entries * inverse - (rounded - (kRounder + kPointShift));
           squares[i] += residual * residual;
           packed |= (Wide<std::uint32_t>(rounded) & 0xFF) << 8 * i;
         }
@@ -111,11 +115,13 @@ __attribute__((noinline)) void bound_tile(const QuantisedTargets& targets, i64 t
   GS_UNROLL for (int r = 0; r < kRows; ++r)
     GS_UNROLL for (int v = 0; v < kVectors; ++v) sum[r][v] = Ints{} + figures[r].offset;
   const i32* target = &targets.bytes[top * targets.quads];
-  for (const Ints *quad = points.bytes.data(), *end = quad + targets.quads * kVectors; quad != end; quad += kVectors, target += kRows) {
-    Ints entries[kVectors];
-    GS_UNROLL for (int v = 0; v < kVectors; ++v) entries[v] = quad[v];
-    GS_UNROLL for (int r = 0; r < kRows; ++r)
-      GS_UNROLL for (int v = 0; v < kVectors; ++v) add_byte_products(sum[r][v], entries[v], Ints{} + target[r]);
+  for (const Ints *quad = points.bytes.data(), *end = quad + targets.quads * kVectors; quad != end; quad += 2 * kVectors, target += 2 * kRows) {
+    Ints entries[kVectors][2];
+    GS_UNROLL for (int v = 0; v < kVectors; ++v) entries[v][0] = quad[v], entries[v][1] = quad[kVectors + v];
+    GS_UNROLL for (int r = 0; r < kRows; ++r) {
+      const Ints factors[] = {Ints{} + target[r], Ints{} + target[kRows + r]};
+      GS_UNROLL for (int v = 0; v < kVectors; ++v) add_byte_products(sum[r][v], entries[v], factors);
+    }
   }
   GS_UNROLL for (int v = 0; v < kVectors; ++v) {
     Floats first = least.first[v], second = least.second[v];
@@ -232,7 +238,7 @@ std::unique_ptr<QuantisedTargets> QuantisedTargets::if_faster(i64 points, const 
 }
 
 QuantisedTargets::QuantisedTargets(const Targets<float>& targets, const float* norms, int threads)
-    : exact(targets), quads(ceil_div(targets.dims, 4)), tiles(ceil_div(targets.count, kRows)), bytes(tiles * kRows * quads),
+    : exact(targets), quads(2 * ceil_div(targets.dims, 8)), tiles(ceil_div(targets.count, kRows)), bytes(tiles * kRows * quads),
       figures(tiles * kRows) {
   const i64 dims = targets.dims;
   parallel_ranges(threads, tiles * kRows, grain_for(tiles * kRows, 32 * dims, kRows), [&](i64 begin, i64 end) {
@@ -251,7 +257,7 @@ QuantisedTargets::QuantisedTargets(const Targets<float>& targets, const float* n
       }
       const float residuals = sum_of(dims, [=](i64 d) { return (y[d] * inverse - integers[d]) * (y[d] * inverse - integers[d]); });
       const float norm = j < targets.count ? norms[j] * (1 - kSlack) : kInfinity;
-      figures[j] = {norm, step, step * std::sqrt(float(squares)), step * std::sqrt(residuals), -128 * sum};
+      figures[j] = {norm, step, step * std::sqrt(float(squares)), step * std::sqrt(residuals), -kPointShift * sum};
       for (i64 quad = 0; quad < quads; ++quad) std::memcpy(&bytes[(j / kRows * quads + quad) * kRows + j % kRows], integers + 4 * quad, 4);
     }
   });

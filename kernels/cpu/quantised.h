@@ -22,7 +22,7 @@ class QuantisedTargets {
   struct Figures {
     float norm, scale;
     float length, error;  // The length of the rounded target, and that of its rounding error.
-    i32 offset;           // This cancels the 128 that makes the points' integers unsigned.
+    i32 offset;           // This cancels the shift that makes the points' integers unsigned.
   };
   const Targets<float>& exact;
   const i64 quads, tiles;
