@@ -73,7 +73,7 @@ def test_a_home_that_cannot_be_written_leaves_the_cpu(tmp_path, monkeypatch):
     (home := tmp_path / "home").touch()
     monkeypatch.delenv("CUPY_CACHE_DIR", raising=False)
     code = """
-import numpy, gpusketch
+import numpy, gpusketch.data.sources
 gpusketch.data.sources.source.seconds = lambda work, size: (1, 0)  # "auto" wants a GPU.
 print(gpusketch.randomized_svd(numpy.eye(9), 1).device)
 try:
