@@ -38,6 +38,10 @@ class RowChunks(ABC):
     dtype: np.dtype[Any]
     sparse: bool
     ndim = 2
+    sample_bytes = 1 << 27
+    """A copy of some of the rows may take this much memory."""
+    packed_subset: Callable[[HostInts], RowChunks] | None = None
+    """If the entries are stored in fewer bits, a function that gives chosen rows in that form."""
 
     @abstractmethod
     def map(self, function: ChunkFunction, *tall: Any) -> Iterable[Any]:
@@ -54,7 +58,10 @@ class RowChunks(ABC):
 
     @abstractmethod
     def transformed(self, change: ChunkFunction) -> RowChunks:
-        """Return a matrix whose chunks are these, passed through `change` whenever one is read."""
+        """Return a matrix whose chunks are these, passed through `change` whenever one is read.
+
+        The change must not depend on the rows' numbers.
+        """
 
     @abstractmethod
     def kept(self, mask: Array) -> RowChunks:
@@ -134,6 +141,7 @@ class ChunkedBackend(Composed, Backend):
     scatters = _forwarded(Backend.scatters)
     to_host = _forwarded(Backend.to_host)
     collected = _forwarded(Backend.collected)
+    widened = _forwarded(Backend.widened)
     row_sums = _forwarded(Backend.row_sums)
     column_range = _forwarded(Backend.column_range)
     is_symmetric = _forwarded(Backend.is_symmetric)
@@ -299,6 +307,14 @@ class ChunkedBackend(Composed, Backend):
                 sparse=matrix.sparse,
             )
 
+        if matrix.packed_subset and len(chosen):
+
+            def scaled(backend: Backend, rows: slice, chunk: Any) -> Array:
+                each = backend.load(np.arange(len(chunk)))
+                return backend.gather(chunk, 0, each, backend.load(scales[rows]))
+
+            return matrix.packed_subset(chosen).map_rows(scaled, width=matrix.shape[1])
+
         def own_rows(backend: Backend, rows: slice, chunk: Any) -> tuple[Array, Any]:
             """Return the places in `chosen` of this chunk's rows, and those rows, scaled."""
             places = np.flatnonzero((rows.start <= chosen) & (chosen < rows.stop))
@@ -347,7 +363,12 @@ class ChunkedBackend(Composed, Backend):
 
         if previous is not None:
             # Only the points whose labels changed contribute.
-            points = points.around(np.flatnonzero(self.to_host(_changed(labels, previous))))
+            changed = np.flatnonzero(self.to_host(_changed(labels, previous)))
+            if points.packed_subset and len(changed):
+                points = points.packed_subset(changed)
+                labels, previous, weights = _of_points([labels, previous, weights], changed)
+            else:
+                points = points.around(changed)
         both = points.sum(of_chunk)
         return both[..., :-2], both[..., -2:]
 
@@ -360,6 +381,11 @@ class ChunkedBackend(Composed, Backend):
 @fused
 def _side_by_side(sums: Array, masses: Array) -> Array:
     return np.concatenate([sums, masses], axis=2)
+
+
+@fused
+def _of_points(arrays: list[Any], chosen: Array) -> list[Any]:
+    return [None if array is None else array[..., chosen] for array in arrays]
 
 
 @fused

@@ -8,13 +8,18 @@ from typing import Any
 import numpy as np
 
 from .cells import Reach, cells_by_distances
-from .fused import fused
+from .fused import copied, fused
 from .qr import Padding, Pass, pass_by_products
 from .structures import Array, Batch, Operand, stored, transposed
 
 
 class Composed:
     """The plain forms of the primitives that the `cpu` back end does in one kernel."""
+
+    def widened(self, bits: Array, packing: str) -> Array:
+        if packing == "bfloat16":
+            return _in_upper_half(bits).view(np.float32)
+        return copied(bits.view(packing), np.float32)
 
     def fuses_products(self, matrix: Operand, width: int) -> bool:
         return False
@@ -67,6 +72,11 @@ class Composed:
         self, queries: Operand, centres: Array, first: int, gaps: Array, reach: Reach
     ) -> list[Array]:
         return cells_by_distances(self, queries, centres, first, gaps, reach)
+
+
+@fused
+def _in_upper_half(bits: Array) -> Array:
+    return copied(bits, np.int32) << 16
 
 
 @fused

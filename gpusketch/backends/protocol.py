@@ -64,6 +64,9 @@ class Backend(Protocol):
     def collected(self, panel: Operand) -> Operand:
         """Return the panel in this back end's own memory, fetching it if other machines hold it."""
 
+    def widened(self, bits: Array, packing: str) -> Array:
+        """Return a dense matrix as C-ordered float32, given its bits and one of the PACKINGS."""
+
     def sum_squares(self, values: Array) -> float:
         """Return the sum of squares of a dense vector or matrix, accumulated in float64."""
 

@@ -12,7 +12,7 @@ import numpy as np
 from ..core.progress import tracked
 from .chunked import ChunkFunction, RowChunks, stack_rows
 from .protocol import Backend
-from .structures import Array, Operand
+from .structures import Array, HostInts, Operand
 
 CHUNK_BYTES = 1 << 25
 # Reading through unwanted rows that make up this share of a chunk costs about as much as starting
@@ -48,6 +48,8 @@ class SequentialRows(RowChunks):
     dtype: np.dtype[Any]
     entries: int | None = None
     """The approximate number of stored entries if the matrix is sparse, and otherwise None."""
+    sample_bytes: int = RowChunks.sample_bytes
+    packed_subset: Callable[[HostInts], RowChunks] | None = None
 
     def __post_init__(self) -> None:
         self.shape = self.spans[-1].stop, self.width
@@ -73,9 +75,16 @@ class SequentialRows(RowChunks):
         return self.size if self.entries is None else self.entries
 
     def transformed(self, change: ChunkFunction) -> SequentialRows:
-        return replace(self, read=lambda rows: change(self.backend, rows, self.read(rows)))
+        subset = self.packed_subset
+        return replace(
+            self,
+            read=lambda rows: change(self.backend, rows, self.read(rows)),
+            packed_subset=(lambda rows: subset(rows).transformed(change)) if subset else None,
+        )
 
     def around(self, rows: Array) -> SequentialRows:
+        if self.packed_subset:  # Widening a whole chunk costs less than many short runs.
+            return self
         rows = np.unique(rows)
         starts = [span.start for span in self.spans]
         max_gap = _MAX_GAP_SHARE * len(self) / len(starts)
@@ -101,7 +110,9 @@ class SequentialRows(RowChunks):
         if entries:
             entries = entries * len(kept_rows) // len(mask)
         spans = [slice(*pair) for pair in pairwise(ends.tolist())]
-        return replace(self, read=read, spans=spans, entries=entries)
+        subset = self.packed_subset
+        renumbered = (lambda rows: subset(kept_rows[rows])) if subset else None
+        return replace(self, read=read, spans=spans, entries=entries, packed_subset=renumbered)
 
 
 def in_chunks(backend: Backend, array: Array) -> SequentialRows:

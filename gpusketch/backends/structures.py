@@ -55,6 +55,10 @@ def key_type(count: int) -> np.dtype[Any]:
     return next(np.dtype(kind) for kind in kinds if count - 1 <= np.iinfo(kind).max)
 
 
+PACKINGS = {"uint8": np.uint8, "int8": np.uint8, "float16": np.int16, "bfloat16": np.int16}
+"""The short dtypes that `Backend.widened` converts, and the integers that hold their bits."""
+
+
 def stored(matrix: Operand) -> Array:
     """Return the stored values of a sparse matrix, or a dense matrix as it is."""
     return matrix.data if hasattr(matrix, "tocsr") else matrix

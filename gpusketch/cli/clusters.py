@@ -69,6 +69,17 @@ _metric = choice(
 @click.option(
     "--polish", type=click.IntRange(0), help="Lloyd steps on the original data after a sketch."
 )
+@choice(
+    "--effort",
+    choices={
+        "low": "a small sample, unchecked",
+        "normal": "within about 1% of exact k-means",
+        "high": "further splits and merges on all the data",
+    },
+    default="normal",
+    help="How hard --sketch auto searches.",
+)
+@click.option("--max-cluster-size", type=click.IntRange(1), help="The most rows in any cluster.")
 @click.option(
     "--lower-bound", is_flag=True, help="Also compute an inertia that no clustering can beat."
 )
@@ -78,7 +89,9 @@ def kmeans(run: Run, sketch: str, lower_bound: bool, standardize: bool, **option
 
     if lower_bound and options["metric"] == "cosine":
         raise click.UsageError("--lower-bound applies only to --metric euclidean.")
-    data = run.read()
+    if options["effort"] != "normal" and sketch != "auto":
+        raise click.UsageError("--effort applies only to --sketch auto.")
+    data = run.read(packed=not standardize)
     run.describe(data)
     if standardize:
         data = replace(data, matrix=_standardized(data.matrix))

@@ -24,6 +24,7 @@ from ..core.log import printing_to
 from ..core.progress import show_progress
 from ..data.archive import atomic_file
 from ..data.convert import as_matrix, is_sparse
+from ..data.sources.packed import packing_of
 from ..io.dataset import Dataset, ReadOptions
 from ..io.read import read_file
 from .options import GroupedCommand, shared_options
@@ -54,10 +55,12 @@ class Run:
     reading_seconds: float | None = None
     """The time spent reading, or None for a streamed file, which is read while computing."""
 
-    def read(self) -> Dataset:
+    def read(self, *, packed: bool = False) -> Dataset:
+        """Return the file's data as floats. With `packed`, a large short-typed array stays so."""
         start = time.perf_counter()
         data = read_file(self.file, self.reading)
-        data.matrix = as_matrix(data.matrix, self.file.name)
+        if not (packed and packing_of(data.matrix)):
+            data.matrix = as_matrix(data.matrix, self.file.name)
         if self.float32:
             data.matrix = data.matrix.astype(np.float32, copy=False)
         self.reading_seconds = time.perf_counter() - start

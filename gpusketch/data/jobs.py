@@ -101,7 +101,7 @@ def run_job(
     it chose a GPU for host input and that GPU is full or busy, warn and run on the CPU.
     """
     seed = Streams(random_state).seed
-    source = source_of(A, name)
+    source = source_of(A, name, needs)
     requested = requested_device(device)[0]
     work = work or (one_pass() if Needs.ONE_PASS in needs else svd_work())
 

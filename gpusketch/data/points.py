@@ -22,9 +22,6 @@ from ..core.concurrency import cached_property
 from .convert import densified, is_sparse
 from .matrix import Matrix
 
-# A sample of points that lie on a disk or on Dask may take this much memory.
-_SAMPLE_BYTES = 1 << 27
-
 PerPoint: TypeAlias = Any
 """An array whose last axis runs over the points, and which lives where they do."""
 
@@ -98,12 +95,24 @@ class Points:
 
     @cached_property
     def most_to_hold(self) -> float:
-        """The number of points that may be copied into a sample."""
-        if not isinstance(self.data, RowChunks):
+        """The number of points that a sample may have."""
+        if not isinstance(self.data, RowChunks) or self._is_packed:
             return self.count
+        return self._most_as_floats
+
+    @property
+    def _most_as_floats(self) -> float:
         # A sparse point takes a value and an index for each entry, and an offset.
         per_point = self.shape.work_per_point(2) + 1 if self.sparse else self.dims
-        return _SAMPLE_BYTES / (per_point * self.dtype.itemsize)
+        return self.data.sample_bytes / (per_point * self.dtype.itemsize)
+
+    @property
+    def _is_packed(self) -> bool:
+        return isinstance(self.data, RowChunks) and self.data.packed_subset is not None
+
+    def may_sketch(self, dims: int) -> bool:
+        """Return whether these many floats for each point would be small beside packed points."""
+        return not self._is_packed or self.count * dims <= self._most_as_floats * self.dims
 
     def each(
         self, function: Callable[..., Any], outputs: int, *given: PerPoint
@@ -114,22 +123,41 @@ class Points:
         """
         if not isinstance(self.data, RowChunks):
             return function(self, *given)
-        parts = self.data.map(
-            lambda backend, rows, chunk: function(
-                Points(backend, chunk), *(a[:, rows] for a in given)
-            )
-        )
-        return [joined(side, axis=1) for side in zip(*parts, strict=True)]
+        wholes: list[Array] = []
+
+        def fill(backend: Backend, rows: slice, chunk: Operand) -> None:
+            parts = function(Points(backend, chunk), *(array[:, rows] for array in given))
+            if not wholes:
+                wholes.extend(backend.xp.empty((len(p), self.count), p.dtype) for p in parts)
+            _copy_into([whole[:, rows] for whole in wholes], list(parts))
+
+        for _ in self.data.map(fill):
+            pass
+        return wholes
+
+    def gathered(self, values: PerPoint) -> Array:
+        """Return a per-point array on the host."""
+        return self.backend.to_host(values)
+
+    def spread(self, values: Array) -> PerPoint:
+        """Return a host array, whose last axis runs over the points, where the points are."""
+        return self.backend.load(values)
 
     def sketched(self, data: Operand) -> Points:
         """Return the same points with other coordinates."""
         return type(self)(self.backend, data, self.weights)
 
     def subset(self, indices: Array, weights: Array | None = None) -> Points:
-        """Return a copy in memory of the chosen points, with these weights."""
-        ones = self.backend.load(np.ones(len(indices), self.dtype))
-        rows = self.backend.gather(self.data, 0, indices, ones)
+        """Return the chosen points with these weights. Many packed points stay packed."""
+        if self._is_packed and len(indices) > self._most_as_floats:
+            rows = self.data.packed_subset(self.backend.to_host(indices))
+        else:
+            rows = self._gather(indices)
         return Points(self.backend, rows, weights, spherical=self.spherical)
+
+    def _gather(self, indices: Array) -> Operand:
+        ones = self.backend.load(np.ones(len(indices), self.dtype))
+        return self.backend.gather(self.data, 0, indices, ones)
 
     def kept(self, mask: Array) -> Points:
         """Return the points that the mask marks, in the same place and with their weights."""
@@ -142,8 +170,7 @@ class Points:
 
     def rows(self, indices: Array) -> Array:
         """Return the chosen points as dense rows, with the shape of `indices` plus one axis."""
-        rows = self.subset(indices.ravel()).data
-        return densified(rows).reshape(*indices.shape, self.dims)
+        return densified(self._gather(indices.ravel())).reshape(*indices.shape, self.dims)
 
     def total(self, costs: Array) -> Array:
         """Return the weighted sums over the last axis, in float64."""
@@ -235,6 +262,12 @@ def _sum(values: Array) -> Array:
 @fused
 def joined(parts: Sequence[Array], axis: int = 0) -> Array:
     return np.concatenate(parts, axis=axis)
+
+
+@fused
+def _copy_into(targets: list[Array], parts: list[Array]) -> None:
+    for target, part in zip(targets, parts, strict=True):
+        target[...] = part
 
 
 @fused

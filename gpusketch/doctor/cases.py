@@ -19,6 +19,7 @@ from ..backends.partitions import partition_of
 from ..backends.protocol import Backend
 from ..backends.qr import Padding
 from ..backends.structures import (
+    PACKINGS,
     Array,
     Batch,
     KeepRule,
@@ -102,6 +103,18 @@ def case(function: Case) -> Case:
     """Register the function as the case for the primitive of the same name."""
     CASES[function.__name__] = function
     return function
+
+
+@case
+def widened(b: Backend, s: Sample) -> tuple[Any, ...]:
+    values = 30 * s.normal(s.m, s.n, dtype=np.float32).clip(-4, 4)
+    forms = {
+        "uint8": np.abs(values).astype(np.uint8) * 2,
+        "int8": values.astype(np.int8),
+        "float16": np.asfortranarray(values, np.float16),
+        "bfloat16": (values.view(np.int32) >> 16).astype(np.int16),
+    }
+    return tuple(b.widened(b.load(A.view(PACKINGS[name])), name) for name, A in forms.items())
 
 
 @case

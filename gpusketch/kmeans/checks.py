@@ -22,6 +22,8 @@ def needed_sample(fitting: Fitting, points: Points, sample: Points, found: Found
 
     A sample that is far too small also marks the clusters as faint.
     """
+    if not fitting.plan.checks_sample:
+        return None
     k = fitting.plan.k
     inertia = found.fit.inertia
     if found.subspace:
@@ -52,7 +54,11 @@ def next_stage(fitting: Fitting, points: Points, sample: Points, fit: Fit) -> tu
     noise = plan.k / sample.count
     signal = fit.between / max(fit.inertia, _TINY)
     allowed = min(TUNING.sampling_loss, TUNING.settled_noise * signal)
-    if plan.k > 1 and noise > TUNING.noise_margin * allowed:
+    if not plan.checks_sample:
+        larger = points
+        steps = min(TUNING.low_effort_steps, plan.search_stop.max_iter)
+        stop = plan.search_stop._replace(max_iter=steps, first_gain=plan.search_stop.gain)
+    elif plan.k > 1 and noise > TUNING.noise_margin * allowed:
         larger = fitting.sample(points, TUNING.sample_margin * plan.k / max(allowed, _TINY))
         stop = plan.search_stop
     else:

@@ -9,9 +9,11 @@ from ..core.log import info, stage
 from ..core.seeds import Streams
 from ..data.points import Points
 from . import checks
+from .capped import within_cap
 from .fitting import Fitting, GivenCentres
-from .lloyd import Fit
+from .lloyd import Fit, Stop
 from .plan import KMeansOptions, plan_kmeans
+from .regroup import regrouped
 from .search import in_all_dimensions, search, with_missed_clusters
 from .seeding import seeded_exact_fit
 from .sketched import fit_through_sketch
@@ -39,6 +41,8 @@ def find_clusters(
     sketch = plan.sketch
     if plan.sketch == "auto":
         fit = _fit_through_samples(fitting, points)
+        if plan.refining_stop:
+            fit = _refined(fitting, points, fit, plan.refining_stop)
         sketch = "+".join(sorted(fitting.used)) or None
     elif plan.sketch is None:
         fit = seeded_exact_fit(fitting, points)
@@ -47,6 +51,8 @@ def find_clusters(
     if plan.ends_exactly:
         with stage("k-means: exact steps on %s", points.shape):
             fit = fitting.lloyd(points, fit.centres, plan.exact_stop)
+    if options.max_cluster_size is not None:
+        fit = within_cap(fitting, points, fit, options.max_cluster_size)
     longest = fitting.longest_run
     info("k-means: %d steps in all, and %d in the longest run", fitting.total_steps, longest)
     return Clustering(fit, sketch, min(longest, options.max_iter))
@@ -69,6 +75,8 @@ def _fit_through_samples(fitting: Fitting, points: Points) -> Fit:
         with stage("k-means: carrying the centres to %s", larger.shape):
             carried = fitting.lloyd(larger, fit.centres, stop)
         carried = with_missed_clusters(fitting, sample, fit, larger, carried)
+        if not plan.checks_sample:
+            return carried
 
         drift = checks.drift(sample, fit, larger, carried)
         if drift > TUNING.most_noise:
@@ -84,6 +92,13 @@ def _fit_through_samples(fitting: Fitting, points: Points) -> Fit:
                 carried = fitting.lloyd(larger, carried.centres, plan.search_stop, labels)
         sample, fit = larger, carried
     return fit
+
+
+def _refined(fitting: Fitting, points: Points, fit: Fit, stop: Stop) -> Fit:
+    """Return the fit after further steps and regrouping, on all points and in all dimensions."""
+    with stage("k-means: further steps on %s", points.shape):
+        fit = fitting.lloyd(points, fit.centres, stop, fit.assignment.labels)
+    return regrouped(fitting, points, fit, final=True, stop=stop)
 
 
 def _search_on_enough_points(

@@ -30,10 +30,11 @@ from ..data.directions import METRICS, directions, has_direction
 from ..data.features import check_features
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, times_power_of_two, to_one_scale
-from ..data.points import Points
+from ..data.points import PerPoint, Points
 from ..data.sources import Needs
 from ..data.work import kmeans_work, one_pass
 from .batches import History, absorbed
+from .capped import with_weightless_rows
 from .driver import find_clusters
 from .given import given_centres
 from .lloyd import Fit
@@ -41,6 +42,7 @@ from .plan import MAX_ITER, KMeansOptions
 from .tuning import TUNING
 
 SKETCHES = ("auto", None, "sparsify", "svd", "projection")
+EFFORTS = ("low", "normal", "high")
 
 
 class KMeans(
@@ -82,6 +84,14 @@ class KMeans(
     polish : int, optional
         Lloyd steps on the original data after a sketch; by default until they gain little. With
         0 the labels are the sketch's own, as in the papers, and may differ from `predict`'s.
+    effort : "low", "normal" or "high"
+        Trades time for inertia in the search. "low" fits a small sample and labels all points
+        once. It does not check that the sample was large enough, so it can blur faint clusters.
+        "high" goes on from the normal result, by splitting and merging clusters on all points.
+    max_cluster_size : int, optional
+        The most rows that a cluster may have in `labels_`, whatever their weights. A row's label
+        then need not be its nearest centre, and `inertia_` is that of the labels. `predict` and
+        `score` always take the nearest centre, and `partial_fit` is refused.
 
     Attributes
     ----------
@@ -108,6 +118,8 @@ class KMeans(
         density: float = 0.3,
         n_components: int | None = None,
         polish: int | None = None,
+        effort: str = "normal",
+        max_cluster_size: int | None = None,
         verbose: int = 0,
         copy_x: bool = True,
         algorithm: str = "lloyd",
@@ -124,6 +136,8 @@ class KMeans(
         self.density = density
         self.n_components = n_components
         self.polish = polish
+        self.effort = effort
+        self.max_cluster_size = max_cluster_size
         self.verbose = verbose
         self.copy_x = copy_x
         self.algorithm = algorithm
@@ -133,8 +147,10 @@ class KMeans(
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         compute = partial(self._fit, X, sample_weight, self._checked_options())
         work = kmeans_work(self.n_clusters, sampled=self.sketch is not None)
+        # The caller's own function is given X as an array of floats.
+        needs = Needs.ENTRIES if callable(self.init) else Needs.ENTRIES | Needs.PACKED
         with printing_to(sys.stdout if self.verbose else None):
-            run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X", work=work)
+            run_job(compute, X, self.device, self.random_state, needs, "X", work=work)
         return self
 
     def _checked_options(self) -> KMeansOptions:
@@ -150,6 +166,13 @@ class KMeans(
             starts = check_int("n_init", self.n_init, 1)
         else:
             starts = 10 if callable(self.init) or (named and self.init == "random") else 1
+        effort = check_choice("effort", self.effort, EFFORTS)
+        if effort != "normal" and sketch != "auto":
+            raise ValueError(
+                f"effort={effort!r} applies to the search, which needs sketch='auto' and an init "
+                "that is a string. Otherwise use max_iter, tol and n_init."
+            )
+        cap = self.max_cluster_size
         dims = self.n_components
         polish = self.polish
         return KMeansOptions(
@@ -161,6 +184,8 @@ class KMeans(
             density=check_share("density", self.density),
             n_components=None if dims is None else check_int("n_components", dims, 1),
             polish=None if polish is None else check_int("polish", polish, 0),
+            effort=effort,
+            max_cluster_size=None if cap is None else check_int("max_cluster_size", cap, 1),
         )
 
     def _fit(self, X: Any, sample_weight: Any, options: KMeansOptions, job: Job) -> None:
@@ -168,6 +193,13 @@ class KMeans(
         k = options.k
         if k > matrix.shape[0]:
             raise ValueError(f"n_samples={matrix.shape[0]} should be >= n_clusters={k}.")
+        cap = options.max_cluster_size
+        if cap is not None and cap * k < matrix.shape[0]:
+            raise ValueError(
+                f"{k} clusters of max_cluster_size={cap} cannot hold {matrix.shape[0]} rows. Raise "
+                f"it to at least {-(-matrix.shape[0] // k)}, or n_clusters to at least "
+                f"{-(-matrix.shape[0] // cap)}."
+            )
         job.check_floats("These centres", 3 * k * matrix.shape[1], np.float64)
         everything = self._points(job, matrix, sample_weight)
         if self._cosine and not everything.total_weight:
@@ -181,7 +213,7 @@ class KMeans(
         if points is not everything:
             matrix.rescale_to(weighed.exponent)
             with np.errstate(all="ignore"):  # A weightless row may be a huge filler.
-                labels = job.points(matrix).assign(fit.centres).labels
+                labels = _of_all_rows(job.points(matrix), everything.weights, points, fit, cap)
         check_features(self, X, reset=True)
         self._keep(job, matrix, fit.centres, labels, fit.inertia)
         self._remember(job, fit.weights, points.count, points.total_weight)
@@ -195,6 +227,11 @@ class KMeans(
         `labels_` and `inertia_` are then the batch's, as in MiniBatchKMeans. Clusters keep their
         numbers. When two merge, the heavier keeps its number and a new cluster takes the other.
         """
+        if self.max_cluster_size is not None:
+            raise ValueError(
+                "partial_fit cannot keep to max_cluster_size, since it never sees earlier rows "
+                "again. Call fit, which also takes a memory-mapped file or a Dask array."
+            )
         if not hasattr(self, "cluster_centers_"):
             return self.fit(X, sample_weight=sample_weight)
 
@@ -292,7 +329,7 @@ class KMeans(
             to_one_scale(matrix, centres)
             return compute(job, matrix, copied(centres.data, matrix.dtype))
 
-        needs = Needs.ENTRIES | Needs.ONE_PASS
+        needs = Needs.ENTRIES | Needs.ONE_PASS | Needs.PACKED
         work = one_pass(len(self.cluster_centers_), stored=all_distances)
         return run_job(prepared, X, self.device, random_state, needs, "X", work=work)
 
@@ -354,6 +391,17 @@ def _warn_of_shortfalls(points: Points, fit: Fit, options: KMeansOptions) -> Non
         warn_unconverged(
             f"With tol=0, points still changed cluster after {fit.n_iter} steps; raise max_iter."
         )
+
+
+def _of_all_rows(
+    everything: Points, weights: Array | None, points: Points, fit: Fit, cap: int | None
+) -> PerPoint:
+    """Return the labels of all rows, given the fit to the `points` whose weights are not zero."""
+    if cap is None:
+        return everything.assign(fit.centres).labels
+    weighed = everything.backend.to_host(weights) > 0
+    labels = points.gathered(fit.assignment.labels)[0]
+    return with_weightless_rows(everything, weighed, fit.centres, labels, cap)
 
 
 def _with_weight(job: Job, matrix: Matrix, points: Points) -> tuple[Matrix, Points]:

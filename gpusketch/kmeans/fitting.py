@@ -24,6 +24,8 @@ class Fitting:
     """The caller's initial centres, if they are not to be seeded here."""
     low_signal: bool = False
     """Whether the clusters have proved faint. Subspaces are then found more carefully."""
+    subspace_failed: bool = False
+    """Whether a subspace has held too little of the scatter. More points would not change that."""
     used: set[str] = field(default_factory=set)
     """Which of "sample" and "svd" the search has used."""
     longest_run: int = 0

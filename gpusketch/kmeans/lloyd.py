@@ -33,6 +33,8 @@ class Fit(NamedTuple):
     """This is False if only the limit on steps ended the run."""
     weights: Array
     """The clusters' weights, as `cluster_weights` defines them."""
+    exact: bool
+    """Whether the labels are known to be the nearest centres."""
 
 
 class Stop(NamedTuple):
@@ -50,6 +52,8 @@ class Stop(NamedTuple):
     """Stop at once if the first step would gain less than this share of the inertia."""
     confirm: bool = True
     """Whether the last labels must be exact, if the steps were approximate."""
+    widen: bool = True
+    """Whether approximate steps end by comparing the costliest points with all centres."""
     log_steps: bool = False
 
 
@@ -164,7 +168,8 @@ class _Run:
             self._take(found)
             return [within_tol[0] or self._promises_less_than(self._now[0], steps * stop.gain)]
 
-        if converged[0] and not labeller.exact:
+        # A run that starts converged is there only to confirm its labels.
+        if converged[0] and not labeller.exact and stop.widen and (step or not stop.confirm):
             wider = labeller.widened(self._centres, self._found)
             if wider:
                 converged = retested(wider, TUNING.widening_steps)
@@ -216,6 +221,7 @@ class _Run:
             n_iter=max(min(step, self._stop.max_iter), 1),
             converged=converged,
             weights=cluster_weights(sums, masses, True) if self._points.spherical else masses[:, 0],
+            exact=self._labeller.exact,
         )
 
     def _take(self, found: Assignment) -> None:

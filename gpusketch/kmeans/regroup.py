@@ -23,25 +23,30 @@ from .merging import merged
 from .tuning import TUNING
 
 
-def regrouped(fitting: Fitting, points: Points, fit: Fit, *, final: bool) -> Fit:
+def regrouped(
+    fitting: Fitting, points: Points, fit: Fit, *, final: bool, stop: Stop | None = None
+) -> Fit:
     """Return the fit after rounds of splitting and merging, for as long as a round gains enough.
 
-    Unless this is the `final` stage, the labels may be approximate, and a gain within the sample's
-    noise does not count.
+    The rounds' labels may be approximate. In the `final` stage the last are then made exact. In any
+    other, a gain within the sample's noise does not count. `stop` replaces the search's own rule.
     """
     plan = fitting.plan
-    if not plan.regroups:
+    stop = stop or plan.search_stop
+    if plan.regroups:
+        rough = stop._replace(confirm=False)
+        least_gain = stop.gain if final else max(stop.gain, plan.k / points.count / 2)
+        rng = fitting.streams.host_generator()
+        with stage("k-means: splitting and merging on %s", points.shape):
+            while rival := _split_and_merged(fitting, points, fit, plan.k, rough, rng):
+                gain = fit.inertia - rival.inertia
+                fit = best_of([fit, rival])
+                if gain <= least_gain * objective_scale(fit.inertia, fit.between):
+                    break
+    if fit.exact or not final:
         return fit
-    stop = plan.search_stop._replace(confirm=final)
-    least_gain = stop.gain if final else max(stop.gain, plan.k / points.count / 2)
-    rng = fitting.streams.host_generator()
-    with stage("k-means: splitting and merging on %s", points.shape):
-        while rival := _split_and_merged(fitting, points, fit, plan.k, stop, rng):
-            gain = fit.inertia - rival.inertia
-            fit = best_of([fit, rival])
-            if gain <= least_gain * objective_scale(fit.inertia, fit.between):
-                break
-    return fit
+    with stage("k-means: exact labels for %s", points.shape):
+        return fitting.lloyd(points, fit.centres, stop, fit.assignment.labels)
 
 
 def grown(fitting: Fitting, points: Points, fit: Fit, k: int, rng: np.random.Generator) -> Fit:

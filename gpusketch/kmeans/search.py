@@ -51,7 +51,7 @@ def search(
             fit = best_start(fitting, points)
     else:
         with stage("k-means: steps from the last centres on %s", points.shape):
-            fit = fitting.lloyd(points, centres, fitting.plan.search_stop._replace(confirm=final))
+            fit = fitting.lloyd(points, centres, fitting.plan.search_stop._replace(confirm=False))
     fit = regrouped(fitting, points, fit, final=final)
     if subspace is None:
         return Found(fit, fit.centres, None)

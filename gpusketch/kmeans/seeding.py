@@ -107,7 +107,7 @@ def _grown_start(fitting: Fitting, points: Points, few: Points, k: int) -> Fit:
         centres = kmeans_plus_plus(few, most_seeds // 2, 1, rng)
     fit = fitting.lloyd(points, centres, stop._replace(max_iter=2))
     fit = grown(fitting, points, fit, k, rng)
-    stop = stop._replace(gain=TUNING.grown_gain)
+    stop = stop._replace(gain=TUNING.grown_gain, widen=True)
     return fitting.lloyd(points, fit.centres, stop, fit.assignment.labels)
 
 

@@ -30,6 +30,16 @@ class KMeansTuning:
     momentum: float = 0.7
     """A centre that keeps its direction overshoots by this share of its last move."""
 
+    # The other levels of effort.
+    low_effort_points_per_centre: int = 32
+    """A low effort searches only a sample with this many points for each centre."""
+    low_effort_gain: float = 6e-3
+    """Its search leaves this much to gain, which is small beside that sample's noise."""
+    low_effort_steps: int = 3
+    """It ends with at most this many steps on all points, which remove most of that noise."""
+    high_effort_gain: float = 1e-4
+    """A high effort goes on to regroup all points, until a round gains less than this."""
+
     # Labelling the points.
     near_centres: int = 18
     """An approximate step compares a point with this many centres around its last one."""
@@ -113,6 +123,8 @@ class KMeansTuning:
     """It is used only if it holds this share of the scatter."""
     points_per_dim: int = 64
     """It is found from this many points for each dimension."""
+    trial_saving: int = 4
+    """It is first tried on those, which flatter it, if all points are this many times as many."""
     centres_per_dim: int = 4
     """With this many centres for each of its dimensions, the last sample is searched in it too."""
     low_signal_tol: float = 0.01
@@ -142,6 +154,26 @@ class KMeansTuning:
     """That sample is enough for this many seeds, if regrouping follows."""
     most_to_copy: int = 1 << 31
     """The cosine copies a matrix of this many bytes, as passes by chunks take many operations."""
+
+    # A cap on the clusters' sizes.
+    bid_candidates: int = 16
+    """A point of a crowded cluster bids for this many of its nearest centres."""
+    bid_increment: float = 0.01
+    """The first increment of a bid, as a share of what a point's second choice usually adds."""
+    bids_per_doubling: float = 1
+    """The increment doubles after this many bids for each bidder. Fewer cost a tight cap 6%."""
+    least_bids: int = 20_000
+    """It waits for at least this many, which take 2 ms. A tenth of them cost a small input 5%."""
+    withdrawal_price: float = 8
+    """A point leaves its list when prices reach this many times what its last choice adds."""
+    cap_slack: float = 0.25
+    """A cluster that is over the cap by this share, or less, sheds points and is not split."""
+    capped_points_per_centre: int = 100
+    """A cap that costs much is first met on a sample with this many points for each centre."""
+    costly_cap: float = 3
+    """That is so if it raises the sample's inertia by this many times the sample's noise."""
+    capped_steps: int = 4
+    """The sample's centres then get at most this many steps on all points."""
 
     # Batches.
     surge: float = 1.5

@@ -3,6 +3,7 @@
 
 namespace gs {
 
+void bind_auction(nb::module_&);
 void bind_caches(nb::module_&);
 void bind_candidates(nb::module_&);
 void bind_canonical(nb::module_&);
@@ -32,6 +33,7 @@ void bind_sparsify(nb::module_&);
 void bind_tile_products(nb::module_&);
 void bind_tiling(nb::module_&);
 void bind_transpose(nb::module_&);
+void bind_widen(nb::module_&);
 
 }  // namespace gs
 
@@ -39,6 +41,7 @@ void bind_transpose(nb::module_&);
 
 GS_EXPANDED_MODULE(GS_MODULE, module) {
   using namespace gs;
+  bind_auction(module);
   bind_caches(module);
   bind_candidates(module);
   bind_canonical(module);
@@ -68,4 +71,5 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_tile_products(module);
   bind_tiling(module);
   bind_transpose(module);
+  bind_widen(module);
 }

@@ -30,6 +30,7 @@ LAYOUT = "row_order row_offsets column_labels"
 # Each kernel's arguments, with tuples and lists flattened, as its errors name them.
 ARGUMENTS = {
     "adjust_columns": "panel factors shifts threads",
+    "auction": "candidates costs limits room increment patience choices",
     "cholesky": "grams factors inverses threads",
     "column_range": "panel out threads",
     "column_sums": "a centres out threads",
@@ -84,12 +85,14 @@ ARGUMENTS = {
     "weighted_draws": "running seed stream out",
     "weighted_tile_sum": f"{TILES} transposed x weights out threads",
     "weighted_totals": "costs weights out threads",
+    "widen": "a packing out threads",
 }
 
 # No other argument repeats the lengths of these axes. Either any length is valid, or only a pass
 # over the entries could tell, which binding.h rules out.
 FREE_AXES = {
     "adjust_columns": {"panel": [0]},
+    "auction": {"room": [0]},
     "column_range": {"panel": [0]},
     "column_sums": {"a": [0]},
     "column_weights": {"a": [0]},
@@ -232,6 +235,10 @@ def recorded_calls():
             CpuGraphKernels(kernels).propagate_labels(graph, np.arange(sample.m), 9, 2, 0)
             CpuGraphKernels(kernels).contract(graph, np.arange(sample.m) // 2)
     backend.nearest_neighbours(Sample(np.float32, np.int32).normal(100, 5000), 4)
+    lists = np.zeros((3, 2), np.int32)
+    kernels.auction(
+        lists, np.float32(lists), np.ones(3), np.ones(4, int), 0.1, 9, lists[:, 0].copy()
+    )
     kernels.philox_words(np.zeros(4, np.uint32), 0)
     return calls
 

@@ -82,8 +82,10 @@ def assert_same(actual, expected):
         np.testing.assert_array_equal(ours, theirs)
 
 
-# philox_words takes constant time. weighted_draws has a test of its own, with a longer input.
-@pytest.mark.parametrize("kernel", sorted(set(ARGUMENTS) - {"philox_words", "weighted_draws"}))
+# philox_words takes constant time. The serial kernels have tests of their own, with longer inputs.
+@pytest.mark.parametrize(
+    "kernel", sorted(set(ARGUMENTS) - {"philox_words", "weighted_draws", "auction"})
+)
 @each_thread_count
 def test_every_kernel_can_be_interrupted_and_run_again(kernels, kernel, threads):
     call = calls_of(kernel)[0]
@@ -161,9 +163,9 @@ def single_task_arguments(kernel):
         case "gram":
             return np.array([0, 4000]), normal(4000, 50), normal(4000, 50), blank(1, 50, 50)
         case "nearest_among":
-            lists = np.arange(2000, dtype=np.int32)[None], blank(100, dtype=np.int32)
+            lists = np.arange(6000, dtype=np.int32)[None], blank(100, dtype=np.int32)
             out = blank(100, dtype=np.int32), blank(100), blank(100), blank(4, 100, dtype=int)
-            return normal(100, 50) + 1, normal(2000, 50), *lists, np.arange(100), *out
+            return normal(100, 50) + 1, normal(6000, 50), *lists, np.arange(100), *out
         case "nearest_neighbours":
             points = normal(30, 10000)
             return points, points, blank(30, 3, dtype=int), blank(30, 3)
@@ -210,6 +212,14 @@ def test_a_long_task_has_checkpoints_of_its_own(kernels, kernel):
     call = partial(getattr(kernels, kernel), *single_task_arguments(kernel), 1)
     run_watched(call, partial(checkpoints.append, None))
     assert len(checkpoints) > between_tasks
+
+
+def test_an_auction_stops_part_way(kernels):
+    lists, choices = blank(200_000, 1, dtype=np.int32), np.full(200_000, 7, np.int32)
+    given = lists, np.float32(lists), np.ones(200_000), np.array([10**6]), 0.1, 9, choices
+    with pytest.raises(KeyboardInterrupt):
+        run_watched(partial(kernels.auction, *given), interrupt)
+    assert (choices[0], choices[-1]) == (0, 7)
 
 
 def test_a_serial_kernel_stops_part_way(kernels):

@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 import gpusketch as gs
+from gpusketch.backends import sequential
 from gpusketch.cli import main
 
 from ..datasets import KARATE_FILE, data_file, karate
@@ -73,6 +74,18 @@ def report(*arguments):
     result = run(*arguments, "--json")
     assert result.exit_code == 0, result.output
     return json.loads(result.stdout)
+
+
+def test_kmeans_takes_an_effort_a_cap_and_short_entries(tmp_path, monkeypatch):
+    monkeypatch.setattr(sequential, "CHUNK_BYTES", 1000)
+    path = tmp_path / "X.npy"
+    np.save(path, np.uint8(255 * (np.arange(900).reshape(300, 3) / 900) ** 4))
+    assert "uint8" in fields("kmeans", path, "-k", 4, "--lower-bound")["input"]
+    assert max(report("kmeans", path, "-k", 4, "--effort", "high")["cluster_sizes"]) > 100
+    facts = report("kmeans", path, "-k", 4, "--effort", "low", "--max-cluster-size", 75)
+    assert facts["cluster_sizes"] == [75] * 4
+    assert "cannot hold 300 rows" in run("kmeans", path, "-k", 4, "--max-cluster-size", 74).output
+    assert "--sketch auto" in run("kmeans", path, "-k", 4, "--effort=low", "--sketch=svd").output
 
 
 def test_kmeans_reports_its_inertia_and_a_lower_bound(points):

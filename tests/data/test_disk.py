@@ -13,7 +13,7 @@ import gpusketch as gs
 from gpusketch.backends import sequential
 from gpusketch.backends.costs import GPU_COSTS
 from gpusketch.backends.reference.linear import NumpyLinear
-from gpusketch.data.sources import disk
+from gpusketch.data.sources import disk, packed
 
 from ..checks import assert_close, dense
 from ..kmeans.test_kmeans import blobs
@@ -95,6 +95,14 @@ def converted(monkeypatch):
     sizes, convert = [], disk.as_floats
     monkeypatch.setattr(sequential, "CHUNK_BYTES", 6000)
     monkeypatch.setattr(disk, "as_floats", lambda A, name: sizes.append(A.size) or convert(A, name))
+    read_packed = packed._rows
+
+    def counted(*given):
+        rows = read_packed(*given)
+        sizes.extend((span.stop - span.start) * rows.width for span in rows.spans)
+        return rows
+
+    monkeypatch.setattr(packed, "_rows", counted)
     return sizes
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from ..structures import Array, Operand
+from ..structures import PACKINGS, Array, Operand
 from .native import Native, in_memory_order
 
 # A sum of squares that shrinks by more than this factor when it is centred has lost three digits
@@ -19,6 +19,11 @@ _LEAST_TO_ADJUST = 1000
 
 
 class CpuPasses(Native):
+    def widened(self, bits: Array, packing: str) -> Array:
+        out = self._empty(bits.shape, np.float32)
+        self._kernels.widen(bits, list(PACKINGS).index(packing), out, self._threads)
+        return out
+
     def sum_squares(self, values: Array) -> float:
         if not values.size:
             return 0.0

@@ -62,6 +62,14 @@ class SpreadPoints(Points):
             optimize_graph=False,
         )
 
+    def gathered(self, values: Any) -> Array:
+        parts = dask.compute(*(task(to_host, part) for part in values.parts), optimize_graph=False)
+        return np.concatenate(parts, axis=-1)
+
+    def spread(self, values: Array) -> SpreadArray:
+        parts = (values[..., rows].copy() for rows in self.data.blocks.slices())
+        return SpreadArray(kept([constant(part) for part in parts]))
+
     def apply(self, function: Callable[[Array], Array], costs: Any) -> SpreadArray:
         return SpreadArray([task(function, part) for part in costs.parts])
 

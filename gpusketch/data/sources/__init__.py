@@ -9,14 +9,17 @@ import numpy as np
 from ..convert import comes_from, is_dask, is_operator
 from .disk import OnDisk, is_on_disk
 from .operator import UserOperator
+from .packed import Packed, packing_of
 from .source import Needs, Source
 from .view import ViewOfDisk, is_view_of_disk
 
 __all__ = ["Needs", "Source", "source_of"]
 
 
-def source_of(given: Any, name: str) -> Source:
+def source_of(given: Any, name: str, needs: Needs = Needs.WHOLE) -> Source:
     """Return the Source for this kind of input. Error messages refer to the input as `name`."""
+    if Needs.PACKED in needs and (packing := packing_of(given)):
+        return Packed(given, name, packing)
     if type(given) is np.ndarray:
         return Source(given, name)
     if comes_from(given, "networkx"):
@@ -28,6 +31,8 @@ def source_of(given: Any, name: str) -> Source:
         if is_view_of_disk(given):
             return ViewOfDisk(given, name)
         given = given.X
+        if Needs.PACKED in needs and (packing := packing_of(given)):
+            return Packed(given, name, packing)
         if given is None:
             raise ValueError(f"{name} is an AnnData without X; pass one of its layers or obsm.")
     if is_dask(given):

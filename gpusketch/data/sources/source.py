@@ -36,6 +36,8 @@ class Needs(Flag):
     """It needs each tall panel in the memory of one device."""
     ONE_PASS = auto()
     """It reads the input about once."""
+    PACKED = auto()
+    """It would rather widen short entries on every pass than hold a copy of them all as floats."""
 
 
 class Source:
