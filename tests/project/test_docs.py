@@ -64,4 +64,8 @@ def test_examples():
     assert float(recalls["clustered Katz"]) > float(recalls["truncated SVD's Katz"])
     assert float(recalls["common neighbours"]) > 20
     assert int(re.search(r"(\d+)% of the cells", output("single_cell.py"))[1]) > 95
+    index = output("vector_index.py")
+    assert float(re.search(r"the longest ([\d.]+)", index)[1]) <= 2
+    recall, scan = map(float, re.search(r"=16: recall (.+)%, scanning (.+)% ", index).groups())
+    assert (recall > 90, scan < 20) == (True, True)
     assert float(re.search(r"([\d.]+) dB", output("codebook.py"))[1]) > 21
