@@ -23,7 +23,6 @@ from .lloyd import Fit, objective_scale
 from .means import on_sphere
 from .merging import Limit, merged
 from .placing import placed
-from .sampling import is_worth_sampling
 from .tuning import TUNING
 
 
@@ -72,8 +71,9 @@ def _from_sample(
 ) -> Array | None:
     """Return centres that suit the cap on a sample, or None unless the cap costs far more there."""
     size = fitting.plan.capped_sample
-    # A sample is drawn by weight, whereas the cap counts rows.
-    if size is None or points.weights is not None or not is_worth_sampling(points, size):
+    if size is None or size > min(TUNING.capped_sample_share * points.count, points.most_to_hold):
+        return None
+    if points.weights is not None:  # A sample is drawn by weight, whereas the cap counts rows.
         return None
     sample = fitting.sample(points, size)
     share = sample.count / points.count

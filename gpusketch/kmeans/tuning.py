@@ -170,8 +170,10 @@ class KMeansTuning:
     """A cluster that is over the cap by this share, or less, sheds points and is not split."""
     capped_points_per_centre: int = 100
     """A cap that costs much is first met on a sample with this many points for each centre."""
+    capped_sample_share: float = 0.25
+    """With a larger share of the points, the sample would not repay its own first pass."""
     costly_cap: float = 3
-    """That is so if it raises the sample's inertia by this many times the sample's noise."""
+    """A cap costs much if it raises the sample's inertia by this many times the sample's noise."""
     capped_steps: int = 4
     """The sample's centres then get at most this many steps on all points."""
 

@@ -8,6 +8,10 @@
 namespace gs {
 namespace {
 
+// A search in 8 bits gives a looser bound on the runner-up, which costs Hamerly's method more than it
+// saves with fewer centres than this.
+constexpr i64 kLeastToQuantise = 256;
+
 // Holds one list of candidate centres, shifted so that their mean is the origin.
 template <class T> class List {
  public:
@@ -96,7 +100,7 @@ template <class T> void search_by_groups(const Search<T>& search, i64* workspace
   const bool shared = search.lists == 1;
   List<T> only(shared ? k : 0, dims);
   if (shared && n) only.load(search.centres, search.candidates);
-  const auto quantised = QuantisedTargets::if_faster(n, only.targets, only.norms.data(), threads);
+  const auto quantised = k < kLeastToQuantise ? nullptr : QuantisedTargets::if_faster(n, only.targets, only.norms.data(), threads);
   parallel_ranges(threads, n, std::max(grain_for(n, (k + 8) * (dims + 8), P), 4 * P), [&](i64 first, i64 end) {
     List<T> own(shared ? 0 : k, dims);
     const List<T>& list = shared ? only : own;

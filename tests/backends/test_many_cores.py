@@ -58,7 +58,7 @@ JOBS = {
     "tiles in strips": lambda: clustered(planted_graph(6000, 40_000)[:5000]),
     "few dimensions": lambda: kmeans_of(points(60_000, 3), 100),
     "many dimensions": lambda: kmeans_of(points(20_000, 100), 100),
-    "8-bit shortlists": lambda: kmeans_of(points(9000, 100), 130, sketch=None, max_iter=3),
+    "8-bit shortlists": lambda: kmeans_of(points(9000, 100), 260, sketch=None, max_iter=3),
     "a cap": lambda: kmeans_of(points(9000, 30), 30, max_cluster_size=330),
     "short entries": lambda: kmeans_of(points(90_000, 100, np.float16), 10),
     "several starts": lambda: kmeans_of(points(9000, 30), 10, n_init=3, sketch=None),
