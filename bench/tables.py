@@ -40,7 +40,11 @@ _SIGNS = {"<=": "≤", ">=": "≥"}
 
 
 def with_tables(page: str, runs: list[Run]) -> str:
-    """Return the page with every marked place filled. Only "other machines" shows a later run."""
+    """Return the page with every marked place filled.
+
+    A table comes from the first run that has it. Any later run of it goes under "other machines".
+    """
+    homes = {record["table"]: run for run in reversed(runs) for record in run["rows"].values()}
 
     def filled(place: re.Match[str]) -> str:
         if place[2] == "headline":
@@ -48,9 +52,12 @@ def with_tables(page: str, runs: list[Run]) -> str:
         elif place[2] == "machine":
             text = _machine(runs[0])
         elif place[2] == "other machines":
-            text = "\n\n".join(map(_other_machine, runs[1:])) or "None is published at present."
+            others = (_other_machine(run, homes) for run in runs[1:])
+            text = "\n\n".join(others) or "None is published at present."
         else:
-            text = _section([row for row in runs[0]["rows"].values() if row["table"] == place[2]])
+            run = homes[place[2]]
+            text = _section([row for row in run["rows"].values() if row["table"] == place[2]])
+            text += "" if run is runs[0] else f"\n\nMeasured on {_cores(run)}."
         return f"{place[1]}{text}\n{place[3]}"
 
     return _PLACE.sub(filled, page)
@@ -116,8 +123,8 @@ def _machine(run: Run) -> str:
     return _table(["", ""], list(facts.items()))
 
 
-def _other_machine(run: Run) -> str:
-    raced = [record for record in run["rows"].values() if record["peers"]]
+def _other_machine(run: Run, homes: dict[str, Run]) -> str:
+    raced = [row for row in run["rows"].values() if row["peers"] and homes[row["table"]] is not run]
     return f"{_machine(run)}\n\n{_races(raced)}"
 
 

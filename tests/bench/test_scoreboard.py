@@ -27,11 +27,13 @@ def test_the_tables_are_those_of_the_results_file(page):
 
 
 def test_every_row_is_published_as_it_is_defined():
-    published, manual = RUNS[0]["rows"], PAGES[1].read_text()
-    assert list(published) == list(ROWS)
+    """A table must be whole in the first run that has it, since that is the one shown."""
+    manual = PAGES[1].read_text()
+    homes = {record["table"]: run for run in reversed(RUNS) for record in run["rows"].values()}
+    assert all(list(run["rows"]) == [name for name in ROWS if name in run["rows"]] for run in RUNS)
     assert set(ROWS) >= KNOWN_MISSES
     for name, row in ROWS.items():
-        record = published[name]
+        record = homes[row.table]["rows"][name]
         assert record["full"], name
         assert record["quality"] == results.rounded(row.quality), name
         assert record["targets"] == results.rounded(row.targets), name
