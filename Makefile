@@ -1,7 +1,7 @@
 # Each target sets up what it needs in .venv or under build; nothing is installed anywhere else.
 PYTHON ?= python3
 # The benchmarks have their own environment, since the tests' packages would hold a peer back.
-ifneq ($(filter bench bench-% profile scaling papers,$(MAKECMDGOALS)),)
+ifneq ($(filter bench bench-% profile scaling tradeoff papers,$(MAKECMDGOALS)),)
 VENV ?= build/peers
 endif
 VENV ?= .venv
@@ -14,7 +14,7 @@ EVERY_SET := -Ccmake.define.GPUSKETCH_INSTRUCTIONS=all
 RELEASE ?= 1efc5b3
 BENCH = $(BIN)/python -m bench --release $(filter build/release/%,$^)
 
-.PHONY: demo test test-oldest quality faults gpu-model bench bench-full bench-avx2 bench-publish profile scaling papers sanitize wheel
+.PHONY: demo test test-oldest quality faults gpu-model bench bench-full bench-avx2 bench-publish profile scaling tradeoff papers sanitize wheel
 
 demo: $(VENV)/.built
 	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
@@ -59,6 +59,9 @@ profile: $(VENV)/.bench $(VENV)/.built
 
 scaling: $(VENV)/.bench $(VENV)/.built
 	$(BIN)/python -m bench.scaling $(ARGS)
+
+tradeoff: $(VENV)/.bench $(VENV)/.built
+	$(BIN)/python -m bench.tradeoff
 
 # For any x86-64 or ARM Linux at least as new as this one; from Python 3.12, for any later Python.
 wheel: $(VENV)/.wheel

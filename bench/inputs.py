@@ -19,7 +19,14 @@ from .row import Unavailable
 
 Array = np.ndarray
 FOLDER = ROOT / ".cache" / "inputs"
-_TOKEN_MODEL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
+_BERT_WORDS = "embeddings.word_embeddings.weight"
+# Each model's repository on huggingface.co, and the name of its table of word vectors.
+_MODELS = {
+    "multilingual": ("sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2", _BERT_WORDS),
+    "MiniLM": ("sentence-transformers/all-MiniLM-L6-v2", _BERT_WORDS),
+    "GPT-2": ("distilbert/distilgpt2", "transformer.wte.weight"),
+    "T5": ("google-t5/t5-small", "shared.weight"),
+}
 
 
 def stored(make: Callable[..., Any]) -> Callable[..., Any]:
@@ -123,18 +130,24 @@ def cells() -> Any:
     return sp.vstack(parts, "csr")
 
 
-@stored
 def tokens() -> Array:
-    """Return the 250,037 word vectors of a multilingual sentence model, as unit rows."""
+    """Return the 250,037 word vectors of a multilingual sentence model."""
+    return word_vectors("multilingual")
+
+
+@stored
+def word_vectors(model: str) -> Array:
+    """Return a language model's word vectors as unit rows."""
     from huggingface_hub import hf_hub_download
     from safetensors import safe_open
 
+    repository, table = _MODELS[model]
     try:
-        path = hf_hub_download(_TOKEN_MODEL, "model.safetensors")
+        path = hf_hub_download(repository, "model.safetensors")
     except OSError as error:
-        raise Unavailable(f"{_TOKEN_MODEL} cannot be downloaded: {error}") from error
+        raise Unavailable(f"{repository} cannot be downloaded: {error}") from error
     with safe_open(path, "np") as weights:
-        vectors = np.float32(weights.get_tensor("embeddings.word_embeddings.weight"))
+        vectors = np.float32(weights.get_tensor(table))
     return vectors / np.linalg.norm(vectors, axis=1)[:, None]
 
 

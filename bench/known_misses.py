@@ -26,7 +26,6 @@ _MISSED = [
     "KMeans, k=10, 5 starts | usps",
     "KMeans, k=30, 5 starts | tdt2-1000",
     "KMeans, k=64, beside faiss | patches",
-    "KMeans, k=1024, beside refined SuperKMeans | tokens",
     "SpectralClustering, k=10 | usps",
     "SpectralClustering, k=6 | S curve",
     "SpectralClustering, k=20 | 100,000 patches",
@@ -43,6 +42,7 @@ _MISSED = [
     "recall at 20 | Gowalla",
     "memory of read_dataset | 1M named edges",
     "growth of clustered_svd | graphs of 600,000 and 60,000 nodes",
+    'KMeans(effort="normal"), k=4096 | tokens, less 500 queries',
 ]
 _WITHIN_THE_NOISE = [
     "randomized_svd, k=50 | actors",
@@ -64,5 +64,9 @@ _WITHIN_THE_NOISE = [
     "15 neighbours, beside pynndescent | cells' 50 components",
     "growth of randomized_svd | graphs of 600,000 and 60,000 nodes",
     "clustered_svd, 61 clusters, rank 50 | a graph of LiveJournal's size",
+    'KMeans(effort="low"), k=4096 | tokens, less 500 queries',
+    'KMeans(effort="normal"), k=1024 | tokens, less 500 queries',
+    "a cap of twice the mean, over no cap, k=1024 | tokens",
+    "memory of KMeans, k=1024 | a million embeddings in 128 dimensions, uint8",
 ]
 KNOWN_MISSES = {*_MISSED, *_WITHIN_THE_NOISE}

@@ -21,7 +21,7 @@ BUILD = ROOT / "build" / "bench"
 PACKAGES = [
     *["numpy", "scipy", "scikit-learn", "scikit-learn-intelex", "torch", "faiss-cpu", "fbpca"],
     *["primme", "scranpy", "superkmeans", "pyamg", "pynndescent", "pipnn", "pandas", "pyarrow"],
-    *["dask", "dask-ml"],
+    *["dask", "dask-ml", "k-means-constrained"],
 ]
 # The kernels of OpenBLAS and MKL that use each instruction set. The first is the one we ask for.
 KERNELS = {

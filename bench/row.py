@@ -87,7 +87,7 @@ class Row:
     timed: bool = True
     """If not, our job runs once, in a process of its own, and only its figures count."""
     private: bool = False
-    """Whether our job uses private modules, and so cannot run on a release."""
+    """Whether our job uses private modules or new options, and so cannot run on the release."""
     slow: bool = False
     """Whether only `make bench-full` runs it."""
 

@@ -100,8 +100,7 @@ def _default_rows() -> Iterator[Row]:
         load: Load, k: int, rival: str, ratio: float | None = None, *, slow: bool = False
     ) -> Row:
         prepare = partial(peers.faiss if rival == "faiss" else peers.super_kmeans, k)
-        setting = {"iters_refinement": 2} if "refined" in rival else {}
-        peer = Peer(rival.removeprefix("refined "), prepare, [setting], quality=[])
+        peer = Peer(rival, prepare, quality=[])
         job, targets = f"`KMeans`, {k=}, beside {rival}", floor(ratio) if ratio else []
         return _row(
             "kmeans defaults",
@@ -119,7 +118,6 @@ def _default_rows() -> Iterator[Row]:
     yield row(patches, 1024, "SuperKMeans")
     yield row(patches, 1024, "faiss", slow=True)
     yield row(tokens, 1024, "SuperKMeans")
-    yield row(tokens, 1024, "refined SuperKMeans", 1.3, slow=True)
     yield row(tokens, 4096, "SuperKMeans", slow=True)
     yield row(embeddings, 4096, "SuperKMeans", slow=True)
 

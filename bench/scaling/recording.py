@@ -25,7 +25,7 @@ def with_threads(count: int) -> Iterator[None]:
         module
         for name, module in list(sys.modules.items())
         if name.startswith("gpusketch.")
-        and vars(module).get("thread_count") is threads.thread_count
+        and getattr(module, "__dict__", {}).get("thread_count") is threads.thread_count
     ]
     fixed = partial(int, count)  # A mock's own calls would add to the serial time.
     with ExitStack() as stack:
