@@ -85,8 +85,8 @@ class KMeans(
         Lloyd steps on the original data after a sketch; by default until they gain little. With
         0 the labels are the sketch's own, as in the papers, and may differ from `predict`'s.
     effort : "low", "normal" or "high"
-        Trades time for inertia in the search. "low" fits a small sample and labels all points
-        once. It does not check that the sample was large enough, so it can blur faint clusters.
+        Trades time for inertia in the search. "low" fits a small sample, and takes a few steps on
+        all points. It does not check the sample's size, so it can blur faint clusters.
         "high" goes on from the normal result, by splitting and merging clusters on all points.
     max_cluster_size : int, optional
         The most rows that a cluster may have in `labels_`, whatever their weights. A row's label

@@ -124,7 +124,7 @@ class KMeansTuning:
     points_per_dim: int = 64
     """It is found from this many points for each dimension."""
     trial_saving: int = 4
-    """It is first tried on those, which flatter it, if all points are this many times as many."""
+    """With this many times more points than those, a subspace is first tested on those alone."""
     centres_per_dim: int = 4
     """With this many centres for each of its dimensions, the last sample is searched in it too."""
     low_signal_tol: float = 0.01
@@ -163,7 +163,7 @@ class KMeansTuning:
     bids_per_doubling: float = 1
     """The increment doubles after this many bids for each bidder. Fewer cost a tight cap 6%."""
     least_bids: int = 20_000
-    """It waits for at least this many, which take 2 ms. A tenth of them cost a small input 5%."""
+    """It waits for at least this many bids. With a tenth of them, one small input lost 5%."""
     withdrawal_price: float = 8
     """A point leaves its list when prices reach this many times what its last choice adds."""
     cap_slack: float = 0.25
