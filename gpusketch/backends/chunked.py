@@ -162,6 +162,8 @@ class ChunkedBackend(Composed, Backend):
     nearest_centres = _forwarded(Backend.nearest_centres)
     nearest_among = _forwarded(Backend.nearest_among)
     draw_points = _forwarded(Backend.draw_points)
+    best_scores = _forwarded(Backend.best_scores)
+    scores_at = _forwarded(Backend.scores_at)
     greedy_seeds = _forwarded(Backend.greedy_seeds)
     shortlist = _forwarded(Backend.shortlist)
     nearest_neighbours = _forwarded(Backend.nearest_neighbours)

@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 from .cells import Reach
 from .costs import Costs
 from .means import Move, Moved
+from .paths import PathModel, Queries
 from .qr import Padding, Pass
 from .structures import (
     Array,
@@ -416,6 +417,21 @@ class Backend(Protocol):
         The points and weights are as in `centre_sums`, but there are at most MOST_TO_SEED points.
         `uniforms` is (k, starts, trials), with at most 16 trials. Each draws one candidate, as in
         `draw_points`, and the first seed has only its first.
+        """
+
+    def best_scores(
+        self, model: PathModel, queries: Queries, known: Any, count: int
+    ) -> tuple[Array, Array]:
+        """Return each query's `count` best int64 columns and their scores, on the host, best first.
+
+        paths.py gives the scores' formula. The columns that a query has in `known`, a SciPy CSR
+        matrix (q, n), are passed over. A place left empty has column -1 and score -inf.
+        """
+
+    def scores_at(self, model: PathModel, queries: Queries, pairs: Any) -> Array:
+        """Return a host vector with the score at each entry of a SciPy CSR matrix (q, n).
+
+        A row of `pairs` may list its columns in any order, and more than once.
         """
 
 

@@ -11,13 +11,15 @@ import numpy as np
 
 from ..backends import host_backend
 from ..backends.cuda.runtime import gpu_of, to_host
+from ..backends.dense_scores import score_chunks
 from ..backends.fused import copied, fused
 from ..backends.selection import smallest
-from ..backends.structures import Array, HostInts, Sparse, chunks
+from ..backends.structures import Array, HostInts, Sparse
 from ..core.limits import check_fits
 from ..core.options import check_int
 from ..data.archive import Saveable
 from ..data.convert import densified, rows_of, unwrap
+from ..data.indices import checked_indices
 from ..data.jobs import Job, run_job
 from ..data.matrix import ldexp
 from ..data.sources import Needs
@@ -25,8 +27,6 @@ from .factors import Factors, Side
 from .unpacked import Unpacked
 
 _OPERAND = "The other operand"
-# `top_links` forms at least this many scores at a time.
-_LEAST_SCORES = 2**21
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,16 +152,16 @@ class ClusteredMatrix(Saveable):
             chosen = (
                 xp.asarray(np.arange(self.shape[0]))
                 if rows is None
-                else _indices(job, rows, self.shape[0], "rows").ravel()
+                else checked_indices(job.backend, rows, self.shape[0], "rows").ravel()
             )
             known = None if exclude is None else job.matrix(exclude, "exclude", Needs.TILES).data
             if known is not None and known.shape != self.shape:
                 raise ValueError(f"exclude must have shape {self.shape}; got {known.shape}.")
             columns = xp.empty((len(chosen), n), np.int64)
             scores = xp.empty((len(chosen), n), self.dtype)
-            # A pass over a chunk should take several times as long as issuing it does.
-            entries = max(_LEAST_SCORES, int(backend.costs.operation / backend.costs.byte))
-            for part in chunks(len(chosen), max(self.shape[1], factors.core[0].size), entries):
+            for part in score_chunks(
+                backend, len(chosen), max(self.shape[1], factors.core[0].size)
+            ):
                 these = chosen[part]
                 costs = _costs(factors.some_rows(these), these, self.shape[0] == self.shape[1])
                 if known is not None:
@@ -179,8 +179,8 @@ class ClusteredMatrix(Saveable):
 
         def compute(job: Job, factors: Unpacked) -> Array:
             both = (
-                _indices(job, rows, self.shape[0], "rows"),
-                _indices(job, cols, self.shape[1], "cols"),
+                checked_indices(job.backend, rows, self.shape[0], "rows"),
+                checked_indices(job.backend, cols, self.shape[1], "cols"),
             )
             i, j = map(copied, job.backend.xp.broadcast_arrays(*both))
             found = factors.entries(i.ravel(), j.ravel()).reshape(i.shape)
@@ -224,37 +224,6 @@ class ClusteredMatrix(Saveable):
             return compute(job, factors.T if self._transposed else factors)
 
         return run_job(unpack_and_compute, stored, on_host if gpu_of(stored) is None else "cuda")
-
-
-def _indices(job: Job, indices: Any, size: int, name: str) -> Array:
-    """Check the caller's indices into an axis of this size, and return them counted from zero."""
-    backend = job.backend
-    indices = job.unwrap(indices, name)
-    if not indices.size:
-        return backend.xp.empty(indices.shape, np.int64)
-    if indices.dtype.kind not in "iu":
-        raise TypeError(f"{name} must hold integers; got {indices.dtype} values.")
-    # Indices on the host are checked there, as are those that int64 may not hold.
-    on_host = gpu_of(indices) is None or indices.dtype == np.uint64
-    indices = to_host(indices) if on_host else copied(backend.load(indices), np.int64)
-    for index in to_host(_extremes(indices)).tolist():
-        if not -size <= index < size:
-            raise IndexError(f"{name} holds {index}, out of range for an axis of length {size}.")
-    return (
-        backend.load(np.asarray(_from_zero(indices, size)))
-        if on_host
-        else _from_zero(indices, size)
-    )
-
-
-@fused
-def _extremes(indices: Array) -> Array:
-    return np.stack([indices.min(), indices.max()])
-
-
-@fused
-def _from_zero(indices: Array, size: int) -> Array:
-    return indices.astype(np.int64) % size
 
 
 @fused

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ..backends.cells import Reach
 from ..backends.means import Clusters, Move
 from ..backends.partitions import partition_of
+from ..backends.paths import PathModel, Queries, Steps
 from ..backends.protocol import Backend
 from ..backends.qr import Padding
 from ..backends.structures import (
@@ -428,3 +429,34 @@ def weighted_tile_sum(b: Backend, s: Sample) -> tuple[Any, ...]:
     tiles = s.tiles(b)
     forward = b.weighted_tile_sum(tiles, s.panel(b, s.n), b.load(s.small(3, 2)))
     return forward, b.weighted_tile_sum(tiles, forward, b.load(s.small(2, 3)), transposed=True)
+
+
+def _path_problems(b: Backend, s: Sample) -> list[tuple[PathModel, Queries]]:
+    """Return problems of 21 queries for n columns, with and without a low-rank part."""
+    last = s.sparse()
+    steps = Steps(b.load(last.T.tocsr()), b.load(last))
+    near, far = (Sample(s.dtype, s.index, 21, size).sparse() for size in (s.m, s.n))
+    vectors = s.normal(s.m) / s.n, 1 + s.normal(s.n) ** 2, s.normal(1, s.n)[0]
+    labels = np.arange(s.n, dtype=np.int32) % 3
+    return [
+        (
+            PathModel(steps, *map(b.load, (*vectors, s.normal(s.n, width), labels))),
+            Queries(near, far, b.load(s.normal(21, 3, width))),
+        )
+        for width in ((s.width,) if s.brief else (s.width, 0))
+    ]
+
+
+@case
+def best_scores(b: Backend, s: Sample) -> tuple[Any, ...]:
+    # The first query knows every column.
+    parts: list[Any] = []
+    for model, queries in _path_problems(b, s):
+        columns, scores = b.best_scores(model, queries, queries.far, min(5, s.n))
+        parts += [columns, np.isinf(scores), np.where(columns < 0, 0, scores)]
+    return tuple(parts)
+
+
+@case
+def scores_at(b: Backend, s: Sample) -> tuple[Any, ...]:
+    return tuple(b.scores_at(*problem, problem[1].far) for problem in _path_problems(b, s))

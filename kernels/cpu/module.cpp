@@ -16,6 +16,7 @@ void bind_draws(nb::module_&);
 void bind_eigen(nb::module_&);
 void bind_gram(nb::module_&);
 void bind_graph(nb::module_&);
+void bind_link_scores(nb::module_&);
 void bind_means(nb::module_&);
 void bind_narrow_product(nb::module_&);
 void bind_neighbours(nb::module_&);
@@ -54,6 +55,7 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_eigen(module);
   bind_gram(module);
   bind_graph(module);
+  bind_link_scores(module);
   bind_means(module);
   bind_narrow_product(module);
   bind_neighbours(module);

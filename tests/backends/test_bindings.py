@@ -26,11 +26,16 @@ TILES = f"{CSR} segment_rows tile_starts row_offsets column_offsets"
 SUMS = "weights labels previous sums masses threads"
 SPARSIFY = "rule seed stream first_row out_indptr out_indices out_values threads"
 LAYOUT = "row_order row_offsets column_labels"
+PATHS = " ".join(
+    [f"{matrix}_{part}" for matrix in ("second", "last", "near", "far") for part in CSR.split()]
+    + ["second_weights scales shifts basis labels coordinates indptr indices"]
+)
 
 # Each kernel's arguments, with tuples and lists flattened, as its errors name them.
 ARGUMENTS = {
     "adjust_columns": "panel factors shifts threads",
     "auction": "candidates costs limits room increment patience choices",
+    "best_scores": f"{PATHS} cluster_offsets order position traits largest columns out threads",
     "cholesky": "grams factors inverses threads",
     "column_range": "panel out threads",
     "column_sums": "a centres out threads",
@@ -67,6 +72,7 @@ ARGUMENTS = {
     "qr_pass": f"panel *against {LIMITS} triangle inverse threads",
     "recurrence": f"{CSR} x scale shift previous threads",
     "rotate": "offsets *panels *matrices accumulate out threads",
+    "scores_at": f"{PATHS} out threads",
     "shortlist": "points targets rows numbers skip_own indices squares threads",
     "sparse_centre_sums": f"{CSR} {SUMS}",
     "sparse_column_sums": "indices values centres out threads",
@@ -184,6 +190,8 @@ class Call(NamedTuple):
             return [0] if len(values["labels"]) == 1 else []
         if not len(values.get("weights", [0])) and (self.kernel, name) in ONLY_BY_WEIGHTS:
             return ONLY_BY_WEIGHTS[self.kernel, name]
+        if (self.kernel, name) == ("scores_at", "coordinates"):
+            return [1]
         if isinstance(self.arguments[0], tuple) and name == "targets":
             return [1]
         return FREE_AXES.get(self.kernel, {}).get(name, [])

@@ -6,6 +6,7 @@ What each primitive computes is documented in protocol.py.
 from __future__ import annotations
 
 from .centres import CpuCentres
+from .links import CpuLinks
 from .panels import CpuPanels
 from .passes import CpuPasses
 from .points import CpuPoints
@@ -14,5 +15,7 @@ from .sketches import CpuSketches
 from .tiles import CpuTiles
 
 
-class CpuBackend(CpuPasses, CpuProducts, CpuPanels, CpuTiles, CpuSketches, CpuPoints, CpuCentres):
+class CpuBackend(
+    CpuPasses, CpuProducts, CpuPanels, CpuTiles, CpuSketches, CpuPoints, CpuCentres, CpuLinks
+):
     """Implements the Backend protocol with the C++ kernels."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ..composed import Composed
+from ..dense_scores import DenseScores
 from .centres import CentrePrimitives
 from .seeds import SeedPrimitives
 from .small import SmallPrimitives
@@ -17,5 +18,6 @@ class CudaBackend(
     SeedPrimitives,
     SmallPrimitives,
     Composed,
+    DenseScores,
 ):
     """The back end for one GPU. It runs on that GPU's current stream."""

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from .linear import NumpyLinear
+from .links import NumpyLinks
 from .points import NumpyPoints
 from .sketches import NumpySketches
 
 
-class NumpyBackend(NumpyLinear, NumpySketches, NumpyPoints):
+class NumpyBackend(NumpyLinear, NumpySketches, NumpyPoints, NumpyLinks):
     pass
