@@ -248,7 +248,7 @@ def refine_bases(
 
 
 def diagonalize(
-    backend: Backend, u: Basis, v: Basis, core: Array, diagonal: Array
+    backend: Backend, tiles: Tiles, u: Basis, v: Basis, core: Array, diagonal: Array
 ) -> tuple[Basis, Basis, Array]:
     """Rotate the bases so that the marked core blocks are diagonal. U S V' does not change."""
     i, j = np.nonzero(diagonal)
@@ -270,6 +270,10 @@ def diagonalize(
         left, _, right = sorted_svd(backend, blocks, live)
         u, left = turned(u, i, left)
         v, right = turned(v, j, right)
+    # With many clusters, computing the core again takes fewer multiply-adds than turning it.
+    p, q = core.shape[2:]
+    if core.size * (p + q) > q * (tiles.counts.sum() + tiles.segments.rows * p):
+        return u, v, backend.core(tiles, u.panel, v.panel)
     return u, v, _turned_core(left, core, right)
 
 
