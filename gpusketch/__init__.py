@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .io.stream import stream_matrix
     from .kmeans.estimator import KMeans
     from .kmeans.guarantees import ExactKMeansResult, exact_kmeans, kmeans_lower_bound
+    from .links.estimator import LinkPredictor
     from .sketch.projection import random_projection
     from .sketch.sampling import Sample, sample_columns, sample_rows
     from .sketch.sparsify import sparsify
@@ -44,6 +45,7 @@ __all__ = [
     "ExactKMeansResult",
     "GeneralizedClusters",
     "KMeans",
+    "LinkPredictor",
     "SVDResult",
     "Sample",
     "SpectralClustering",
@@ -80,6 +82,7 @@ _MODULE_OF = {
     "ExactKMeansResult": ".kmeans.guarantees",
     "GeneralizedClusters": ".svd.generalized",
     "KMeans": ".kmeans.estimator",
+    "LinkPredictor": ".links.estimator",
     "PCA": ".svd.pca",
     "SVDResult": ".svd.result",
     "Sample": ".sketch.sampling",

@@ -108,6 +108,14 @@ def clustered_svd_work(rank: object) -> Estimate:
     return svd_work(rank, operations=300)
 
 
+def host_work(size: Size) -> Work:
+    """Return the estimate for a routine that "auto" never moves to a GPU.
+
+    Link prediction is one. A GPU forms whole rows of scores, of which the CPU visits only a part.
+    """
+    return Work(0, 0, 0, 0)
+
+
 def kmeans_work(k: object, *, sampled: bool = True) -> Estimate:
     """Return the estimate for k-means, which takes far fewer passes if it searches on samples."""
 

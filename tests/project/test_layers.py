@@ -10,7 +10,7 @@ import pytest
 
 from ..datasets import ROOT
 
-LAYERS = """core backends doctor data linalg sketch svd kmeans graph spectral blockwise
+LAYERS = """core backends doctor data linalg sketch svd kmeans graph spectral blockwise links
 bounds metrics io plot cli __main__""".split()  # noqa: SIM905
 
 

@@ -1,0 +1,1 @@
+"""Link prediction and recommendation, from exact short paths and the clustered SVD."""
