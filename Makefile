@@ -17,9 +17,10 @@ BENCH = $(BIN)/python -m bench --release $(filter build/release/%,$^)
 .PHONY: demo test test-oldest quality faults gpu-model bench bench-full bench-avx2 bench-publish profile scaling tradeoff papers sanitize wheel
 
 demo: $(VENV)/.built
-	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters 3 --rank 3 --compare
+	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters auto --memory 140 --compare
 	mkdir -p .cache && $(BIN)/python examples/planted_graph.py .cache/planted.npz
-	$(BIN)/gpusketch approx .cache/planted.npz --clusters 10 --rank 50 --compare
+	$(BIN)/gpusketch approx .cache/planted.npz --clusters auto --memory 10000000 --compare
+	$(BIN)/gpusketch links .cache/planted.npz
 
 # KERNELS=all tests every instruction set, which takes two minutes more to compile.
 test: $(VENV)/.test $(VENV)/.built$(if $(KERNELS),-all)

@@ -11,6 +11,7 @@ from .. import __version__
 from .approx import approx
 from .clusters import kmeans, spectral
 from .doctor import doctor
+from .links import links
 from .sketches import sparsify, svd
 
 
@@ -43,10 +44,11 @@ def main() -> None:
     .h5ad), compressed or not. For example:
 
     \b
-      gpusketch approx graph.txt.gz --clusters 10 --rank 50 --compare
+      gpusketch approx graph.txt.gz --clusters auto --memory 1000000 --compare
+      gpusketch links graph.txt.gz --undirected -o links.csv
       gpusketch kmeans points.csv -k 10 -o clusters.csv
     """
 
 
-for command in (approx, svd, sparsify, kmeans, spectral, doctor):
+for command in (approx, links, svd, sparsify, kmeans, spectral, doctor):
     main.add_command(command)

@@ -16,7 +16,12 @@ from ..data.convert import as_csr
 from ..io.dataset import Dataset
 from ..io.names import write_table
 from ..svd.randomized import randomized_svd
-from .graphs import largest_component_of, largest_component_option, row_and_column_names
+from .graphs import (
+    largest_component_of,
+    largest_component_option,
+    row_and_column_names,
+    write_links,
+)
 from .options import choice
 from .run import Run, computing_command
 
@@ -40,14 +45,15 @@ _CLEAR_COMMUNITIES = 0.6
     "Save the approximation (.npz), or each node's cluster and links (.csv, .tsv).",
     "the blocks, and error against memory",
     expects_graph=True,
-    example="graph.txt.gz --undirected --clusters 10 --rank 50 --compare",
+    example="graph.txt.gz --undirected --clusters auto --memory 1000000 --compare",
 )
 @click.option(
     "--clusters",
     "n_clusters",
     callback=_cluster_counts,
     metavar="C|RxC|auto",
-    help="Number of clusters, or of row and column clusters.  [default: 10]",
+    help="Number of clusters, or of row and column clusters. With --memory, auto finds the "
+    "best.  [default: 10]",
 )
 @click.option("--rank", type=click.IntRange(1), help="Rank of each dense block.  [default: 50]")
 @click.option(
@@ -134,6 +140,9 @@ def approx(
         "relative error", f"{result.relative_error:.4f}", relative_error=result.relative_error
     )
     run.report("floats stored", f"{result.n_floats:,}", n_floats=result.n_floats)
+    if options["n_clusters"] is None:
+        hint = f"--clusters auto --memory {result.n_floats} often has a lower error at this size"
+        run.report("hint", hint)
 
     @cache
     def svd_curve() -> list[tuple[int, float]]:
@@ -186,7 +195,7 @@ def approx(
         )
     if links:
         scorer = result if katz is None else result.katz(katz)
-        run.write(partial(_write_links, scorer.top_links(links, exclude=A), data))
+        run.write(partial(write_links, scorer.top_links(links, exclude=A), data))
     elif run.wants_table:
         run.write(partial(_write_clusters, result, data))
     else:
@@ -209,16 +218,3 @@ def _write_clusters(result: ClusteredApproximation, data: Dataset, path: Path) -
         for name, label in zip(names, labels, strict=True)
     )
     return write_table(path, ["name", "side", "cluster"], lines)
-
-
-def _write_links(found: tuple[Any, Any], data: Dataset, path: Path) -> None:
-    """Write the targets and scores that `top_links` found as a table of named links."""
-    rows, columns = row_and_column_names(data)
-    targets, scores = found
-    places = np.nonzero(targets >= 0)
-    write_table(
-        path,
-        ["source", "target", "score"],
-        zip(rows[places[0]], columns[targets[places]], scores[places], strict=True),
-        names=2,
-    )

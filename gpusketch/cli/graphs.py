@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 import scipy.sparse as sp
 
+from ..backends.structures import Array
 from ..io.dataset import Dataset
+from ..io.names import write_table
 from .run import names_or_numbers
 
 largest_component_option = click.option(
@@ -20,6 +24,23 @@ largest_component_option = click.option(
 def row_and_column_names(data: Dataset) -> list[Any]:
     """Return the row names and the column names, using numbers from 0 where there are none."""
     return list(map(names_or_numbers, (data.row_names, data.col_names), data.matrix.shape))
+
+
+def named_links(
+    found: tuple[Array, Array], data: Dataset, rows: Array | None = None
+) -> Iterator[tuple[Any, Any, Any]]:
+    """Return the source, target and score of each link that `top_links` found for these rows."""
+    sources, columns = row_and_column_names(data)
+    sources = sources if rows is None else sources[rows]
+    targets, scores = found
+    places = np.nonzero(targets >= 0)
+    return zip(sources[places[0]], columns[targets[places]], scores[places], strict=True)
+
+
+def write_links(
+    found: tuple[Array, Array], data: Dataset, path: Path, rows: Array | None = None
+) -> None:
+    write_table(path, ["source", "target", "score"], named_links(found, data, rows), names=2)
 
 
 def largest_component_of(data: Dataset) -> Dataset:

@@ -61,8 +61,8 @@ def test_examples():
     assert "the car needs a new engine" in output("latent_semantic_indexing.py")
     assert min(map(int, re.findall(r"(\d+)%", output("image_clustering.py")))) > 65
     recalls = dict(re.findall(r"(.+): ([\d.]+)%", output("link_prediction.py")))
-    assert float(recalls["clustered Katz"]) > float(recalls["truncated SVD's Katz"])
-    assert float(recalls["common neighbours"]) > 20
+    assert float(recalls["  LinkPredictor"]) > float(recalls["  common neighbours"]) > 20
+    assert float(recalls["Recall on the edges that it never saw"]) > 30
     assert int(re.search(r"(\d+)% of the cells", output("single_cell.py"))[1]) > 95
     index = output("vector_index.py")
     assert float(re.search(r"the longest ([\d.]+)", index)[1]) <= 2
