@@ -91,11 +91,11 @@ def _trial(job: Job, graph: LinkGraph, split: Split, options: LinkOptions) -> Tr
 
 
 def _choose(fitted: list[Choice], baseline: Choice) -> Choice:
-    """Return the best fitted choice, unless the baseline leads it by more than a standard error."""
+    """Return the best fitted choice, unless the baseline leads it by more than chance would."""
     if fitted:
         best = max(fitted, key=_recall)
         leads = baseline.measures.recall - best.measures.recall
-        if leads.mean() <= leads.std() / math.sqrt(len(leads)):
+        if leads.mean() <= TUNING.standard_errors * leads.std() / math.sqrt(len(leads)):
             return best
     info("links: no fitted weights match the best baseline, which is used instead")
     return baseline

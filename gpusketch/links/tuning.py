@@ -18,6 +18,8 @@ class LinkTuning:
     """At most this many rows of a split choose the weights, and as many others check them."""
     list_length: int = 10
     """Validation measures recall and NDCG in lists of this length."""
+    standard_errors: float = 2.0
+    """A baseline wins with a lead this large. The best of several often leads by one by chance."""
 
     # Choosing the weights.
     candidates: int = 50
