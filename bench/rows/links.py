@@ -102,7 +102,7 @@ def _gf_cf(split: tuple[Any, Any]) -> Callable[..., np.ndarray]:
 
 def _judge_recall(split: tuple[Any, Any], best: np.ndarray, _: Figures) -> Figures:
     later = split[1]
-    hits = later[np.arange(len(best))[:, None], best].sum(axis=1)
+    hits = later[np.arange(len(best))[:, None], best.copy()].sum(axis=1)
     return {"recall at 20": float(np.mean(hits / later.sum(axis=1)))}
 
 

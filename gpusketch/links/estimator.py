@@ -19,7 +19,7 @@ from ..core.log import printing_to
 from ..core.options import check_choice, check_flag, check_int
 from ..core.seeds import RandomState
 from ..data.archive import SaveableEstimator
-from ..data.convert import as_csr, is_sparse, unwrap
+from ..data.convert import as_csr, comes_from, is_sparse, unwrap
 from ..data.features import check_features
 from ..data.indices import checked_indices
 from ..data.jobs import Job, run_job
@@ -81,6 +81,9 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
     columns of a row, and are not probabilities.
     """
 
+    _prepared: tuple[object, Scorer] | None = None
+    """The scorer of the latest query, and what it was made for. It is never saved."""
+
     def __init__(
         self,
         rank: int = 64,
@@ -135,7 +138,7 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
         self.device_ = job.backend.name
         self._smoother_ = None if fitted.smoother is None else fitted.smoother._asdict()
         self._most_links_ = fitted.graph.most_links_on_paths()
-        self._scorers: dict[str, Scorer] = {}
+        self._prepared = None
 
     def top_links(
         self, n: int = 10, *, rows: Any = None, exclude: Any = None
@@ -169,7 +172,7 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
         """
         check_is_fitted(self)
         if np.ndim(X) == 1:
-            X = unwrap(X, "X").reshape(1, -1)
+            X = X.to_frame().T if comes_from(X, "pandas") else unwrap(X, "X").reshape(1, -1)
         links = _host_links(X, "X")
         check_features(self, X, reset=False)
         n = self._checked_length(n, links.shape[0])
@@ -211,15 +214,16 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
         """Run `compute`, and let it export its result to where `beside` is."""
 
         def with_scorer(job: Job) -> Any:
-            scorers = self.__dict__.setdefault("_scorers", {})
-            if job.backend.name not in scorers:
-                scorers[job.backend.name] = self._scorer(job)
-            return compute(job, scorers[job.backend.name])
+            key = job.backend.name, dict(self.weights_), self.degree_exponent_
+            prepared = self._prepared
+            if prepared is None or prepared[0] != key:
+                prepared = self._prepared = key, self._scorer(job)
+            return compute(job, prepared[1])
 
         return run_job(with_scorer, beside, self.device, work=host_work)
 
     def _scorer(self, job: Job) -> Scorer:
-        """Return the fitted model in the back end's memory, where it is kept for later calls."""
+        """Return the fitted model in the back end's memory."""
         graph = link_graph(as_csr(to_host(self.links_)), self.kind_, weighted=self.weighted_)
         smoother = None if self._smoother_ is None else Smoother(**self._smoother_)
         if smoother is not None:
@@ -229,7 +233,7 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
 
     def __getstate__(self) -> Any:
         state = super().__getstate__()
-        state.pop("_scorers", None)
+        state.pop("_prepared", None)
         return state
 
     def __sklearn_tags__(self) -> Any:

@@ -17,7 +17,9 @@ from ..data.convert import rows_of
 from ..data.matrix import with_values
 from .tuning import TUNING
 
-UNDIRECTED, DIRECTED, BIPARTITE = KINDS = "undirected", "directed", "bipartite"
+UNDIRECTED, DIRECTED, BIPARTITE = "undirected", "directed", "bipartite"
+# Weights are held within these multiples of their mean, so that their products fit float32.
+_WEIGHT_RANGE = 1e-6, 1e12
 
 
 class LinkGraph:
@@ -75,7 +77,7 @@ def checked_links(matrix: Any, name: str) -> Any:
 
 
 def kind_of(links: Any, *, bipartite: bool) -> str:
-    """Return which of KINDS the links are. A graph is undirected if its pattern is symmetric."""
+    """Return the kind of the links. A graph is undirected if its pattern is symmetric."""
     if bipartite or links.shape[0] != links.shape[1]:
         return BIPARTITE
     return UNDIRECTED if host_backend().is_symmetric(rescaled(links, None)) else DIRECTED
@@ -97,7 +99,9 @@ def rescaled(links: Any, unit: float | None) -> Any:
     """Return the links in float32 with their weights over `unit`, or all one if that is None."""
     if unit is None:
         return with_values(links, np.ones(links.nnz, np.float32))
-    return with_values(links, (links.data / np.float64(unit)).astype(np.float32))
+    with np.errstate(over="ignore", under="ignore"):
+        weights = np.clip(links.data / np.float64(unit), *_WEIGHT_RANGE)
+    return with_values(links, weights.astype(np.float32))
 
 
 def link_graph(links: Any, kind: str, *, weighted: bool) -> LinkGraph:

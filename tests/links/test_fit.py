@@ -200,6 +200,22 @@ def test_loops_stored_zeros_and_the_form_of_the_input_change_nothing():
     assert predictor().fit(A.astype(np.float32)).entries(0, 9).dtype == np.float32
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_weights_that_span_more_than_float32(seed):
+    A = sp.random_array((40, 50), density=0.05, rng=seed, format="csr")
+    A.data = np.exp(np.random.default_rng(seed).normal(0, 25, A.nnz))
+    model = predictor(3, weighted=True).fit(A)
+    assert np.isfinite([model.top_links(2)[1], model.recommend(A * 1e100, 2)[1]]).all()
+
+
+def test_a_new_rows_names_must_be_the_fitted_ones():
+    table = pd.DataFrame(karate().toarray()[:20], columns=[f"item {i}" for i in range(34)])
+    model = predictor().fit(table)
+    np.testing.assert_array_equal(model.recommend(table.iloc[3]), model.top_links(rows=[3]))
+    with pytest.raises(ValueError, match="same order"):
+        model.recommend(table.iloc[3][::-1])
+
+
 def test_a_square_matrix_may_be_bipartite():
     columns = predictor(bipartite=True).fit(karate()).top_links(34, rows=[11])[0]
     assert sorted(columns[0]) == [-1, *range(1, 34)]
