@@ -34,7 +34,7 @@ def _by_two_hops(known: Any, nodes: np.ndarray, weights: np.ndarray) -> np.ndarr
     return np.concatenate(guesses)
 
 
-def _by_katz(known: Any, nodes: np.ndarray) -> dict[str, np.ndarray]:
+def by_katz(known: Any, nodes: np.ndarray) -> dict[str, np.ndarray]:
     """Return the guesses of a clustered SVD, and of a truncated one in the same memory."""
     clustered = gs.clustered_svd(known, 50, n_clusters=10, random_state=0)
     floats_per_rank = known.shape[0] * (1 if clustered.symmetric else 2) + 1
@@ -56,7 +56,7 @@ def _recalls(graph: Any) -> Figures:
         "common neighbours": _by_two_hops(known, nodes, np.ones(len(degrees))),
         "Adamic-Adar": _by_two_hops(known, nodes, 1 / np.log(np.maximum(degrees, 2))),
         "resource allocation": _by_two_hops(known, nodes, 1 / degrees),
-        **_by_katz(known, nodes),
+        **by_katz(known, nodes),
     }
     recalls = {
         name: held[nodes[:, None], best].count_nonzero() / held[nodes].nnz

@@ -17,7 +17,7 @@ from ..data.matrix import Matrix, working_scale
 from .approximation import ClusteredApproximation
 from .budget import TooLittleMemory
 from .driver import USUAL_STEPS, BlockOptions, Draft, approximate, finished, quick_draft
-from .moves import Moves, plan_moves, with_nodes_moved
+from .moves import rank_for_moves, with_nodes_moved
 from .partition import Clustering, find_clusters
 from .tuning import TUNING
 
@@ -32,8 +32,8 @@ class Partitioned(NamedTuple):
 
     clusters: Clustering
     streams: Streams
-    moves: Moves | None
-    """What a full attempt does to improve the clusters. No draft foresees its gain."""
+    moves_rank: int
+    """The rank at which a full attempt moves nodes, or zero. No draft foresees their gain."""
 
 
 class Attempts(NamedTuple):
@@ -49,15 +49,15 @@ class Attempts(NamedTuple):
         job.streams = Streams(job.streams.seed)
         with stage("clustered SVD: %s clusters of %s, by %s", count, matrix.shape, partitioner):
             clusters = find_clusters(job, matrix, count, partitioner, symmetric=options.symmetric)
-        moves = plan_moves(job, matrix, clusters, options) if partitioner == "metis" else None
-        return Partitioned(clusters, job.streams, moves)
+        rank = rank_for_moves(job, matrix, clusters, options) if partitioner == "metis" else 0
+        return Partitioned(clusters, job.streams, rank)
 
     def in_full(self, partitioned: Partitioned) -> ClusteredApproximation:
         job, matrix, _, options = self
-        clusters, streams, moves = partitioned
+        clusters, streams, rank = partitioned
         job.streams = copy(streams)
-        if moves:
-            clusters = with_nodes_moved(job, matrix, clusters, options, moves)
+        if rank:
+            clusters = with_nodes_moved(job, matrix, clusters, options, rank)
         return approximate(job, matrix, clusters, options)
 
     def quickly(self, partitioned: Partitioned) -> Draft:
@@ -94,7 +94,7 @@ def with_best_count(attempts: Attempts) -> ClusteredApproximation:
     in_full = {
         count
         for count in (best, *rivals)
-        if (count in rivals and captured[count] > near) or partitions[count].moves
+        if (count in rivals and captured[count] > near) or partitions[count].moves_rank
     }
     results = []
     is_usual = options.steps == USUAL_STEPS and options.oversampling is None

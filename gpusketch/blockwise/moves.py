@@ -7,7 +7,7 @@ describe together. This is Hartigan's method for k-means, with subspaces in plac
 from __future__ import annotations
 
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..backends.partitions import partition_of
 from ..backends.protocol import Backend
 from ..backends.structures import Array, Batch, HostInts
 from ..core.log import info
+from ..data.convert import as_csr
 from ..data.jobs import Job
 from ..data.matrix import Matrix
 from ..data.sources import Needs, Source
@@ -27,22 +28,17 @@ from .partition import Clustering
 from .tuning import TUNING
 
 
-class Moves(NamedTuple):
-    rounds: int
-    rank: int
-
-
 def with_nodes_moved(
-    job: Job, matrix: Matrix, clusters: Clustering, options: BlockOptions, moves: Moves
+    job: Job, matrix: Matrix, clusters: Clustering, options: BlockOptions, rank: int
 ) -> Clustering:
     """Return the best clusters that a few rounds of moves find, which store no more floats.
 
-    Each round takes a whole approximation, so only a small matrix gets any. They run on the host's
+    Each round takes a whole approximation, so this is for small matrices. The rounds run on the host's
     back end, so that every device gets the same clusters.
     """
-    host, links = host_backend(), job.backend.to_host(matrix.rows)
+    host, links = host_backend(), as_csr(job.backend.to_host(job.backend.collected(matrix.rows)))
     small = Matrix(host, links)
-    options = options._replace(rank=moves.rank, memory=None)
+    options = options._replace(rank=rank, memory=None)
 
     def approximated(labels: tuple[Array, Array]) -> ClusteredApproximation:
         on_host = Job(Source(links, "A"), Needs.TILES, host, 0)
@@ -53,7 +49,7 @@ def with_nodes_moved(
     unit_links = links.astype(np.float64) / small.norm
     with host.running():
         best = latest = first = approximated(labels)
-        for _ in range(moves.rounds):
+        for _ in range(TUNING.most_rounds):
             labels = _best_labels(unit_links, latest, shared=clusters.rows is clusters.columns)
             if all(map(np.array_equal, labels, (latest.row_labels, latest.col_labels))):
                 break
@@ -66,34 +62,27 @@ def with_nodes_moved(
     return _relabelled(job.backend, clusters, (best.row_labels, best.col_labels))
 
 
-def plan_moves(
-    job: Job, matrix: Matrix, clusters: Clustering, options: BlockOptions
-) -> Moves | None:
-    """Return the rounds of moves that a fixed allowance of work pays for, if there are any.
+def rank_for_moves(job: Job, matrix: Matrix, clusters: Clustering, options: BlockOptions) -> int:
+    """Return the rank at which to judge moves, or zero if they would not be cheap.
 
-    Under a budget, moves are judged at the equal ranks that fit it.
+    Under a budget, it is the equal rank that fits.
     """
     count = max(len(clusters.rows.blocks), len(clusters.columns.blocks))
     nodes = sum(matrix.shape)
 
-    def rounds(rank: int) -> int:
+    def is_cheap(rank: int) -> bool:
         # The gains take a product with the whole core, and the solver about 16 with a panel.
         width = simd_width(rank + 1)
         work = nodes * (count * rank) ** 2 + 16 * width * (matrix.entries + nodes * width)
-        return min(int(TUNING.moves_work / work), TUNING.most_rounds)
+        return work <= TUNING.most_round_work
 
-    if (
-        count == 1
-        or job.source.distributed
-        or np.ndim(options.rank)
-        or not (matrix.norm and rounds(1))
-    ):
-        return None
+    if count == 1 or np.ndim(options.rank) or not (matrix.norm and is_cheap(1)):
+        return 0
     if options.memory is None:
         rank = requested_ranks(options.rank, (1, 1)).item()
     else:
         rank = int(tiled(job, matrix, clusters, options).equal_ranks().max())
-    return Moves(rounds(rank), rank) if rank and rounds(rank) else None
+    return rank if is_cheap(rank) else 0
 
 
 def _relabelled(backend: Backend, clusters: Clustering, labels: tuple[Array, Array]) -> Clustering:

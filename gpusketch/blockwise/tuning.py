@@ -16,8 +16,8 @@ class BlockTuning:
     """A quick draft seldom captures less than a full attempt by a larger share than this."""
 
     # Moving nodes between clusters.
-    moves_work: float = 5e7
-    """All rounds of moves may take this many multiply-adds, a few hundredths of a second."""
+    most_round_work: float = 1e7
+    """Up to this many multiply-adds a round, all rounds take under a tenth of a second."""
     most_rounds: int = 8
     """Later rounds seldom lower the error."""
     least_improvement: float = 1e-6

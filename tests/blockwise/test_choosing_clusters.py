@@ -33,7 +33,7 @@ def test_moves_lower_the_error_in_no_more_floats(device, kind, monkeypatch):
     A = planted_graph(120, 900, community_size=30, inside=0.6)
     A = {"symmetric": A.maximum(A.T), "directed": A, "rectangular": A[:90]}[kind]
     moved, on_host = (seeded(A, 2, n_clusters=5, device=name) for name in (device, "numpy"))
-    retune(monkeypatch, TUNING, most_rounds=0)
+    retune(monkeypatch, TUNING, most_round_work=0)
     plain = seeded(A, 2, n_clusters=5)
     assert true_error(A, moved) == pytest.approx(moved.relative_error, abs=1e-5)
     assert moved.relative_error < plain.relative_error - 0.003
@@ -60,7 +60,7 @@ def test_a_clear_winner_needs_no_full_attempt(monkeypatch):
 
 @pytest.mark.parametrize("option", [{}, {"refine": 2}, {"solver": "exact"}, {"oversampling": 3}])
 def test_a_chosen_count_honours_the_other_options(device, option, monkeypatch):
-    retune(monkeypatch, TUNING, most_rounds=0)
+    retune(monkeypatch, TUNING, most_round_work=0)
     A = planted_graph(300, 3000, community_size=5, inside=0.95)
     A = sp.csr_array(A + A.T)
     chosen = seeded(A, memory=1000, n_clusters="auto", device=device, **option)

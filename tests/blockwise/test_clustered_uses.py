@@ -164,9 +164,13 @@ def test_top_links(device):
 
 @pytest.mark.large
 def test_katz_predicts_condmats_links_better_than_the_svd():
-    from examples.link_prediction import compare
+    from bench.rows.links import by_katz
+    from examples.link_prediction import hold_out
 
-    recalls = compare(condmat(), rank=50, n_clusters=10, sample=1000)
+    known, held = hold_out(condmat())
+    nodes = np.flatnonzero(held.sum(axis=1))[::10]
+    guesses = by_katz(known, nodes)
+    recalls = {name: gs.metrics.recall_at_n(held[nodes], best) for name, best in guesses.items()}
     assert recalls["clustered Katz"] > 1.5 * recalls["truncated SVD's Katz"] > 0
 
 
