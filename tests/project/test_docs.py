@@ -62,7 +62,9 @@ def test_examples():
     assert min(map(int, re.findall(r"(\d+)%", output("image_clustering.py")))) > 65
     recalls = dict(re.findall(r"(.+): ([\d.]+)%", output("link_prediction.py")))
     assert float(recalls["  LinkPredictor"]) > float(recalls["  common neighbours"]) > 20
-    assert float(recalls["Recall on the edges that it never saw"]) > 30
+    assert float(recalls["Recall on the edges that it never saw"]) > float(
+        recalls["  LinkPredictor"]
+    )
     assert int(re.search(r"(\d+)% of the cells", output("single_cell.py"))[1]) > 95
     index = output("vector_index.py")
     assert float(re.search(r"the longest ([\d.]+)", index)[1]) <= 2
