@@ -4,6 +4,9 @@ PYTHON ?= python3
 ifneq ($(filter bench bench-% profile scaling tradeoff papers,$(MAKECMDGOALS)),)
 VENV ?= build/peers
 endif
+ifneq ($(filter test-clients,$(MAKECMDGOALS)),)
+VENV ?= build/clients
+endif
 VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD_INPUTS := pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/* kernels/common/*)
@@ -14,7 +17,7 @@ EVERY_SET := -Ccmake.define.GPUSKETCH_INSTRUCTIONS=all
 RELEASE ?= 1efc5b3
 BENCH = $(BIN)/python -m bench --release $(filter build/release/%,$^)
 
-.PHONY: demo test test-oldest quality faults gpu-model bench bench-full bench-avx2 bench-publish profile scaling tradeoff papers sanitize wheel
+.PHONY: demo test test-clients test-oldest quality faults gpu-model bench bench-full bench-avx2 bench-publish profile scaling tradeoff papers sanitize wheel
 
 demo: $(VENV)/.built
 	$(BIN)/gpusketch approx examples/karate.txt --undirected --clusters auto --memory 140 --compare
@@ -28,6 +31,10 @@ test: $(VENV)/.test $(VENV)/.built$(if $(KERNELS),-all)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(PYTEST) $(ARGS)
+
+# The tests with scanpy, UMAP and torch, which take minutes to install and to compile.
+test-clients: $(VENV)/.clients $(VENV)/.built
+	$(BIN)/pytest tests/clients --confcutdir tests/clients $(ARGS)
 
 # The tests, in an environment of their own that has each declared dependency's oldest version.
 test-oldest:
@@ -102,7 +109,7 @@ $(VENV)/.wheel: | $(BIN)/pip
 	touch $@
 
 # Read from pyproject.toml, since `pip install .[extra]` would compile the kernels again.
-$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/pip
+$(VENV)/.test $(VENV)/.bench $(VENV)/.clients: $(VENV)/.%: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -c "import tomllib; extras = tomllib.load(open('$<', 'rb'))['project']['optional-dependencies']; print(*extras['$*'], sep='\n')" > $@.txt
 	$(BIN)/pip install --quiet --requirement $@.txt
 	touch $@

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .blockwise.svd import clustered_svd
     from .core.convergence import ConvergenceWarning
     from .core.progress import show_progress
+    from .graph.neighbours.estimator import KNeighborsTransformer
     from .io.dataset import Dataset
     from .io.read import read_dataset, read_matrix
     from .io.saved import load, load_names
@@ -45,6 +46,7 @@ __all__ = [
     "ExactKMeansResult",
     "GeneralizedClusters",
     "KMeans",
+    "KNeighborsTransformer",
     "LinkPredictor",
     "SVDResult",
     "Sample",
@@ -82,6 +84,7 @@ _MODULE_OF = {
     "ExactKMeansResult": ".kmeans.guarantees",
     "GeneralizedClusters": ".svd.generalized",
     "KMeans": ".kmeans.estimator",
+    "KNeighborsTransformer": ".graph.neighbours.estimator",
     "LinkPredictor": ".links.estimator",
     "PCA": ".svd.pca",
     "SVDResult": ".svd.result",

@@ -1,4 +1,4 @@
-"""The search for nearest neighbours inside spectral clustering."""
+"""`KNeighborsTransformer`, whose search spectral clustering shares."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+
+import gpusketch as gs
 
 from ..inputs import cells, patches, stored, tokens
 from ..row import Figures, Peer, Row, at_least, floor, ladder
@@ -17,11 +19,8 @@ Job = Callable[..., np.ndarray]
 
 
 def _ours(X: np.ndarray, *, exact: bool) -> np.ndarray:
-    from gpusketch.data.jobs import run_job
-    from gpusketch.graph.neighbours import nearest
-
-    rng = None if exact else np.random.default_rng(0)
-    return run_job(lambda job: nearest(job.points(job.input()), K, rng=rng).indices, X, "auto")
+    model = gs.KNeighborsTransformer(n_neighbors=K, recall=1 if exact else 0.95, random_state=0)
+    return model.fit(X).kneighbors(return_distance=False)
 
 
 def _pynndescent(X: np.ndarray) -> Job:

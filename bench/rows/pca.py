@@ -56,6 +56,10 @@ def _true_axes(load: Callable[[], Any]) -> np.ndarray:
     return np.linalg.eigh(covariance)[1].T[::-1]
 
 
+def _judge(load: Callable[[], Any], k: int, X: Any, components: np.ndarray, _: Figures) -> Figures:
+    return {"least cosine": np.abs((components * _true_axes(load)[:k]).sum(axis=1)).min()}
+
+
 def _row(
     name: str,
     load: Callable[[], Any],
@@ -69,9 +73,6 @@ def _row(
         kind = partial(gs.TruncatedSVD, center=True) if truncated else gs.PCA
         return kind(k, random_state=0).fit(X).components_
 
-    def judge(X: Any, components: np.ndarray, _: Figures) -> Figures:
-        return {"least cosine": np.abs((components * _true_axes(load)[:k]).sum(axis=1)).min()}
-
     job = f"`TruncatedSVD(center=True)`, {k=}" if truncated else f"`PCA`, {k=}"
     quality = [at_least("least cosine", 0.99)]
     return Row(
@@ -81,11 +82,38 @@ def _row(
         load,
         ours,
         quality,
-        judge,
+        partial(_judge, load, k),
         peers=_peers(k),
         targets=floor(ratio),
         routine="PCA",
         slow=slow,
+    )
+
+
+def _batches_row(name: str, load: Callable[[], Any], k: int, size: int) -> Row:
+    def in_batches(kind: Any, X: Any) -> np.ndarray:
+        model = kind(k)
+        for top in range(0, len(X), size):
+            model.partial_fit(X[top : top + size])
+        return model.components_
+
+    def incremental(X: Any) -> Callable[[], np.ndarray]:
+        from sklearn.decomposition import IncrementalPCA
+
+        return partial(in_batches, IncrementalPCA, X)
+
+    return Row(
+        "batches",
+        f"`PCA.partial_fit`, {k=}, {size} rows at a time",
+        name,
+        load,
+        partial(in_batches, gs.PCA),
+        [at_least("least cosine", 0.9999)],
+        partial(_judge, load, k),
+        peers=[Peer("IncrementalPCA", incremental, quality=[])],
+        targets=floor(1),
+        private=True,
+        slow=True,
     )
 
 
@@ -101,3 +129,6 @@ def rows() -> Iterator[Row]:
     yield _row("tdt2-1000", tdt2_1000, 100, 1.5)
     yield _row("cells made dense", lambda: cells().toarray(), 100, 1.5, slow=True)
     yield _row("patches", patches, 30, 1.5, truncated=True)
+    yield _batches_row("patches", patches, 30, 1000)
+    yield _batches_row("tdt2-1000", tdt2_1000, 50, 200)
+    yield _batches_row("10,000 cells made dense", lambda: cells()[:10_000].toarray(), 50, 2000)

@@ -11,6 +11,7 @@ from .cells import Reach, cells_by_distances
 from .fused import copied, fused
 from .qr import Padding, Pass, pass_by_products
 from .structures import Array, Batch, Operand, stored, transposed
+from .two_hops import by_gathering
 
 
 class Composed:
@@ -67,6 +68,11 @@ class Composed:
     ) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
             return self.squared_norms(matrix, axis, unit), self.sum_squares(stored(matrix))
+
+    def nearest_in_two_hops(
+        self, points: Array, rows: Array, links: Array, hop: int, k: int
+    ) -> tuple[Array, Array]:
+        return by_gathering(self, points, rows, links, hop, k)
 
     def cells_in_reach(
         self, queries: Operand, centres: Array, first: int, gaps: Array, reach: Reach

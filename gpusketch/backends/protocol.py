@@ -369,6 +369,17 @@ class Backend(Protocol):
         listed. If `skip_own` is set, a point skips the target whose number is its own row.
         """
 
+    def nearest_in_two_hops(
+        self, points: Array, rows: Array, links: Array, hop: int, k: int
+    ) -> tuple[Array, Array]:
+        """Return the k nearest candidates of the points in `rows`, and their squared distances.
+
+        The points are dense (n, dims), and `links` is int32 (n, width), with k <= width. A point's
+        candidates are its links, and the first `hop` links of its first `hop` links, but not
+        itself. Both results are (len(rows), k), nearest first. An unused place has index 0 and an
+        infinite distance.
+        """
+
     def cells_in_reach(
         self, queries: Operand, centres: Array, first: int, gaps: Array, reach: Reach
     ) -> list[Array]:

@@ -33,8 +33,8 @@ def with_nodes_moved(
 ) -> Clustering:
     """Return the best clusters that a few rounds of moves find, which store no more floats.
 
-    Each round takes a whole approximation, so this is for small matrices. The rounds run on the host's
-    back end, so that every device gets the same clusters.
+    Each round takes a whole approximation, so this is for small matrices. The rounds run on the
+    host's back end, so that every device gets the same clusters.
     """
     host, links = host_backend(), as_csr(job.backend.to_host(job.backend.collected(matrix.rows)))
     small = Matrix(host, links)

@@ -111,7 +111,8 @@ def clustered_svd_work(rank: object) -> Estimate:
 def host_work(size: Size) -> Work:
     """Return the estimate for a routine that "auto" never moves to a GPU.
 
-    Link prediction is one. A GPU forms whole rows of scores, of which the CPU visits only a part.
+    For links, a GPU forms whole rows of scores, of which the CPU visits only a part. And
+    `PCA.partial_fit` keeps its batches on the host.
     """
     return Work(0, 0, 0, 0)
 
@@ -126,6 +127,17 @@ def kmeans_work(k: object, *, sampled: bool = True) -> Estimate:
         multiply_adds += 8 * size.rows * centres
         passes = 5 if sampled else 50
         return Work(200, passes * moved, passes * multiply_adds, 4 * size.rows)
+
+    return estimate
+
+
+def neighbours_work(points: int | None = None) -> Estimate:
+    """Return the estimate for finding each row's neighbours among so many points, or the rows."""
+
+    def estimate(size: Size) -> Work:
+        # A row is compared with a few thousand points.
+        compared = min(points or size.rows, 5000)
+        return Work(30, size.bytes, size.entries * compared, 200 * size.rows)
 
     return estimate
 

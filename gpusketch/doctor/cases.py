@@ -340,6 +340,16 @@ def shortlist(b: Backend, s: Sample) -> tuple[Any, ...]:
 
 
 @case
+def nearest_in_two_hops(b: Backend, s: Sample) -> tuple[Any, ...]:
+    # The last point links only to itself and one other.
+    links = np.random.default_rng(0).integers(s.m, size=(s.m, 6), dtype=np.int32)
+    links[-1] = [s.m - 1] * 5 + [0]
+    points, rows = b.load(s.normal(s.m, s.width)), b.load(np.arange(s.m)[::-2].copy())
+    indices, squares = map(b.to_host, b.nearest_in_two_hops(points, rows, b.load(links), 3, 4))
+    return indices, np.where(np.isinf(squares), -1, squares)
+
+
+@case
 def cells_in_reach(b: Backend, s: Sample) -> tuple[Any, ...]:
     # All distances are whole numbers, so that no rounding can move a query across a limit.
     rng = np.random.default_rng(0)

@@ -19,7 +19,7 @@ from ..core.options import warn
 from ..data.convert import as_floats, csr_of, is_sparse, rows_of
 from ..data.points import Points
 from .affinity import both_ways
-from .neighbours import Neighbours, Search, nearest
+from .neighbours import Neighbours, Recall, Search, nearest
 from .neighbours.exhaustive import tile_entries
 from .tuning import TUNING
 from .walk import ones_like
@@ -48,7 +48,7 @@ def neighbour_graph(
     n_neighbors: int,
     k: int,
     search: Search | None,
-    rng: np.random.Generator | None,
+    recall: Recall | None,
     *,
     adapt: bool,
 ) -> NeighbourGraph:
@@ -66,13 +66,13 @@ def neighbour_graph(
     if looks_first and (copies := _likeliest_copies(points)):
         shares = np.minimum((np.bincount(copies.kinds)[copies.kinds] - 1) / others, 1)
         if _are_crowded(shares, limits) and len(copies.firsts) >= max(k, 2):
-            return _graph_of_kinds(points, copies, others, k, rng)
-    found = nearest(points, others, rng=rng, search=search)
+            return _graph_of_kinds(points, copies, others, k, recall)
+    found = nearest(points, others, recall=recall, search=search)
     crowded = n > 1 and bool(backend.to_host(_lists_are_crowded(found.squares, limits)))
     if adapt and crowded:
         copies = copies_among(points, found)
         if len(copies.firsts) >= max(k, 2):
-            return _graph_of_kinds(points, copies, others, k, rng)
+            return _graph_of_kinds(points, copies, others, k, recall)
     if not adapt and k > 1 and (crowded or k * n_neighbors > 1.5 * n):
         cause = "Many rows are equal" if crowded else f"{n} points make only {k} small clusters"
         warn(f"{cause}, so {n_neighbors} neighbours say little; affinity='auto' adapts to that.")
@@ -83,7 +83,7 @@ def neighbour_graph(
 
 def copies_among(points: Points, found: Neighbours) -> Copies:
     """Return the kinds of rows, where neighbours at distance zero are of one kind."""
-    indices, squares = map(points.backend.to_host, found)
+    indices, squares = map(points.backend.to_host, found[:2])
     own, rank = np.nonzero(squares == 0)
     return _copies_of(points.count, own, indices[own, rank])
 
@@ -117,7 +117,7 @@ def graph_of_distances(backend: Backend, distances: Any, n_neighbors: int) -> Sp
     """Return the graph that links each row of a host matrix of distances to its nearest."""
     if distances.shape[0] != distances.shape[1]:
         raise ValueError(f"A matrix of distances must be square; got shape {distances.shape}.")
-    targets, squares = nearest_given(distances, n_neighbors)
+    targets, squares, _ = nearest_given(distances, n_neighbors)
     own = np.arange(distances.shape[0])
     weights = (targets != own[:, None]).astype(squares.dtype)
     return backend.load(_symmetric(len(own), None, targets, weights))
@@ -188,7 +188,7 @@ def _weakened(squares: Array, typical: Array) -> Array:
 
 
 def _graph_of_kinds(
-    points: Points, copies: Copies, others: int, k: int, rng: np.random.Generator | None
+    points: Points, copies: Copies, others: int, k: int, recall: Recall | None
 ) -> NeighbourGraph:
     """Return the graph in which equal rows count once.
 
@@ -197,7 +197,7 @@ def _graph_of_kinds(
     firsts, kinds = map(points.backend.load, copies)
     info("neighbours: equal rows crowd the lists, so they are merged into %d nodes", len(firsts))
     distinct = points.subset(firsts)
-    found = nearest(distinct, others, rng=rng)
+    found = nearest(distinct, others, recall=recall)
     links = found.indices, _link_weights(distinct, found, k)
     target_rows, target_kinds, weights = _links_of_rows(*links, firsts, kinds, others)
     return NeighbourGraph(

@@ -32,20 +32,56 @@ class GraphTuning:
     """Tiles are this many times larger, so that a tile's work outlasts its operations."""
     listed_queries: int = 1000
     """This many queries, at a thread each, can fill their own lists. Fewer select from a tile."""
+    usual_pairs: float = 0.25
+    """Before the cells are built, they are taken to leave this share of all pairs."""
 
     # The search within k-means cells.
     cells_per_root: float = 1.5
     """There are this many times sqrt(points) cells, which balances centres against members."""
     points_per_cell: int = 16
     """The cells' centres come from a sample of this many points each, as they need not be good."""
-    recall_sample: int = 256
-    """This many queries set the reach, and as many others check it."""
-    aimed_recall: float = 0.985
-    """At a recall of 0.94, the clusters of image patches had cuts 5 to 10% above the exact ones."""
-    least_recall: float = 0.9
-    """The promised recall. The search widens if the check shows less."""
-    most_pairs: float = 0.25
+    most_pairs: float = 0.35
     """Past this share of all pairs brute force is cheaper, as it meets each pair once, in order."""
+
+    # Reaching a recall. The shares that may be missed are multiples of one less that recall.
+    recall_sample: int = 256
+    """The true neighbours of this many queries at a time set the reach."""
+    recall_error: float = 0.007
+    """More are taken until their recall has this standard error, so that it is right to 0.02."""
+    most_recall_samples: int = 4096
+    """So many give about that error even for one neighbour and a recall of one half."""
+    recall_errors: float = 2.5
+    """The sample's recall must exceed the wanted one by this many standard errors."""
+    missed_at_first: float = 0.7
+    """The first reach misses this share, which usually leaves room for the standard errors."""
+    widening: float = 0.85
+    """A further reach aims at this share of the misses that would just have sufficed."""
+    most_tries: int = 3
+    """After so many reaches the search becomes exact, or gives up its subspace."""
+
+    # The step of descent, and the subspace that it allows.
+    missed_before_descent: float = 2.4
+    """A step of descent finds about two thirds of what the cells missed."""
+    descent_list: int = 12
+    """Lists are searched at this length at least, since shorter ones lead to few candidates."""
+    long_list: int = 30
+    """Without a subspace the pairs are so expensive that lists of this length repay themselves."""
+    descent_pairs: int = 7000
+    """Those lists and their step take as long as this many pairs within cells, for each point."""
+    most_hop: int = 30
+    """The step follows at most this many links at each hop, as its work grows with the square."""
+    subspaces: tuple[int, ...] = (16, 32, 48, 64, 96, 128)
+    """The widths that are tried, in whole SIMD vectors."""
+    least_shrinking: int = 3
+    """A subspace repays the projection and the descent if it has so many times fewer dimensions."""
+    most_subspace_dims: int = 1536
+    """With more dimensions, finding the subspace takes a good part of a second."""
+    subspace_sample: int = 2048
+    """The subspace is the principal one of this many points."""
+    rivals_per_neighbour: int = 3
+    """A subspace is judged by how it orders this many times k of a query's nearest points."""
+    missed_in_subspace: float = 3.0
+    """It may leave this share out of the lists, since descent finds those again."""
 
     # Linking points.
     crowded_list: float = 0.5

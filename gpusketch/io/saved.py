@@ -20,7 +20,14 @@ _PLAIN = {
     kind.__name__: kind for kind in (SVDResult, Sample, GeneralizedClusters, ExactKMeansResult)
 }
 _CLUSTERED = {kind.__name__: kind for kind in (ClusteredMatrix, ClusteredApproximation)}
-_ESTIMATORS = ("KMeans", "LinkPredictor", "PCA", "SpectralClustering", "TruncatedSVD")
+_ESTIMATORS = (
+    "KMeans",
+    "KNeighborsTransformer",
+    "LinkPredictor",
+    "PCA",
+    "SpectralClustering",
+    "TruncatedSVD",
+)
 
 
 def load(path: Target) -> Any:

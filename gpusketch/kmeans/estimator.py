@@ -27,6 +27,7 @@ from ..core.seeds import RandomState
 from ..data.archive import SaveableEstimator
 from ..data.convert import on_client
 from ..data.directions import METRICS, directions, has_direction
+from ..data.dispatch import dispatched
 from ..data.features import check_features
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, times_power_of_two, to_one_scale
@@ -144,6 +145,7 @@ class KMeans(
         self.random_state = random_state
         self.device = device
 
+    @dispatched(fits=True)
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         compute = partial(self._fit, X, sample_weight, self._checked_options())
         work = kmeans_work(self.n_clusters, sampled=self.sketch is not None)
@@ -221,6 +223,7 @@ class KMeans(
         self.sketch_ = sketch
         info("Inertia %s after %d iterations, with sketch %s.", self.inertia_, n_iter, sketch)
 
+    @dispatched(fits=True)
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Take in one more batch. The first is fitted, and so needs `n_clusters` rows.
 
@@ -333,6 +336,7 @@ class KMeans(
         work = one_pass(len(self.cluster_centers_), stored=all_distances)
         return run_job(prepared, X, self.device, random_state, needs, "X", work=work)
 
+    @dispatched()
     def predict(self, X: Any) -> Array:
         """Return the nearest centre of each row."""
 
@@ -341,6 +345,7 @@ class KMeans(
 
         return self._measure(X, compute)
 
+    @dispatched()
     def transform(self, X: Any) -> Array:
         """Return each row's distance to each centre, which with "cosine" is one less the cosine."""
 
@@ -354,6 +359,7 @@ class KMeans(
 
         return self._measure(X, compute, all_distances=True)
 
+    @dispatched()
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Return the negative of X's inertia."""
 

@@ -15,6 +15,7 @@ from ..backends.structures import Array
 from ..core.options import check_int
 from ..core.seeds import RandomState
 from ..data.archive import Saveable
+from ..data.dispatch import dispatched_function
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, times_power_of_two
 from ..data.points import Points
@@ -60,6 +61,7 @@ def kmeans_lower_bound(
     return run_job(compute, A, device, random_state, work=svd_work(k))
 
 
+@dispatched_function
 def exact_kmeans(
     A: Any, k: int, *, random_state: RandomState = None, device: str = "auto"
 ) -> ExactKMeansResult:

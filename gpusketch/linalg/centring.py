@@ -55,7 +55,11 @@ def column_deviations(matrix: Matrix) -> Array:
     It is zero for a column that is constant apart from the rounding error of its mean.
     """
     mean, squares = map(matrix.backend.to_host, matrix.column_moments)
-    m = matrix.shape[0]
+    return deviations_of(mean, squares, matrix.shape[0])
+
+
+def deviations_of(mean: Array, squares: Array, m: int) -> Array:
+    """Return the same, given the means and the sums of squared deviations of m rows."""
     deviations = np.sqrt(squares / m)
     return deviations * (deviations > 4 * m**0.5 * np.finfo(np.float64).eps * np.abs(mean))
 

@@ -20,6 +20,7 @@ from ..core.options import check_choice, check_flag, check_int
 from ..core.seeds import RandomState
 from ..data.archive import SaveableEstimator
 from ..data.convert import as_csr, comes_from, is_sparse, unwrap
+from ..data.dispatch import dispatched
 from ..data.features import check_features
 from ..data.indices import checked_indices
 from ..data.jobs import Job, run_job
@@ -103,6 +104,7 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
         self.random_state = random_state
         self.device = device
 
+    @dispatched(fits=True)
     def fit(self, A: Any, y: Any = None) -> Self:
         """Learn from a graph's adjacency matrix, or from a matrix of users by items.
 
@@ -140,6 +142,7 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
         self._most_links_ = fitted.graph.most_links_on_paths()
         self._prepared = None
 
+    @dispatched()
     def top_links(
         self, n: int = 10, *, rows: Any = None, exclude: Any = None
     ) -> tuple[Array, Array]:
@@ -165,6 +168,7 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
 
         return self._run(compute, self.links_)
 
+    @dispatched()
     def recommend(self, X: Any, n: int = 10) -> tuple[Array, Array]:
         """Return what `top_links` does, for new users or nodes whose links are the rows of X.
 
@@ -183,6 +187,7 @@ class LinkPredictor(SaveableEstimator, BaseEstimator):
 
         return self._run(compute, X)
 
+    @dispatched()
     def entries(self, rows: Any, cols: Any) -> Array:
         """Return the scores at (rows[t], cols[t]). Indices broadcast.
 

@@ -14,6 +14,7 @@ from ..backends.structures import Array, Sparse
 from ..core.options import check_choice, check_int, check_share
 from ..core.seeds import RandomState, Streams
 from ..data.convert import densified
+from ..data.dispatch import dispatched_function
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix
 from ..data.work import one_pass
@@ -26,6 +27,7 @@ _BAND_ENTRIES = 1 << 19
 _MIN_BAND_ROWS = 64
 
 
+@dispatched_function
 def random_projection(
     A: Any,
     n_components: int,

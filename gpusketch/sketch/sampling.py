@@ -14,6 +14,7 @@ from ..backends.structures import Array, HostInts, Operand, stored
 from ..core.options import check_int
 from ..core.seeds import RandomState
 from ..data.archive import Saveable
+from ..data.dispatch import dispatched_function
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix
 from ..data.sources import Needs
@@ -47,6 +48,7 @@ class Sample(Saveable):
     matrix: Operand
 
 
+@dispatched_function
 def sample_columns(
     A: Any,
     c: int,
@@ -64,6 +66,7 @@ def sample_columns(
     return _sample(A, 1, check_int("c", c, 1), probabilities, random_state, device)
 
 
+@dispatched_function
 def sample_rows(
     A: Any,
     r: int,

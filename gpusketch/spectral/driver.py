@@ -16,10 +16,12 @@ from ..data.points import Points
 from ..graph.affinity import AffinityGraph, affinity_graph, given_graph
 from ..graph.heat_kernel import HeatKernel
 from ..graph.linking import graph_of_distances, neighbour_graph
+from ..graph.neighbours import Recall
 from .assigning import discretized_labels, pivoted_labels
 from .embedding import GRAPH_REMEDY, embed, warn_of_components
 from .labels import cluster_rows, with_lower_cut, with_none_empty
 from .plan import SpectralOptions, SpectralPlan, plan_spectral
+from .tuning import TUNING
 
 
 class Clusters(NamedTuple):
@@ -60,9 +62,10 @@ def spectral_clusters(job: Job, matrix: Matrix, options: SpectralOptions) -> Clu
     return Clusters(labels, embedding, built.affinities)
 
 
-def neighbour_rng(job: Job, *, exact: bool) -> np.random.Generator | None:
-    """Return the generator that lets a search for neighbours be approximate, unless `exact`."""
-    return None if exact else np.random.default_rng(job.streams.seed)
+def neighbour_recall(job: Job, *, exact: bool) -> Recall | None:
+    """Return the recall that lets a search for neighbours be approximate, unless `exact`."""
+    rng = np.random.default_rng(job.streams.seed)
+    return None if exact else Recall(TUNING.recall, rng)
 
 
 def _build_graph(job: Job, matrix: Matrix, options: SpectralOptions, plan: SpectralPlan) -> _Built:
@@ -74,7 +77,7 @@ def _build_graph(job: Job, matrix: Matrix, options: SpectralOptions, plan: Spect
             options.n_neighbors,
             groups,
             plan.search,
-            neighbour_rng(job, exact=options.exact_neighbors),
+            neighbour_recall(job, exact=options.exact_neighbors),
             adapt=plan.adapts,
         )
         graph = affinity_graph(backend, linked.merged)

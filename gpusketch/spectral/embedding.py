@@ -12,6 +12,7 @@ from ..backends.structures import Array, Batch
 from ..core.log import stage
 from ..core.options import check_rank, warn, warn_unconverged
 from ..core.seeds import RandomState
+from ..data.dispatch import dispatched_function
 from ..data.jobs import Job, run_job
 from ..data.sources import Needs
 from ..data.work import spectral_work
@@ -26,6 +27,7 @@ from .tuning import TUNING
 GRAPH_REMEDY = "Take the largest component on its own (--largest-component on the command line)"
 
 
+@dispatched_function
 def spectral_embedding(
     W: Any,
     k: int,

@@ -19,6 +19,7 @@ from ..core.seeds import RandomState
 from ..data.archive import SaveableEstimator
 from ..data.convert import copy_of
 from ..data.directions import METRICS, directions, has_direction
+from ..data.dispatch import dispatched
 from ..data.features import check_features
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, to_one_scale
@@ -27,7 +28,7 @@ from ..data.sources import Needs
 from ..data.work import one_pass, spectral_work
 from ..graph.linking import nearest_given
 from ..graph.neighbours import nearest
-from .driver import neighbour_rng, spectral_clusters
+from .driver import neighbour_recall, spectral_clusters
 from .empty_rows import largest_cluster, with_empty_rows
 from .plan import DISTANCES, EmbeddingOptions, SpectralOptions
 from .tuning import TUNING
@@ -124,6 +125,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         self.random_state = random_state
         self.device = device
 
+    @dispatched(fits=True)
     def fit(self, X: Any, y: Any = None) -> Self:
         compute = partial(self._fit, X, self._checked_options())
         needs = Needs.WHOLE
@@ -186,6 +188,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
         if not self._is_pairwise:  # The points are copied, as the caller may go on to change X.
             self._points_ = job.export(copy_of(whole.unscale_entries(whole.rows)))
 
+    @dispatched()
     def predict(self, X: Any) -> Array:
         """Return the cluster that wins a vote among each row's `n_neighbors` nearest fitted points.
 
@@ -204,7 +207,7 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
                 return job.export(by_affinities(matrix, labels))
             if self.affinity == DISTANCES:
                 given = job.backend.to_host(job.unwrap(job.source.given, "X"))
-                return job.export(by_neighbours(*nearest_given(given, voters), labels))
+                return job.export(by_neighbours(*nearest_given(given, voters)[:2], labels))
             return job.export(self._vote(job, matrix, labels, voters))
 
         work = one_pass() if self._is_pairwise else one_pass(len(labels), stored=False)
@@ -221,7 +224,9 @@ class SpectralClustering(ClusterMixin, SaveableEstimator, BaseEstimator):
             Points(job.backend, one.rows.astype(fitted.dtype, copy=False))
             for one in (fitted, matrix)
         )
-        found = nearest(points, count, queries, rng=neighbour_rng(job, exact=self.exact_neighbors))
+        found = nearest(
+            points, count, queries, recall=neighbour_recall(job, exact=self.exact_neighbors)
+        )
         votes = by_neighbours(host(found.indices), host(found.squares), voters)
         if answerable is not None:
             votes[~host(answerable)] = largest_cluster(voters)

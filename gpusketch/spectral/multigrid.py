@@ -139,7 +139,11 @@ def _jacobi_steps(laplacian: Any) -> Array:
     """Return each row's step length, damped by that row's bound on the spectrum."""
     diagonal = laplacian.diagonal()
     scales = np.where(diagonal > 1e-14, 1 / np.sqrt(np.maximum(diagonal, 1e-14)), 0)
-    bounds = abs(laplacian) @ scales * scales
+    # SciPy's own `abs` would first sort every row.
+    magnitudes = sp.csr_array(
+        (np.abs(laplacian.data), laplacian.indices, laplacian.indptr), laplacian.shape
+    )
+    bounds = magnitudes @ scales * scales
     return _DAMPING * scales**2 / np.maximum(bounds, 1.5)
 
 

@@ -143,13 +143,16 @@ def plan_eigensolver(
     # Multigrid was timed on the host. Elsewhere, its levels and its many operations take longer.
     delay = TUNING.level_products * max(host_product - product, 0)
     delay += TUNING.multigrid_operations * (costs.operation - CPU_COSTS.operation)
+    on_host = min(
+        TUNING.multigrid_products + TUNING.products_per_vector * k, TUNING.most_multigrid_products
+    )
     host_keeps_up = costs.byte >= CPU_COSTS.byte
     worth_levels = nodes > max(TUNING.multigrid_nodes, TUNING.nodes_per_vector * k)
     return EigensolverPlan(
         width=min(width, nodes - known),
         may_renumber=entries is not None and host_keeps_up and nodes > TUNING.renumber_nodes,
         may_use_multigrid=entries is not None and worth_levels,
-        multigrid_products=TUNING.multigrid_products + delay / product,
+        multigrid_products=on_host + delay / product,
         depth_first=host_keeps_up,
         long_filters=long_filters,
         spare_degree=round(long_filters * TUNING.spare_operations * costs.operation / product),

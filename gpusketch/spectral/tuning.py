@@ -9,6 +9,8 @@ from dataclasses import dataclass
 class SpectralTuning:
     default_tol: float = 1e-2
     """The sine of a vector's angle to the true ones. It keeps the cut within 2% of the exact."""
+    recall: float = 0.975
+    """The neighbours' least recall. At 0.95, image patches had cuts up to 5% too high."""
 
     # The Chebyshev filter.
     spare_vectors: int = 6
@@ -39,8 +41,12 @@ class SpectralTuning:
     """On a smaller graph, the filter is done before the levels are built."""
     nodes_per_vector: int = 20
     """The coarse levels can represent the vectors only if there are this many nodes for each."""
-    multigrid_products: int = 1200
-    """A solve by multigrid took as long as this many products, on roads and on a curved sheet."""
+    multigrid_products: int = 330
+    """A solve by multigrid took as long as this many products, on sheets, grids and roads."""
+    products_per_vector: int = 16
+    """Each wanted vector added this many, as multigrid's panel is in float64 and has no spare."""
+    most_multigrid_products: int = 1200
+    """With many vectors the filter's panel grows too, and the ratio levels off."""
     level_products: int = 100
     """Building its levels on the host took as long as about this many products (40 to 180)."""
     multigrid_operations: int = 2000

@@ -14,6 +14,7 @@ from ..backends.structures import Array
 from ..core.options import check_int
 from ..core.seeds import RandomState
 from ..data.archive import Saveable
+from ..data.dispatch import dispatched_function
 from .randomized import randomized_svd
 from .result import SVDResult
 
@@ -33,6 +34,7 @@ class GeneralizedClusters(Saveable):
     intensities: Array
     weights: Array
 
+    @dispatched_function
     def top_members(self, n: int = 10) -> Array:
         """Return each cluster's n rows of highest intensity, highest first, with shape (k, n)."""
         count = check_int("n", n, 1)
@@ -40,6 +42,7 @@ class GeneralizedClusters(Saveable):
             return smallest(-self.intensities.T, count, stable=True)[0]
 
 
+@dispatched_function
 def generalized_clusters(
     A: Any, k: int, *, random_state: RandomState = None, device: str = "auto"
 ) -> GeneralizedClusters:

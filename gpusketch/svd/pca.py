@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from contextlib import suppress
 from functools import partial
-from numbers import Integral, Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -16,22 +15,22 @@ from ..backends.cuda.runtime import gpu_of, near, to_device, to_host
 from ..backends.protocol import Backend
 from ..backends.structures import Array, chunks
 from ..core.log import info
-from ..core.options import check_choice, check_flag, check_int, check_rank, check_real
+from ..core.options import check_choice, check_flag, check_int, check_real, warn
 from ..core.seeds import RandomState
-from ..data.convert import densified
+from ..data.convert import as_matrix, densified
+from ..data.dispatch import dispatched
 from ..data.features import check_features
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix
 from ..data.sources import Needs
-from ..data.work import svd_work
-from ..linalg.centring import column_deviations
+from ..data.work import host_work, svd_work
+from ..linalg.centring import column_deviations, deviations_of
 from ..linalg.operators import Operator, matrix_operator
-from .dimension import likeliest_rank
-from .driver import svd_in_subspace, truncated_svd
+from .axes import Axes, principal_axes
+from .batches import Batches, Scatter, check_covariance_fits
 from .plan import SVDOptions
 from .projector import Projector
-from .randomized import NORMALIZERS, warn_if_unconverged
-from .result import SVDResult
+from .randomized import NORMALIZERS
 from .variances import (
     orthonormal_rows,
     resolved_components,
@@ -40,10 +39,29 @@ from .variances import (
 )
 
 SOLVERS = ("auto", "full", "covariance_eigh", "arpack", "randomized")
-# The rank that is tried first for a share of the variance.
-_FIRST_GUESS = 32
 # scikit-learn's "auto" is exact up to this size, where that costs little.
 _SMALL = 500
+# After `partial_fit`, these are computed when one is first read.
+_FROM_BATCHES = (
+    *("components_", "singular_values_", "explained_variance_", "explained_variance_ratio_"),
+    *("noise_variance_", "mean_", "scale_", "n_components_", "n_iter_"),
+)
+
+
+class _Fitted(NamedTuple):
+    """A fit on the host, at its working scale."""
+
+    rows: int
+    dtype: np.dtype[Any]
+    found: Axes
+    noise: float
+    """The mean of the squared singular values that the axes leave out."""
+    exponent: int
+    """The power of two that takes the singular values to the caller's units."""
+    mean: Array
+    deviations: Array | None
+    columns_exponent: int
+    """The same for the mean and the deviations."""
 
 
 class PCA(Projector):
@@ -76,6 +94,8 @@ class PCA(Projector):
         As in scikit-learn, signs included. With `scale`, all but the mean are of the scaled data.
     scale_ : (n_features,) array, or None without `scale`
     n_iter_ : int
+    n_samples_seen_ : int
+        Set by `partial_fit`.
     """
 
     def __init__(
@@ -105,17 +125,78 @@ class PCA(Projector):
         self.random_state = random_state
         self.device = device
 
+    @dispatched(fits=True)
     def fit(self, X: Any, y: Any = None) -> Self:
         self._run(X, scores=False)
         return self
 
+    @dispatched(fits=True)
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         return self._run(X, scores=True)
 
+    @dispatched()
     def transform(self, X: Any) -> Array:
         return self._transform(X)
 
-    def _run(self, X: Any, *, scores: bool) -> Any:
+    @dispatched(fits=True)
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Take in one more batch, of any number of rows.
+
+        The model is then that of `fit` on all batches so far. Its attributes are computed when
+        one is next read. The batches take at most about twice the memory of their covariance.
+        """
+        self._check_options()
+
+        def compute(job: Job) -> None:
+            matrix = job.input()
+            check_features(self, X, reset=not {"components_", "_batches_"} & vars(self).keys())
+            rows = job.backend.to_host(matrix.unscale_entries(matrix.rows))
+            batches = self._batches(matrix.dtype).with_batch(job.backend, rows)
+            for name in _FROM_BATCHES:
+                self.__dict__.pop(name, None)
+            self._batches_ = batches
+            self.n_samples_ = self.n_samples_seen_ = batches.rows
+            if job.source.home is not None:  # Only this job knows where the results should live.
+                with suppress(ValueError):  # Too few rows are an error once the model is used.
+                    self._fit_batches(job)
+
+        run_job(compute, X, self.device, self.random_state, name="X", work=host_work)
+        return self
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _FROM_BATCHES or "_batches_" not in vars(self):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        self._catch_up()
+        return vars(self)[name]
+
+    @dispatched()
+    def _catch_up(self) -> None:
+        run_job(self._fit_batches, np.empty(0), self.device, self.random_state, work=host_work)
+
+    def _batches(self, dtype: np.dtype[Any]) -> Batches:
+        """Return the rows so far. After `fit`, the model itself must stand in for them."""
+        if "_batches_" in vars(self):
+            return Batches.from_state(self._batches_)
+        if "components_" not in vars(self):
+            return Batches(dtype.name, [])
+        axes, variances, mean = (
+            to_host(part).astype(np.float64)
+            for part in (self.components_, self.explained_variance_, self.mean_)
+        )
+        (k, n), m = axes.shape, self.n_samples_
+        check_covariance_fits(n)
+        noise = self.noise_variance_ * (min(m, n) - k) / max(n - k, 1)
+        if noise:
+            warn(
+                f"fit kept only {k} components, so partial_fit goes on from an approximation. "
+                "For the exact result, give every batch to partial_fit."
+            )
+        covariance = axes.T * (variances - noise) @ axes + noise * np.eye(n)
+        if self.scale_ is not None:
+            covariance *= np.outer(*[to_host(self.scale_).astype(np.float64)] * 2)
+        return Batches(self.components_.dtype.name, [], Scatter(m, mean, (m - 1) * covariance, 0))
+
+    def _check_options(self) -> None:
         for name in ("copy", "whiten", "scale"):
             check_flag(name, getattr(self, name))
         check_choice("svd_solver", self.svd_solver, SOLVERS)
@@ -124,100 +205,88 @@ class PCA(Projector):
         check_int("n_oversamples", self.n_oversamples, 1)
         if self.iterated_power != "auto":
             check_int("iterated_power", self.iterated_power, 0)
-        compute = partial(self._fit, X, scores)
+
+    def _run(self, X: Any, *, scores: bool) -> Any:
+        self._check_options()
+
+        def compute(job: Job) -> Any:
+            matrix = job.input(measure=False)
+            fitted = self._of_rows(job, matrix)
+            check_features(self, X, reset=True)
+            self._keep(job, fitted)
+            for name in "_batches_", "n_samples_seen_":
+                self.__dict__.pop(name, None)
+            return self._scores(job, matrix) if scores else None
+
         work = svd_work(self.n_components)
         return run_job(compute, X, self.device, self.random_state, Needs.ENTRIES, "X", work=work)
 
-    def _fit(self, X: Any, scores: bool, job: Job) -> Any:
-        """Set the fitted attributes, and return the scores if they are asked for."""
+    def _fit_batches(self, job: Job) -> None:
+        batches = Batches.from_state(self._batches_)
+        if batches.scatter is None:
+            rows = Matrix(job.backend, as_matrix(batches.joined()), "X", measure=False)
+            self._keep(job, self._of_rows(job, rows))
+        else:
+            scatter = batches.folded(job.backend).scatter
+            assert scatter is not None
+            self._keep(job, self._of_scatter(job, scatter, np.dtype(batches.dtype)))
+
+    def _of_rows(self, job: Job, matrix: Matrix) -> _Fitted:
+        """Return the principal components of a matrix that has not been measured yet."""
         host = job.backend.to_host
-        matrix = job.input(measure=False)
         matrix.measure_by_columns()
         m = matrix.shape[0]
         if m == 1:
             raise ValueError("PCA needs at least two rows; X has 1 sample.")
         deviations = column_deviations(matrix) if self.scale else None
         operator = matrix_operator(matrix, center=True, deviations=deviations)
-        svd, k = self._factor(job, operator)
-
-        axes = host(svd.Vt)[:k]
-        squares = svd.s[:k] ** 2
-        total = (operator.norm or 0.0) ** 2
-        noise = _mean_unexplained(matrix, operator, deviations, axes, squares)
-        peaks = axes[np.arange(k), np.abs(axes).argmax(axis=1)]
-        # The power of two that takes the operator's values to the caller's units.
+        options = self._svd_options(max(matrix.shape))
+        found = principal_axes(job, operator, m, self._wanted(matrix.shape), options)
+        noise = _mean_unexplained(matrix, operator, deviations, found.axes, found.values**2)
         exponent = (0 if self.scale else matrix.exponent) - round(math.log2(operator.scale))
-        exported = partial(_exported, job, matrix.dtype)
+        columns = host(matrix.column_moments[0]), deviations, matrix.exponent
+        return _Fitted(m, matrix.dtype, found, noise, exponent, *columns)
 
-        check_features(self, X, reset=True)
-        self.components_ = job.export(np.where(peaks[:, None] < 0, -axes, axes))
-        self.singular_values_ = exported(svd.s[:k], exponent)
-        self.explained_variance_ = exported(squares / (m - 1), 2 * exponent)
-        self.explained_variance_ratio_ = exported(squares / (total or 1.0))
+    def _of_scatter(self, job: Job, scatter: Scatter, dtype: np.dtype[Any]) -> _Fitted:
+        """Return the principal components of rows with these moments, to rounding by default."""
+        m, n = scatter.rows, len(scatter.mean)
+        deviations = None
+        if self.scale:
+            deviations = deviations_of(scatter.mean, scatter.matrix.diagonal(), m)
+        root = Matrix(job.backend, scatter.root(deviations), "X")
+        operator = matrix_operator(root)
+        found = principal_axes(job, operator, m, self._wanted((m, n)), self._svd_options(0))
+        noise = 0.0
+        if left_out := min(m, n) - len(found.axes):
+            rows = job.backend.to_host(root.data) * operator.scale
+            noise = float(np.square(rows - rows @ found.axes.T @ found.axes).sum()) / left_out
+        exponent = root.exponent + (0 if self.scale else scatter.exponent)
+        exponent -= round(math.log2(operator.scale))
+        return _Fitted(m, dtype, found, noise, exponent, scatter.mean, deviations, scatter.exponent)
+
+    def _keep(self, job: Job, fitted: _Fitted) -> None:
+        """Set the fitted attributes, in the caller's units and memory."""
+        m, dtype, (axes, values, total, n_iter), noise, exponent, *_ = fitted
+        peaks = axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)]
+        exported = partial(_exported, job, dtype)
+        self.components_ = job.export(np.where(peaks[:, None] < 0, -axes, axes).astype(dtype))
+        self.singular_values_ = exported(values, exponent)
+        self.explained_variance_ = exported(values**2 / (m - 1), 2 * exponent)
+        self.explained_variance_ratio_ = exported(values**2 / (total or 1.0))
         self.noise_variance_ = float(np.ldexp(noise / (m - 1), 2 * exponent))
-        self.mean_ = exported(host(matrix.column_moments[0]), matrix.exponent)
+        self.mean_ = exported(fitted.mean, fitted.columns_exponent)
         self.scale_ = None
-        if deviations is not None:
-            self.scale_ = exported(
-                np.where(deviations > 0, np.ldexp(deviations, matrix.exponent), 1)
-            )
-        self.n_components_ = k
+        if (deviations := fitted.deviations) is not None:
+            scales = np.ldexp(deviations, fitted.columns_exponent)
+            self.scale_ = exported(np.where(deviations > 0, scales, 1))
+        self.n_components_ = len(axes)
         self.n_samples_ = m
-        self.n_iter_ = svd.n_iter
-        return self._scores(job, matrix) if scores else None
+        self.n_iter_ = n_iter
 
-    def _factor(self, job: Job, operator: Operator) -> tuple[SVDResult, int]:
-        """Return at least as many axes as `n_components` asks for, and how many that is."""
-        m, n = operator.shape[:2]
-        wanted = self.n_components
-        if wanted is None:
-            wanted = max(min(m, n) - 1, 1) if self.svd_solver == "arpack" else min(m, n)
-        if isinstance(wanted, str):
-            check_choice("n_components", wanted, ["mle"])
-            if m < n:
-                raise ValueError("n_components='mle' is only supported if n_samples >= n_features.")
-            svd = self._axes(job, operator, n)
-            rounding = max(10 * float(np.finfo(operator.dtype).eps) ** 2 * n, 1e-15)
-            resolved = resolved_components(job.backend.to_host(svd.Vt), svd.s**2, 0.0, rounding)
-            return svd, likeliest_rank(svd.s**2, resolved, m)
-        if isinstance(wanted, Integral) or not isinstance(wanted, Real):
-            k = check_int("n_components", wanted, 0)
-            return self._axes(job, operator, check_rank("n_components", k or 1, (m, n))), k
-        if not 0 < float(wanted) < 1:
-            raise ValueError(f"n_components must be a count, or a share below 1; got {wanted}.")
-        return self._axes_for_share(job, operator, float(wanted))
-
-    def _axes_for_share(self, job: Job, operator: Operator, share: float) -> tuple[SVDResult, int]:
-        """Return axes that explain this share of the variance, and how many of them it takes."""
-        most = min(operator.shape[:2])
-        goal = share * (operator.norm or 0.0) ** 2
-        k = min(_FIRST_GUESS, most)
-        while True:
-            svd = self._axes(job, operator, k)
-            reached = (svd.s**2).cumsum()
-            if reached[-1] > goal or k == most or not svd.s[-1]:
-                break
-            info("PCA: %d components explain less than %g of the variance", k, share)
-            # No further component explains more than the last.
-            least_further = (goal - reached[-1]) / svd.s[-1] ** 2
-            k = int(min(max(2 * k, k + 1.5 * least_further), most))
-        if not goal:
-            return svd, 1
-        return svd, min(int(np.searchsorted(reached, goal, "right")) + 1, k)
-
-    def _axes(self, job: Job, operator: Operator, k: int) -> SVDResult:
-        """Return k axes as Vt, and the lengths of their images at the operator's scale."""
-        backend = job.backend
-        m, n = operator.shape[:2]
-        job.check_floats("This PCA", 2 * n * k, operator.dtype)
-        options = replace(self._svd_options(max(m, n)), needs_u=False)
-        svd = truncated_svd(backend, job.streams, operator, k, options)
-        warn_if_unconverged(svd, options)
-        if m >= n:
-            return svd
-        # The iteration ran on the transpose, and one more product makes the scores uncorrelated.
-        axes = svd_in_subspace(backend, job.streams, operator, svd.Vt.T, k, aligned=False)
-        return replace(axes, n_iter=svd.n_iter)
+    def _wanted(self, shape: tuple[int, int]) -> float | str:
+        if self.n_components is not None:
+            return self.n_components
+        return max(min(shape) - 1, 1) if self.svd_solver == "arpack" else min(shape)
 
     def _svd_options(self, longer_side: int) -> SVDOptions:
         """Translate scikit-learn's solver and its arguments into the options of our one solver."""
@@ -247,6 +316,7 @@ class PCA(Projector):
         floor = rounding * variances.max(initial=0) or 1.0
         return np.where(resolved, variances, floor)
 
+    @dispatched()
     def get_covariance(self) -> Array:
         """Return the covariance of probabilistic PCA.
 
@@ -254,10 +324,12 @@ class PCA(Projector):
         """
         return self._model_power(1)
 
+    @dispatched()
     def get_precision(self) -> Array:
         """Return the inverse of `get_covariance()`."""
         return self._model_power(-1)
 
+    @dispatched()
     def score_samples(self, X: Any) -> Array:
         """Return each row's log-likelihood under probabilistic PCA (Tipping and Bishop 1999)."""
 
@@ -266,6 +338,7 @@ class PCA(Projector):
 
         return self._apply(compute, X)
 
+    @dispatched()
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean of `score_samples`."""
         return self._apply(lambda job: float(self._likelihoods(job.input(), X).mean()), X)

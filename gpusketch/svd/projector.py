@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..backends.cuda.runtime import to_host
 from ..backends.structures import Array
 from ..data.archive import SaveableEstimator
+from ..data.dispatch import dispatched
 from ..data.features import check_features
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, ldexp
@@ -30,6 +31,7 @@ class Projector(
     explained_variance_: Array
     mean_: Array | None
 
+    @dispatched()
     def inverse_transform(self, X: Any) -> Array:
         """Return the points in the original space that have the scores `X`."""
 

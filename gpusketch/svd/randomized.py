@@ -8,6 +8,7 @@ from typing import Any
 from ..backends.structures import Array
 from ..core.options import check_choice, check_flag, check_int, check_rank, warn_unconverged
 from ..core.seeds import RandomState
+from ..data.dispatch import dispatched_function
 from ..data.jobs import Job, run_job
 from ..data.sources import Needs
 from ..data.sources.operator import UserOperator
@@ -21,6 +22,7 @@ from .result import SVDResult, export_svd, with_fixed_signs
 NORMALIZERS = ("auto", "QR", "LU", "none")
 
 
+@dispatched_function
 def range_finder(
     A: Any, size: int, *, n_iter: int = 4, random_state: RandomState = None, device: str = "auto"
 ) -> Array:
@@ -46,6 +48,7 @@ def range_finder(
     return run_job(compute, A, device, random_state, Needs.PRODUCTS, work=svd_work(size))
 
 
+@dispatched_function
 def randomized_svd(
     A: Any = None,
     k: int | None = None,

@@ -17,6 +17,7 @@ from ..core.log import info, stage
 from ..core.options import check_choice, check_int, check_rank, check_real, warn_unconverged
 from ..core.seeds import RandomState
 from ..data.convert import is_operator
+from ..data.dispatch import dispatched_function
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix, ldexp
 from ..data.sources import Needs
@@ -36,6 +37,7 @@ _FIRST_SAMPLES_PER_RANK = 4
 _SPARE_VECTORS = 10
 
 
+@dispatched_function
 def sampled_svd(
     A: Any,
     k: int,

@@ -13,6 +13,7 @@ from ..backends.fused import copied
 from ..backends.structures import Array
 from ..core.options import check_choice, check_int, check_rank
 from ..core.seeds import RandomState
+from ..data.dispatch import dispatched
 from ..data.features import check_features
 from ..data.jobs import Job, run_job
 from ..data.matrix import Matrix
@@ -80,6 +81,7 @@ class TruncatedSVD(Projector):
         self.fit_transform(X)
         return self
 
+    @dispatched(fits=True)
     def fit_transform(self, X: Any, y: Any = None) -> Array:
         check_choice("algorithm", self.algorithm, ["randomized", "sampled", "arpack"])
         check_choice("power_iteration_normalizer", self.power_iteration_normalizer, NORMALIZERS)
@@ -148,6 +150,7 @@ class TruncatedSVD(Projector):
         values = matrix.unscale(svd.s, operator.scale, "singular values")
         return replace(svd, s=values)
 
+    @dispatched()
     def transform(self, X: Any) -> Array:
         return self._transform(X)
 

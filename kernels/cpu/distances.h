@@ -63,6 +63,13 @@ template <class T> class DenseBlock {
     flip();
   }
 
+  // Prefetches the starts of some of the rows that are likely to be loaded next.
+  void prefetch_ahead(i64 first, i64 count) const {
+    constexpr i64 line = kCacheLine / sizeof(T);
+    for (i64 p = first; p < first + count; ++p)
+      for (i64 d = line; d < std::min(y_.dims + line - 1, 5 * line); d += line) prefetch<2>(ahead[p] + d);
+  }
+
   // Returns the points minus the origin, transposed, with `width` entries for each dimension.
   const T* flipped() const { return flipped_.data(); }
 

@@ -34,6 +34,7 @@ void bind_sparsify(nb::module_&);
 void bind_tile_products(nb::module_&);
 void bind_tiling(nb::module_&);
 void bind_transpose(nb::module_&);
+void bind_two_hops(nb::module_&);
 void bind_widen(nb::module_&);
 
 }  // namespace gs
@@ -73,5 +74,6 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_tile_products(module);
   bind_tiling(module);
   bind_transpose(module);
+  bind_two_hops(module);
   bind_widen(module);
 }

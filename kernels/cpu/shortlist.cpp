@@ -8,6 +8,9 @@
 namespace gs {
 namespace {
 
+// Up to this many targets for a vector of points are inserted one by one, which spares loading the lists.
+constexpr i64 kFewRivals = 16;
+
 // Holds the lists of one vector of points. A new entry is a target's index. An entry that was already
 // listed is the bitwise complement of its position in the old list.
 template <class T> class Lists {
@@ -58,6 +61,31 @@ template <class T> class Lists {
   Scratch<i64> named_;
 };
 
+// Finds the targets whose products could put them on any lane's list, and returns how many there are. It
+// gives up, and returns more than `most`, once they are that many.
+template <class T> i64 find_rivals(const T* products, i64 stride, const T* norms, i64 count, Wide<T> limits, i64 most, i64* rivals) {
+  constexpr i64 group = 4;
+  const auto scores = [=](i64 j) { return load(products + j * stride) + norms[j]; };
+  i64 found = 0;
+  for (i64 top = 0; top < count && found <= most; top += group) {
+    if (top + group <= count) {
+      Wide<T> least = scores(top);
+      GS_UNROLL for (i64 j = 1; j < group; ++j) least = scores(top + j) < least ? scores(top + j) : least;
+      if (!any(least <= limits)) [[likely]] continue;
+    }
+    for (i64 j = top; j < std::min(top + group, count); ++j) rivals[found] = j, found += any(scores(j) <= limits);
+  }
+  return found;
+}
+
+// Inserts a target into one point's list, after any at an equal distance.
+template <class T> void insert(i64* indices, T* squares, i64 k, i64 number, T square) {
+  i64 place = k - 1;
+  if (!(square < squares[place])) return;
+  for (; place > 0 && square < squares[place - 1]; --place) squares[place] = squares[place - 1], indices[place] = indices[place - 1];
+  squares[place] = square, indices[place] = number;
+}
+
 // Updates the given rows of `indices` and `squares`, each point's nearest targets so far and their
 // squared distances. Target j is listed as numbers[j]. With skip_own, no row lists its own number.
 template <class T>
@@ -72,33 +100,53 @@ void shortlist(const Strided<T>& points, const In<T>& given, const In<i64>& rows
   check.shape("indices", indices, {length(points), kAny});
   check.shape("squares", squares, {length(points), length(indices, 1)});
   if (!indices.size()) return;
-  const i64 n = rows.size(), *number = numbers.data();
+  const i64 n = rows.size(), *number = numbers.data(), k = length(indices, 1);
+  const std::vector<T> target_norms(targets.norms, targets.norms + targets.count);
   // In few dimensions the lists take the time, and not the products, so part of a block does as well.
   const i64 grain = grain_for(n, targets.count * (targets.dims + 64), targets.dims < 32 ? lanes : P, 2 * kManyTasks);
   parallel_ranges(threads, n, grain, [&](i64 begin, i64 end) {
     DenseBlock<T> block(points, targets);
-    Lists<T> lists(indices.shape(1));
+    Lists<T> lists(k);
     const Scratch<T> products(run * P);
     for (i64 first = begin; first < end; first += P) {
       const i64 count = std::min(P, end - first), *own = rows.data() + first;
       block.load_rows(own, count, end - first - count);
+      for (i64 p = 0; p < count; ++p) prefetch(squares.data() + own[p] * k + k - 1);
       for (i64 top = 0; top < targets.count; top += run) {
         checkpoint();
         const i64 stop = std::min(top + run, targets.count);
         block.products(top, stop - top, products.data());
         for (i64 p = 0; p < count; p += lanes) {
           const i64 live = std::min(lanes, count - p);
-          const Vector norms = *reinterpret_cast<const Vector*>(block.norms + p), doubtful = kDoubtful<T> * norms;
-          lists.load(squares.data(), own + p, live);
-          for (i64 j = top; j < stop; ++j) {
-            Vector offered = *reinterpret_cast<Vector*>(&products[(j - top) * block.width + p]) + (T(targets.norms[j]) + norms);
+          const Vector norms = load(block.norms + p), doubtful = kDoubtful<T> * norms;
+          const auto distances = [&](i64 j) {
+            Vector offered = load(&products[(j - top) * block.width + p]) + (target_norms[j] + norms);
             if (any(offered <= doubtful))  // A point's distance to itself always lands here.
               for (i64 lane = 0; lane < lanes; ++lane)
                 if (offered[lane] <= doubtful[lane])
                   offered[lane] = lane >= live || (skip_own && own[p + lane] == number[j])
                                       ? std::numeric_limits<T>::infinity() : block.exact(p + lane, j);
-            if (any(offered < lists.worst())) lists.enter(offered, j);
+            return offered;
+          };
+          if (!top) block.prefetch_ahead(p, lanes);
+          Vector worst = {};
+          for (i64 lane = 0; lane < live; ++lane) worst[lane] = squares.data()[own[p + lane] * k + k - 1];
+          // The limits are a little loose, since their sums round differently.
+          const Vector limits = (worst > doubtful ? worst : doubtful) * T(1.001) - norms * (1 - 8 * std::numeric_limits<T>::epsilon());
+          i64 rivals[kFewRivals + 8];
+          const i64 found = find_rivals(&products[p], block.width, &target_norms[top], stop - top, limits, kFewRivals, rivals);
+          if (found <= kFewRivals) {
+            for (i64 r = 0; r < found; ++r) {
+              const Vector offered = distances(top + rivals[r]);
+              for (i64 lane = 0; lane < live; ++lane)
+                if (offered[lane] < worst[lane])
+                  insert(indices.data() + own[p + lane] * k, squares.data() + own[p + lane] * k, k, number[top + rivals[r]], T(offered[lane]));
+            }
+            continue;
           }
+          lists.load(squares.data(), own + p, live);
+          for (i64 j = top; j < stop; ++j)
+            if (const Vector offered = distances(j); any(offered < lists.worst())) lists.enter(offered, j);
           lists.store(indices.data(), squares.data(), own + p, live, number);
         }
       }

@@ -65,6 +65,7 @@ ARGUMENTS = {
     "narrow_product": "a x scale out threads",
     "nearest_among": "points centres candidates groups rows "
     "labels distances runners_up workspace threads",
+    "nearest_in_two_hops": "points rows links hop indices squares threads",
     "nearest_neighbours": "points targets indices distances threads",
     "philox_words": "words key",
     "propagate_labels": "indptr indices weights node_sizes node_labels label_loads "
@@ -113,6 +114,7 @@ FREE_AXES = {
     "magnitude_histogram": {"a": [0, 1]},
     "mark_cells": {"gaps": [1]},
     "nearest_among": {"centres": [0], "candidates": [0, 1]},
+    "nearest_in_two_hops": {"points": [1], "links": [1]},
     "propagate_labels": {"label_loads": [0]},
     "qr_pass": {"against": [1]},
     "shortlist": {"rows": [0]},
@@ -298,7 +300,7 @@ def out_of_range(call, name, value):
 
     if name in ("threads", "groups") and isinstance(value, int):
         yield 0, name
-    if name in ("threads", "rounds", "first_row", "first_quad"):
+    if name in ("threads", "rounds", "first_row", "first_quad", "hop"):
         yield -1, name
     if name == "indptr" or name.endswith(("offsets", "starts")):
         yield changed(0, -1), name

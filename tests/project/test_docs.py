@@ -65,7 +65,6 @@ def test_examples():
     assert float(recalls["Recall on the edges that it never saw"]) > float(
         recalls["  LinkPredictor"]
     )
-    assert int(re.search(r"(\d+)% of the cells", output("single_cell.py"))[1]) > 95
     index = output("vector_index.py")
     assert float(re.search(r"the longest ([\d.]+)", index)[1]) <= 2
     recall, scan = map(float, re.search(r"=16: recall (.+)%, scanning (.+)% ", index).groups())

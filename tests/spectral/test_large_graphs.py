@@ -29,7 +29,7 @@ def search(X, queries, device, **options):
     def compute(job):
         asked = None if queries is None else Points(job.backend, job.matrix(queries, "Q").rows)
         found = neighbours.nearest(Points(job.backend, job.input().rows), 5, asked, **options)
-        return [job.backend.to_host(part) for part in found]
+        return [job.backend.to_host(part) for part in found[:2]]
 
     return run_job(compute, X, device)
 
@@ -68,15 +68,6 @@ def test_brute_force_in_several_tiles(device, form, new, monkeypatch):
     X[:12] = X[20]
     queries = np.vstack([X, X + 1])[-new:] if new else None
     assert recall(X, queries, *search(form(X), form(queries) if new else None, device)) == 1
-
-
-@pytest.mark.parametrize(
-    "aim", [GRAPH_TUNING.aimed_recall, 0.2], ids=["aimed well", "aimed too low"]
-)
-def test_recall_is_checked(no_brute_force, monkeypatch, aim):
-    retune(monkeypatch, GRAPH_TUNING, aimed_recall=aim)
-    X = blobs(3000, 30, spread=2)[0]
-    assert 0.88 < recall(X, None, *search(X, None, "auto", rng=np.random.default_rng(0))) < 0.999
 
 
 def line(n):

@@ -80,6 +80,14 @@ class CpuPoints(Native):
         operands = _operands(points, targets)
         return self._kernels.shortlist(*operands, rows, numbers, skip_own, *found, self._threads)
 
+    def nearest_in_two_hops(
+        self, points: Array, rows: Array, links: Array, hop: int, k: int
+    ) -> tuple[Array, Array]:
+        found = np.empty((len(rows), k), np.int64), np.empty((len(rows), k), points.dtype)
+        given = map(np.ascontiguousarray, (points, rows, links))
+        self._kernels.nearest_in_two_hops(*given, hop, *found, self._threads)
+        return found
+
     def cells_in_reach(
         self, queries: Operand, centres: Array, first: int, gaps: Array, reach: Reach
     ) -> list[Array]:

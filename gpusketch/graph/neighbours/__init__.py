@@ -4,17 +4,16 @@ from __future__ import annotations
 
 from typing import Literal, TypeAlias
 
-import numpy as np
-
 from ...backends.costs import Costs
 from ...core.log import stage
 from ...data.points import Points, PointsShape
 from ..tuning import TUNING
+from .approximate import Recall, at_recall
 from .cells import by_cells
 from .exhaustive import Neighbours, by_brute_force
 from .tree import by_tree
 
-__all__ = ["Neighbours", "Search", "nearest", "plan_search"]
+__all__ = ["Neighbours", "Recall", "Search", "nearest", "plan_search"]
 
 Search: TypeAlias = Literal["brute force", "a k-d tree", "k-means cells"]
 
@@ -39,7 +38,7 @@ def plan_search(points: PointsShape, queries: int, costs: Costs) -> Search:
         seconds["a k-d tree"] = max(queries * per_query, points.rows * TUNING.tree_seconds / 2)
     if many_queries:
         operations = TUNING.operations_per_cell * TUNING.cells_per_root * points.rows**0.5
-        seconds["k-means cells"] = operations * costs.operation + TUNING.most_pairs * brute
+        seconds["k-means cells"] = operations * costs.operation + TUNING.usual_pairs * brute
     return min(seconds, key=seconds.__getitem__)
 
 
@@ -48,13 +47,13 @@ def nearest(
     k: int,
     queries: Points | None = None,
     *,
-    rng: np.random.Generator | None = None,
+    recall: Recall | None = None,
     search: Search | None = None,
 ) -> Neighbours:
     """Return the k nearest points to each query or, without queries, to each other point.
 
-    If there are fewer than k, all are returned. With `rng` they may be approximate, and are then
-    at least 90% right on a sample. Without `search`, the cheapest is planned here.
+    If there are fewer than k, all are returned. With a `recall` they may be
+    approximate. Without `search`, the cheapest is planned here.
     """
     k = min(k, points.count - 1 if queries is None else points.count)
     count = (queries or points).count
@@ -64,5 +63,7 @@ def nearest(
         if k and search == "a k-d tree":
             found = by_tree(points, k, queries)
         elif k and search == "k-means cells":
-            found = by_cells(points, k, queries, rng or np.random.default_rng(0), exact=rng is None)
+            found = (
+                at_recall(points, k, queries, recall) if recall else by_cells(points, k, queries)
+            )
         return found or by_brute_force(points, k, queries)

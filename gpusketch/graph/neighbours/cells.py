@@ -2,7 +2,7 @@
 
 A query first searches its own cell, which gives it a radius. It then searches each cell whose
 border, the plane between the two centres, lies within a share of that radius: the reach. A reach of
-one is exact. The reach that is needed is found on a sample, and checked on another.
+one is exact. approximate.py chooses a smaller one.
 """
 
 from __future__ import annotations
@@ -21,44 +21,24 @@ from ...kmeans.lloyd import Stop, lloyd
 from ...kmeans.sampling import uniform_sample
 from ...kmeans.seeding import random_centres
 from ..tuning import TUNING
-from .exhaustive import TILE_ENTRIES, Neighbours, by_brute_force, tile_entries
+from .exhaustive import TILE_ENTRIES, Neighbours, tile_entries
 
 # A factor of one, with a margin for rounding. As a reach, it finds every neighbour.
-_EXACT = 1.001
+EXACT = 1.001
 
 
-def by_cells(
-    points: Points, k: int, queries: Points | None, rng: np.random.Generator, *, exact: bool
-) -> Neighbours | None:
-    """Return the neighbours, or None if the cells would spare too few of the distances."""
-    backend = points.backend
-    search = _Search(points, k, queries, rng)
-    trial, check = (
-        backend.load(rng.integers(search.queries.count, size=TUNING.recall_sample))
-        for _ in range(2)
-    )
-    borders = search.borders(trial)
-    reach = _EXACT if exact else search.reach_for_recall(trial, borders)
-    share = ((borders <= reach) @ search.cells.blocks.sizes).mean() / points.count
-    if share > TUNING.most_pairs:
-        info("neighbours: cells would leave %.0f%% of the pairs, so brute force runs", 100 * share)
+def by_cells(points: Points, k: int, queries: Points | None) -> Neighbours | None:
+    """Return the exact neighbours, or None if the cells would spare too few of the distances."""
+    rng = np.random.default_rng(0)
+    search = CellSearch(points, k, queries, rng)
+    borders = search.borders(rng.integers(search.queries.count, size=TUNING.recall_sample))
+    if not search.repays(search.share_of_pairs(borders, EXACT)):
         return None
-    search.widen(None, reach)
-    if reach == _EXACT:
-        return search.found
-    radii = search.true_neighbours(check).squares[:, -1:] * _EXACT
-    while reach < _EXACT:
-        recall = float(backend.to_host((search.found.squares[check] <= radii).mean()))
-        if recall >= TUNING.least_recall:
-            break
-        info("neighbours: the recall is only %.2f, so the search widens", recall)
-        searched = reach
-        reach = min(1.3 * reach + 0.02, _EXACT)
-        search.widen(searched, reach)
+    search.widen(None, EXACT)
     return search.found
 
 
-class _Search:
+class CellSearch:
     """The cells, and the nearest neighbours found so far. It begins with each query's own cell."""
 
     def __init__(
@@ -86,26 +66,27 @@ class _Search:
         limits = np.finfo(points.dtype)
         self._diameters = 2 * xp.sqrt(self.found.squares[:, -1].clip(limits.tiny, limits.max / 64))
 
-    def true_neighbours(self, chosen: Array) -> Neighbours:
-        """Return the exact neighbours of the chosen queries."""
-        own = 1 if self.queries is self.points else 0
-        found = by_brute_force(self.points, self.k + own, self.queries.subset(chosen))
-        return Neighbours(found.indices[:, own:], found.squares[:, own:])
-
-    def borders(self, chosen: Array) -> Array:
-        """Return, on the host, the reach at which each chosen query would search each cell."""
+    def borders(self, rows: Array) -> Array:
+        """Return, on the host, the reach at which each of these queries would search each cell."""
         backend = self.points.backend
+        chosen = backend.load(rows)
         squares = backend.squared_distances(self.queries.subset(chosen).data, self._centres).T
         excess = backend.to_host(squares - self._own_squares[chosen, None]).clip(0)
         gaps = backend.to_host(self._gaps[self._homes.labels[chosen]]).astype(np.float64)
         diameters = backend.to_host(self._diameters[chosen, None])
         return excess / np.where(gaps > 0, gaps * diameters, np.inf)
 
-    def reach_for_recall(self, chosen: Array, borders: Array) -> float:
-        """Return the reach at which the chosen queries would find the aimed share of neighbours."""
-        cells = self.points.backend.to_host(self.cells.labels[self.true_neighbours(chosen).indices])
-        needed = np.take_along_axis(borders, cells, 1)
-        return min(float(np.quantile(needed, TUNING.aimed_recall)), _EXACT)
+    def share_of_pairs(self, borders: Array, reach: float) -> float:
+        """Return the share of all points that queries with these borders meet at this reach."""
+        return float(((borders <= reach) @ self.cells.blocks.sizes).mean()) / self.points.count
+
+    def repays(self, share: float) -> bool:
+        """Return whether meeting this share of the pairs is cheaper than brute force."""
+        if share > TUNING.most_pairs:
+            info(
+                "neighbours: cells would leave %.0f%% of the pairs, which is too many", 100 * share
+            )
+        return share <= TUNING.most_pairs
 
     def widen(self, searched: float | None, reach: float) -> None:
         """Search the cells that lie beyond the reach `searched`, if any, and within `reach`."""
@@ -140,5 +121,5 @@ class _Search:
             numbers = members[rows]
             offered = self.points.rows(numbers), numbers
             backend.shortlist(
-                self.queries.data, asking, *offered, self.found, skip_own=among_themselves
+                self.queries.data, asking, *offered, self.found[:2], skip_own=among_themselves
             )

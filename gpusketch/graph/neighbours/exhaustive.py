@@ -22,6 +22,8 @@ class Neighbours(NamedTuple):
     indices: Array
     squares: Array
     """The squared distances, nearest first."""
+    recall: float = 1.0
+    """The share of the true neighbours that a sample shows to have been found."""
 
 
 def tile_entries(costs: Costs) -> int:
@@ -51,16 +53,15 @@ def by_brute_force(points: Points, k: int, queries: Points | None = None) -> Nei
 def _by_shortlists(points: Points, queries: Points | None, found: Neighbours) -> None:
     """Fill in `found` by offering each tile of points to all the queries, in one primitive."""
     backend = points.backend
-    asking, numbers = _emptied(found, points.count)
+    asking, numbers = _emptied(found.indices, found.squares, points.count)
     for rows, targets in tiles_of(points, len(asking)):
         data = (queries or points).data
-        backend.shortlist(data, asking, targets, numbers[rows], found, skip_own=queries is None)
+        backend.shortlist(data, asking, targets, numbers[rows], found[:2], skip_own=queries is None)
 
 
 @fused
-def _emptied(found: Neighbours, points: int) -> tuple[Array, Array]:
+def _emptied(indices: Array, squares: Array, points: int) -> tuple[Array, Array]:
     """Empty the lists, and return the numbers of the queries and of the points."""
-    indices, squares = found
     indices[:] = 0
     squares[:] = np.inf
     return np.arange(len(indices), like=indices), np.arange(points, like=indices)
