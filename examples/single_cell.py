@@ -21,7 +21,7 @@ Steps = dict[str, Callable[[sc.AnnData], object]]
 
 def simulated(cells: int, genes: int = 1000) -> sc.AnnData:
     rng = np.random.default_rng(0)
-    markers = 0.8 * rng.standard_normal((TYPES, genes)) * (rng.random((TYPES, genes)) < 0.1)
+    markers = 1.2 * rng.standard_normal((TYPES, genes)) * (rng.random((TYPES, genes)) < 0.1)
     types, depths = rng.integers(TYPES, size=cells), rng.normal(0, 0.3, (cells, 1))
     rates = np.exp(rng.normal(-2, 1, genes) + markers[types] + depths)
     data = sc.AnnData(sp.csr_matrix(rng.poisson(rates), dtype=np.float32))

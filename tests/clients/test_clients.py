@@ -38,10 +38,13 @@ def scanpy_graphs(X, transformer):
     return data.obsp["distances"], data.obsp["connectivities"]
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-def test_scanpy_builds_the_graphs_that_it_does_with_scikit_learn(metric):
+# scikit-learn's brute force gives a point a small Euclidean distance from itself, which scanpy
+# then takes for the distance to the nearest neighbour. Its tree does not.
+@pytest.mark.parametrize(("metric", "algorithm"), [("euclidean", "kd_tree"), ("cosine", "brute")])
+def test_scanpy_builds_the_graphs_that_it_does_with_scikit_learn(metric, algorithm):
+    options = {"n_neighbors": 15, "metric": metric, "algorithm": algorithm}
     ours, theirs = (
-        scanpy_graphs(digits(), module.KNeighborsTransformer(n_neighbors=15, metric=metric))
+        scanpy_graphs(digits(), module.KNeighborsTransformer(**options))
         for module in (gs, neighbors)
     )
     for graph, expected in zip(ours, theirs, strict=True):
