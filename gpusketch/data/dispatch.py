@@ -56,7 +56,8 @@ def dispatched(*, fits: bool = False) -> Callable[[Call], Call]:
                 template = fitted
             # The method runs on a twin whose attributes are arrays, and its changes are taken over.
             twin = object.__new__(type(model))
-            before = {k: _as_array(v) for k, v in vars(model).items() if k != _TEMPLATE}
+            before = {k: _as_array(v) if _is_public(k) else v for k, v in vars(model).items()}
+            before.pop(_TEMPLATE, None)
             vars(twin).update(before)
             result = _called_on_arrays(partial(method, twin), arguments, options)
             changed = {

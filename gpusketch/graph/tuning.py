@@ -64,6 +64,8 @@ class GraphTuning:
     """A step of descent finds about two thirds of what the cells missed."""
     descent_list: int = 12
     """Lists are searched at this length at least, since shorter ones lead to few candidates."""
+    most_descent_list: int = 100
+    """Longer lists are mostly beyond the step's hops, and make judging a subspace expensive."""
     long_list: int = 30
     """Without a subspace the pairs are so expensive that lists of this length repay themselves."""
     descent_pairs: int = 7000

@@ -53,7 +53,9 @@ def true_recall(X, found, queries=None):
 
 
 @pytest.mark.parametrize("kind", ["flat", "graded", "clustered"])
-@pytest.mark.parametrize(("k", "recall"), [(15, 0.95), (1, 0.95), (40, 0.8), (10, 0.99), (10, 1)])
+@pytest.mark.parametrize(
+    ("k", "recall"), [(15, 0.95), (1, 0.95), (40, 0.8), (40, 0.1), (10, 0.99), (10, 1)]
+)
 def test_the_recall_is_reached_and_reported(kind, k, recall):
     model = transformer(n_neighbors=k, recall=recall).fit(points(kind))
     found = true_recall(points(kind), model.kneighbors())

@@ -25,6 +25,8 @@ from .exhaustive import Neighbours, by_brute_force
 
 # A squared distance within this factor of the last true neighbour's is a tie, but for rounding.
 _TIED = 1.0001
+# A query whose own cell cannot fill its list has a huge radius, which a reach of zero would cancel.
+_LEAST_REACH = 1e-3
 
 
 class Recall(NamedTuple):
@@ -75,6 +77,7 @@ def at_recall(points: Points, k: int, queries: Points | None, recall: Recall) ->
     may_descend = (
         queries is None and is_dense_on_host and TUNING.subspace_sample < points.count < 2**31
     )
+    may_descend &= k <= TUNING.most_descent_list
     if may_descend and (projected := _in_subspace(points, sample, recall)):
         search = CellSearch(projected, max(k, TUNING.descent_list), None, recall.rng)
         if found := _widened(points, search, sample, recall.least, descends=True):
@@ -142,7 +145,8 @@ def _reach_for(search: CellSearch, sample: _Sample, missed: float) -> tuple[floa
     needed = np.take_along_axis(borders, cells, 1)
     reach = EXACT
     if missed * needed.size >= 1:
-        reach = min(EXACT * float(np.quantile(needed, max(1 - missed, 0))), EXACT)
+        quantile = np.quantile(needed, max(1 - missed, 0))
+        reach = float(np.clip(EXACT * quantile, _LEAST_REACH, EXACT))
     return reach, search.share_of_pairs(borders, reach)
 
 
