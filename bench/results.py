@@ -61,7 +61,12 @@ def _still_holds(earlier: Run, latest: Run) -> bool:
 
     Nothing may have changed but the version of a peer, all of whose rows were run again.
     """
-    raced: dict[str, set[str]] = {}
+    # A peer that races only in the latest rows has no earlier row to run again.
+    raced: dict[str, set[str]] = {
+        peer["name"]: set()
+        for record in latest["rows"].values()
+        for peer in record.get("peers", ())
+    }
     for name, record in earlier["rows"].items():
         for peer in record.get("peers", ()):
             raced.setdefault(peer["name"], set()).add(name)

@@ -148,3 +148,12 @@ def test_a_peers_new_version_needs_all_of_its_rows_again(changed, run_again, joi
     (found,) = results.merged([run("abc")], run(run_again, **{changed: 3}))
     assert ("c" in found["rows"]) == joins
     assert found["machine"]["versions"][changed] == 3
+
+
+def test_the_version_of_a_peer_that_had_no_rows_does_not_matter():
+    def run(peer, version):
+        described = {"instructions": "AVX2", "versions": {"pandas": version}}
+        return {"machine": described, "pools": {}, "rows": {peer: {"peers": [{"name": peer}]}}}
+
+    (found,) = results.merged([run("faiss", 2)], run("pandas", 3))
+    assert list(found["rows"]) == ["faiss", "pandas"]
