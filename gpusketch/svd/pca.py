@@ -10,14 +10,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from ..backends.chunked import RowChunks
 from ..backends.cuda.runtime import gpu_of, near, to_device, to_host
-from ..backends.protocol import Backend
-from ..backends.structures import Array, chunks
+from ..backends.structures import Array
 from ..core.log import info
 from ..core.options import check_choice, check_flag, check_int, check_real, warn
 from ..core.seeds import RandomState
-from ..data.convert import as_matrix, densified
+from ..data.convert import as_matrix
 from ..data.dispatch import dispatched
 from ..data.features import check_features
 from ..data.jobs import Job, run_job
@@ -29,6 +27,7 @@ from ..linalg.operators import Operator, matrix_operator
 from .axes import Axes, principal_axes
 from .batches import Batches, Scatter, check_covariance_fits
 from .plan import SVDOptions
+from .probabilistic import Gaussian
 from .projector import Projector
 from .randomized import NORMALIZERS
 from .variances import (
@@ -343,8 +342,7 @@ class PCA(Projector):
         """Return the mean of `score_samples`."""
         return self._apply(lambda job: float(self._likelihoods(job.input(), X).mean()), X)
 
-    def _model(self) -> tuple[Array, Array, float, Array]:
-        """Return the axes, their variances, the noise variance and the scales, on the host."""
+    def _model(self) -> Gaussian:
         check_is_fitted(self)
         rounding = float(np.finfo(np.float64).eps)
         axes = orthonormal_rows(to_host(self.components_))
@@ -353,47 +351,16 @@ class PCA(Projector):
         floor = rounding * variances.min() if len(variances) else 0.0
         noise = max(self.noise_variance_, float(floor)) or 1.0
         scales = np.ones(axes.shape[1]) if self.scale_ is None else to_host(self.scale_)
-        return axes, np.maximum(variances, noise), noise, scales.astype(np.float64)
+        return Gaussian(axes, np.maximum(variances, noise), noise, scales.astype(np.float64))
 
     def _model_power(self, power: int) -> Array:
-        """Return the model's covariance to the power 1 or -1."""
-        axes, variances, noise, scales = self._model()
-        matrix = axes.T * variances**power @ axes
-        if len(axes) < len(scales):
-            # Projecting twice removes the rounding that would swamp a large column's precision.
-            elsewhere = np.eye(len(scales)) - axes.T @ axes
-            elsewhere -= elsewhere @ axes.T @ axes
-            matrix += noise**power * elsewhere
-        matrix = (matrix * np.outer(scales, scales) ** power).astype(self.explained_variance_.dtype)
+        matrix = self._model().covariance_power(power).astype(self.explained_variance_.dtype)
         with near(self.components_):
             return matrix if gpu_of(self.components_) is None else to_device(matrix)
 
     def _likelihoods(self, matrix: Matrix, X: Any) -> Array:
         check_features(self, X, reset=False)
-        axes, variances, noise, scales = self._model()
-        mean = to_host(self.mean_)
-        k, n = axes.shape
-        exponent = matrix.exponent
-        log_determinant = (
-            np.log(variances).sum() + (n - k) * math.log(noise) + 2 * np.log(scales).sum()
-        )
-
-        def squared_distances(backend: Backend, _: slice | None, chunk: Any) -> Array:
-            """Return each row's squared Mahalanobis distance from the mean."""
-            chunk = backend.to_host(chunk)
-            parts = []
-            for rows in chunks(chunk.shape[0], n):
-                x = (np.ldexp(densified(chunk[rows]).astype(np.float64), exponent) - mean) / scales
-                scores = x @ axes.T
-                outside = np.square(x - scores @ axes).sum(axis=1) / noise if k < n else 0
-                parts.append(scores**2 @ (1 / variances) + outside)
-            return np.concatenate(parts)
-
-        if isinstance(matrix.rows, RowChunks):
-            squares = np.concatenate(list(matrix.rows.map(squared_distances)))
-        else:
-            squares = squared_distances(matrix.backend, None, matrix.rows)
-        return -(squares + log_determinant + n * math.log(2 * math.pi)) / 2
+        return self._model().log_likelihoods(matrix, to_host(self.mean_))
 
 
 def _mean_unexplained(
