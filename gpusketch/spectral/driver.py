@@ -65,7 +65,7 @@ def spectral_clusters(job: Job, matrix: Matrix, options: SpectralOptions) -> Clu
 def neighbour_recall(job: Job, *, exact: bool) -> Recall | None:
     """Return the recall that lets a search for neighbours be approximate, unless `exact`."""
     rng = np.random.default_rng(job.streams.seed)
-    return None if exact else Recall(TUNING.recall, rng)
+    return None if exact else Recall(TUNING.least_recall, rng, TUNING.aimed_recall)
 
 
 def _build_graph(job: Job, matrix: Matrix, options: SpectralOptions, plan: SpectralPlan) -> _Built:

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 class SpectralTuning:
     default_tol: float = 1e-2
     """The sine of a vector's angle to the true ones. It keeps the cut within 2% of the exact."""
-    recall: float = 0.975
-    """The neighbours' least recall. At 0.95, image patches had cuts up to 5% too high."""
+    aimed_recall: float = 0.99
+    """Over seeds, image patches then have the exact graph's cut. At 0.98 it was 1% higher."""
+    least_recall: float = 0.96
+    """The search for neighbours widens only if its sample does not show this recall."""
 
     # The Chebyshev filter.
     spare_vectors: int = 6

@@ -34,6 +34,12 @@ class Recall(NamedTuple):
 
     least: float
     rng: np.random.Generator
+    aim: float = 0.0
+    """A higher share that the first try aims at, though `least` is enough to end the search."""
+
+    @property
+    def aimed_misses(self) -> float:
+        return 1 - max(self.least, self.aim)
 
 
 class _Sample:
@@ -80,22 +86,22 @@ def at_recall(points: Points, k: int, queries: Points | None, recall: Recall) ->
     may_descend &= k <= TUNING.most_descent_list
     if may_descend and (projected := _in_subspace(points, sample, recall)):
         search = CellSearch(projected, max(k, TUNING.descent_list), None, recall.rng)
-        if found := _widened(points, search, sample, recall.least, descends=True):
+        if found := _widened(points, search, sample, recall, descends=True):
             return found
         info("neighbours: the subspace is given up")
     search = CellSearch(points, k, queries, recall.rng)
-    descends = may_descend and _descent_pays(search, sample, recall.least)
+    descends = may_descend and _descent_pays(search, sample, recall)
     if descends and k < TUNING.long_list:
         search = CellSearch(points, TUNING.long_list, None, recall.rng)
-    return _widened(points, search, sample, recall.least, descends=descends)
+    return _widened(points, search, sample, recall, descends=descends)
 
 
 def _widened(
-    points: Points, search: CellSearch, sample: _Sample, least: float, *, descends: bool
+    points: Points, search: CellSearch, sample: _Sample, recall: Recall, *, descends: bool
 ) -> Neighbours | None:
     """Widen the search until its recall suffices. Return None if it cannot, or not cheaply."""
     backend, k = points.backend, sample.k
-    missed = _first_missed(least, descends=descends)
+    missed = _first_missed(recall, descends=descends)
     reach, share = None, 0.0
     for tries in itertools.count(1):
         searched, share_searched = reach, share
@@ -115,22 +121,24 @@ def _widened(
             if error <= TUNING.recall_error or not sample.grow():
                 break
         info("neighbours: %.1f%% of the pairs give a recall of %.3f", 100 * share, found)
-        spare = 1 - least - TUNING.recall_errors * error
+        spare = 1 - recall.least - TUNING.recall_errors * error
         if 1 - found <= spare:
             return (descent.all_lists(k) if descent else search.found)._replace(recall=found)
         missed *= TUNING.widening * np.clip(spare / max(1 - found, error), 0.25, 1)
     return Neighbours(copied(search.found.indices[:, :k]), copied(search.found.squares[:, :k]))
 
 
-def _first_missed(least: float, *, descends: bool) -> float:
+def _first_missed(recall: Recall, *, descends: bool) -> float:
     """Return the share of the neighbours that the first search of the cells may leave out."""
-    return (1 - least) * (TUNING.missed_before_descent if descends else TUNING.missed_at_first)
+    return recall.aimed_misses * (
+        TUNING.missed_before_descent if descends else TUNING.missed_at_first
+    )
 
 
-def _descent_pays(search: CellSearch, sample: _Sample, least: float) -> bool:
+def _descent_pays(search: CellSearch, sample: _Sample, recall: Recall) -> bool:
     """Return whether a step of descent would spare the cells more work than it takes."""
     with_descent, without = (
-        _reach_for(search, sample, _first_missed(least, descends=descends))[1]
+        _reach_for(search, sample, _first_missed(recall, descends=descends))[1]
         for descends in (True, False)
     )
     spared = (without - with_descent) * search.points.count
@@ -198,7 +206,7 @@ def _in_subspace(points: Points, sample: _Sample, recall: Recall) -> Points | No
     partial_squares = np.square(images[:, 1:] - images[:, :1]).cumsum(axis=2)
     for width in widths:
         kept = (np.argsort(partial_squares[..., width - 1], kind="stable")[:, :k] < k).mean()
-        if 1 - kept <= TUNING.missed_in_subspace * (1 - recall.least):
+        if 1 - kept <= TUNING.missed_in_subspace * recall.aimed_misses:
             info("neighbours: %d dimensions keep %.0f%% of the lists", width, 100 * kept)
             return Points(backend, backend.product(points.data, copied(axes[:, :width])))
     return None
