@@ -52,8 +52,8 @@ _CLEAR_COMMUNITIES = 0.6
     "n_clusters",
     callback=_cluster_counts,
     metavar="C|RxC|auto",
-    help="Number of clusters, or of row and column clusters. With --memory, auto finds the "
-    "best.  [default: 10]",
+    help="Number of clusters, or of row and column clusters. With --memory, auto searches "
+    "for a good count.  [default: 10]",
 )
 @click.option("--rank", type=click.IntRange(1), help="Rank of each dense block.  [default: 50]")
 @click.option(
