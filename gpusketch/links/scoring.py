@@ -5,7 +5,7 @@ Rows are prepared on the host with SciPy, a chunk at a time. The back end does t
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,7 +77,7 @@ class Scorer:
         r, c = np.maximum(graph.out_degrees, 1), np.maximum(graph.in_degrees, 1)
         self.graph = graph
         self._short_paths = [
-            (path.first, 2 if path.last is None else path.last, terms[name] * path.weight(r, c))
+            (path.first, path.last, terms[name] * path.weight(r, c))
             for name, path in SHORT_PATHS.items()
             if name in terms
         ]
@@ -180,8 +180,8 @@ class Scorer:
         return backend.product(projected.reshape(count, -1), self._core).reshape(count, -1, width)
 
 
-def _row_chunks(rows: int) -> Iterator[slice]:
-    return iter(tracked(list(chunks(rows, entries=TUNING.chunk_rows)), "scoring links"))
+def _row_chunks(rows: int) -> Iterable[slice]:
+    return tracked(list(chunks(rows, entries=TUNING.chunk_rows)), "scoring links")
 
 
 def _reweighted(links: Any, weights: Array) -> Any:

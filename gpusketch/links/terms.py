@@ -27,15 +27,15 @@ class Weights(NamedTuple):
 
 
 class ShortPath(NamedTuple):
-    """A path from a row through one node to a column, or with no `last` step, straight there."""
+    """A path from a row through one node to a column, or straight there if `last` is STAY."""
 
     first: int
-    last: int | None
+    last: int
     weight: Callable[[Array, Array], Array]
     """Gives the weight of each node in the middle from its degrees out and in, at least one."""
 
 
-FORWARD, BACKWARD = 0, 1
+FORWARD, BACKWARD, STAY = 0, 1, 2
 
 # The baselines count a directed graph's middle nodes by their links out, which the path takes.
 PLAIN_PATHS = {
@@ -43,12 +43,13 @@ PLAIN_PATHS = {
     "Adamic-Adar": ShortPath(FORWARD, FORWARD, lambda r, c: 1 / np.log(np.maximum(r, 2))),
     "resource allocation": ShortPath(FORWARD, FORWARD, lambda r, c: 1 / r),
 }
-SHORT_PATHS = PLAIN_PATHS | {
+DIRECTED_PATHS = {
     "shared targets": ShortPath(FORWARD, BACKWARD, lambda r, c: 1 / c),
     "shared sources": ShortPath(BACKWARD, FORWARD, lambda r, c: 1 / r),
     "reversed paths": ShortPath(BACKWARD, BACKWARD, lambda r, c: 1 / (r + c)),
-    "reciprocity": ShortPath(BACKWARD, None, lambda r, c: np.ones_like(r)),
+    "reciprocity": ShortPath(BACKWARD, STAY, lambda r, c: np.ones_like(r)),
 }
+SHORT_PATHS = PLAIN_PATHS | DIRECTED_PATHS
 THREE_STEPS = {f"three steps, a={a}, b={b}": (a, b) for a in (0.5, 1) for b in (0.5, 1)}
 """The exponents of each term. Their weights must be products u_a v_b, so one pass serves all."""
 CLUSTERED = {f"clustered, p={p}": p for p in (1, 4)}

@@ -15,7 +15,7 @@ from .graph import BIPARTITE, LinkGraph, draw_folds, with_entries
 from .likelihood import Examples, choose_weights
 from .measures import hits_of, ndcgs, recalls
 from .scoring import Network, Rows, Scorer
-from .terms import CLUSTERED, PLAIN_PATHS, POPULARITY, THREE_STEPS, Weights, term_names
+from .terms import CLUSTERED, DIRECTED_PATHS, POPULARITY, THREE_STEPS, Weights, term_names
 from .tuning import TUNING
 
 # Lists by most terms alone are better if they favour columns of lower degree, by this exponent.
@@ -101,12 +101,10 @@ def fit_weights(backend: Backend, trials: list[Trial]) -> Weights | None:
 
 def _candidate_sources(kind: str) -> Iterator[tuple[Weights, int]]:
     """Yield the scores whose best columns are the first candidates, and how many each offers."""
-    names = term_names(kind)
     if kind != BIPARTITE:
-        by_degree = "resource allocation"
-        others = (name for name in names if name not in {*PLAIN_PATHS, *THREE_STEPS, *CLUSTERED})
-        short = dict.fromkeys([by_degree, *others], 1.0) | {POPULARITY: 0.0}
-        yield Weights(short), TUNING.candidates
+        # The plain paths all reach the same columns, so one of them stands for the three.
+        directed = [name for name in term_names(kind) if name in DIRECTED_PATHS]
+        yield Weights(dict.fromkeys(["resource allocation", *directed], 1.0)), TUNING.candidates
     yield Weights(dict.fromkeys(THREE_STEPS, 1.0), _CANDIDATES_EXPONENT), TUNING.candidates
     yield Weights({next(iter(CLUSTERED)): 1.0}, _CANDIDATES_EXPONENT), TUNING.candidates // 2
     yield Weights({POPULARITY: 1.0}), TUNING.list_length
@@ -133,6 +131,7 @@ def _are_outsiders(best: Array, candidates: Array) -> Array:
 
 def _examples(backend: Backend, trials: list[Trial], candidates: list[Array]) -> Examples | None:
     """Return every term's value for the candidates of the rows that have a hit, if any has."""
+    names = term_names(trials[0].network.graph.kind)
     parts = []
     for (split, network), columns in zip(trials, candidates, strict=True):
         hits = hits_of(split.held_out[split.fitting_rows], columns)
@@ -142,14 +141,11 @@ def _examples(backend: Backend, trials: list[Trial], candidates: list[Array]) ->
         pairs = np.nonzero(listed)[0], columns[useful][listed]
         values = [
             Scorer(backend, network, Weights({name: 1.0})).entries(backend, rows, *pairs)
-            for name in term_names(network.graph.kind)
+            for name in names
         ]
         log_degrees = np.log(np.maximum(network.graph.in_degrees[pairs[1]], 1))
         parts.append([*values, log_degrees, hits[useful][listed], listed.sum(axis=1)])
     *values, log_degrees, hits, sizes = map(np.concatenate, zip(*parts, strict=True))
-    names = term_names(trials[0].network.graph.kind)
-    return (
-        Examples(dict(zip(names, values, strict=True)), log_degrees, hits, sizes)
-        if len(hits)
-        else None
-    )
+    if not len(hits):
+        return None
+    return Examples(dict(zip(names, values, strict=True)), log_degrees, hits, sizes)
