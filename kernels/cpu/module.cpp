@@ -20,6 +20,8 @@ void bind_link_scores(nb::module_&);
 void bind_means(nb::module_&);
 void bind_narrow_product(nb::module_&);
 void bind_neighbours(nb::module_&);
+void bind_number_names(nb::module_&);
+void bind_parse_cells(nb::module_&);
 void bind_qr_pass(nb::module_&);
 void bind_recording(nb::module_&);
 void bind_reductions(nb::module_&);
@@ -60,6 +62,8 @@ GS_EXPANDED_MODULE(GS_MODULE, module) {
   bind_means(module);
   bind_narrow_product(module);
   bind_neighbours(module);
+  bind_number_names(module);
+  bind_parse_cells(module);
   bind_qr_pass(module);
   bind_recording(module);
   bind_reductions(module);

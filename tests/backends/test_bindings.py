@@ -67,6 +67,9 @@ ARGUMENTS = {
     "labels distances runners_up workspace threads",
     "nearest_in_two_hops": "points rows links hop indices squares threads",
     "nearest_neighbours": "points targets indices distances threads",
+    "number_names": "offsets characters count known_ends known_characters slots numbers",
+    "parse_cells": "text width delimiter point comma longest_cell columns flags "
+    "numbers integers bounds characters",
     "philox_words": "words key",
     "propagate_labels": "indptr indices weights node_sizes node_labels label_loads "
     "capacity rounds groups salt threads",
@@ -115,6 +118,7 @@ FREE_AXES = {
     "mark_cells": {"gaps": [1]},
     "nearest_among": {"centres": [0], "candidates": [0, 1]},
     "nearest_in_two_hops": {"points": [1], "links": [1]},
+    "number_names": {"known_ends": [0], "known_characters": [0]},
     "propagate_labels": {"label_loads": [0]},
     "qr_pass": {"against": [1]},
     "shortlist": {"rows": [0]},
@@ -249,6 +253,13 @@ def recorded_calls():
     kernels.auction(
         lists, np.float32(lists), np.ones(3), np.ones(4, int), 0.1, 9, lists[:, 0].copy()
     )
+    line = np.frombuffer(b"1.5,7,ab\n", np.uint8)
+    outputs = np.empty((1, 1)), np.empty((1, 1), np.int64), np.empty(2, np.int32), line.copy()
+    kernels.parse_cells(
+        line, 3, ord(","), True, False, 9, np.arange(3), np.zeros(1, bool), *outputs
+    )
+    table = np.zeros(9, np.int64), np.empty(20, np.uint8), np.zeros(8, np.uint64)
+    kernels.number_names(np.array([0, 4, 9]), line, 0, *table, np.empty(2, np.int32))
     kernels.philox_words(np.zeros(4, np.uint32), 0)
     return calls
 
