@@ -8,11 +8,7 @@ from typing import Any
 import click
 
 from .. import __version__
-from .approx import approx
-from .clusters import kmeans, spectral
-from .doctor import doctor
-from .links import links
-from .sketches import sparsify, svd
+from . import apply, approx, doctor, kmeans, links, pca, sketches, spectral
 
 
 class _Commands(click.Group):
@@ -39,16 +35,22 @@ class _Commands(click.Group):
 def main() -> None:
     """Low-rank approximations and clusterings of large matrices, by sketching.
 
-    Every command reads tables (CSV, Parquet, Excel), graphs (edge lists, METIS, Pajek, DIMACS),
-    matrices (.npy, .npz, MATLAB, HDF5, Matrix Market, LIBSVM, .fvecs) and single-cell counts (10x,
-    .h5ad), compressed or not. For example:
+    Every command reads tables (CSV, Parquet, Arrow, JSON lines, Excel), graphs (edge lists, METIS,
+    Pajek, DIMACS), matrices (.npy, .npz, MATLAB, HDF5, Zarr, safetensors, Matrix Market, LIBSVM,
+    .fvecs) and counts of genes (10x, .h5ad, loom, GCT, GEO), compressed or not. The file - is
+    standard input. For example:
 
     \b
+      gpusketch kmeans points.csv -k 2-20 --standardize -o model.npz
+      gpusketch apply model.npz more.csv -o clusters.csv
+      gpusketch pca embeddings.parquet -k 50 -o scores.parquet
       gpusketch approx graph.txt.gz --clusters auto --memory 1000000 --compare
       gpusketch links graph.txt.gz --undirected -o links.csv
-      gpusketch kmeans points.csv -k 10 -o clusters.csv
     """
 
 
-for command in (approx, links, svd, sparsify, kmeans, spectral, doctor):
+for command in (
+    *(approx.approx, links.links, sketches.svd, pca.pca, sketches.sparsify),
+    *(kmeans.kmeans, spectral.spectral, apply.apply, doctor.doctor),
+):
     main.add_command(command)

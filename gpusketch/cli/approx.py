@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cache, partial
-from pathlib import Path
 from typing import Any
 
 import click
@@ -14,7 +13,7 @@ from ..blockwise.partition import PARTITIONERS
 from ..blockwise.svd import clustered_svd
 from ..data.convert import as_csr
 from ..io.dataset import Dataset
-from ..io.names import write_table
+from ..io.writing import write_table
 from ..svd.randomized import randomized_svd
 from .graphs import (
     largest_component_of,
@@ -42,7 +41,7 @@ _CLEAR_COMMUNITIES = 0.6
 
 
 @computing_command(
-    "Save the approximation (.npz), or each node's cluster and links (.csv, .tsv).",
+    "Write each node's cluster or links (.csv, .tsv, .parquet), or save the approximation (.npz).",
     "the blocks, and error against memory",
     expects_graph=True,
     example="graph.txt.gz --undirected --clusters auto --memory 1000000 --compare",
@@ -55,7 +54,9 @@ _CLEAR_COMMUNITIES = 0.6
     help="Number of clusters, or of row and column clusters. With --memory, auto searches "
     "for a good count.  [default: 10]",
 )
-@click.option("--rank", type=click.IntRange(1), help="Rank of each dense block.  [default: 50]")
+@click.option(
+    "-k", "--rank", type=click.IntRange(1), help="Rank of each dense block.  [default: 50]"
+)
 @click.option(
     "--memory", type=click.IntRange(1), help="In place of --rank: the most floats to store."
 )
@@ -115,7 +116,7 @@ def approx(
 ) -> None:
     """Approximate a graph or sparse matrix by a clustered SVD."""
     if (links and not run.wants_table) or (katz is not None and not links):
-        raise ValueError("--katz needs --links, which needs -o with a .csv or .tsv file.")
+        raise ValueError("--katz needs --links, which needs -o with a .csv, .tsv or .parquet file.")
     if options["rank"] is None and options["memory"] is None:
         options["rank"] = 50
     data = run.read()
@@ -197,24 +198,24 @@ def approx(
         scorer = result if katz is None else result.katz(katz)
         run.write(partial(write_links, scorer.top_links(links, exclude=A), data))
     elif run.wants_table:
-        run.write(partial(_write_clusters, result, data))
+        _write_clusters(run, result, data)
     else:
-        run.write(partial(result.save, row_names=data.row_names, col_names=data.col_names))
+        run.save(result, data)
     run.draw(
         lambda plot, ax: plot.block_structure(A, result, ax),
         lambda plot, ax: plot.error_against_memory(curves(), ax),
     )
 
 
-def _write_clusters(result: ClusteredApproximation, data: Dataset, path: Path) -> None:
+def _write_clusters(run: Run, result: ClusteredApproximation, data: Dataset) -> None:
     """Write each node's cluster, listing rows and columns separately if they differ."""
     rows, columns = row_and_column_names(data)
     if np.array_equal(rows, columns) and np.array_equal(result.row_labels, result.col_labels):
-        return write_table(path, ["name", "cluster"], zip(rows, result.row_labels, strict=True))
-    sides = ("row", rows, result.row_labels), ("column", columns, result.col_labels)
-    lines = (
-        (name, side, label)
-        for side, names, labels in sides
-        for name, label in zip(names, labels, strict=True)
-    )
-    return write_table(path, ["name", "side", "cluster"], lines)
+        run.write_rows(data, ["cluster"], [result.row_labels])
+        return
+    table = [
+        np.concatenate([rows, columns], dtype=None if rows.dtype == columns.dtype else object),
+        np.repeat(["row", "column"], [len(rows), len(columns)]),
+        np.concatenate([result.row_labels, result.col_labels]),
+    ]
+    run.write(partial(write_table, header=["name", "side", "cluster"], columns=table))

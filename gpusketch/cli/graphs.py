@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import scipy.sparse as sp
 
 from ..backends.structures import Array
 from ..io.dataset import Dataset
-from ..io.names import write_table
+from ..io.writing import write_table
 from .run import names_or_numbers
 
 largest_component_option = click.option(
@@ -28,13 +27,13 @@ def row_and_column_names(data: Dataset) -> list[Any]:
 
 def named_links(
     found: tuple[Array, Array], data: Dataset, rows: Array | None = None
-) -> Iterator[tuple[Any, Any, Any]]:
-    """Return the source, target and score of each link that `top_links` found for these rows."""
+) -> tuple[Array, Array, Array]:
+    """Return the sources, targets and scores of the links that `top_links` found for these rows."""
     sources, columns = row_and_column_names(data)
     sources = sources if rows is None else sources[rows]
     targets, scores = found
     places = np.nonzero(targets >= 0)
-    return zip(sources[places[0]], columns[targets[places]], scores[places], strict=True)
+    return sources[places[0]], columns[targets[places]], scores[places]
 
 
 def write_links(
@@ -63,6 +62,7 @@ def largest_component_of(data: Dataset) -> Dataset:
         row_names=rows[kept[:m]],
         col_names=columns[kept[-n:]],
         labels=None if data.labels is None else data.labels[kept[:m]],
+        row_numbers=None if data.row_numbers is None else data.row_numbers[kept[:m]],
     )
 
 

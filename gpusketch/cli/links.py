@@ -19,17 +19,14 @@ from .graphs import (
     row_and_column_names,
     write_links,
 )
-from .run import Run, computing_command
+from .run import SHOWN_ROWS, Run, computing_command
 
 if TYPE_CHECKING:
     from ..links.estimator import LinkPredictor
 
-# Without -o or --for, the report shows the links of this many rows.
-_SHOWN_ROWS = 3
-
 
 @computing_command(
-    "Write the links (.csv, .tsv), or save the model (.npz).",
+    "Write the links (.csv, .tsv, .parquet), or save the model (.npz).",
     None,
     expects_graph=True,
     example="ratings.csv --bipartite -n 20 -o suggestions.csv",
@@ -61,7 +58,7 @@ def links(
     run.describe(data)
     rows = _rows_named(data, names) if names else None
     if rows is None and not run.wants_table:
-        rows = np.arange(min(_SHOWN_ROWS, data.matrix.shape[0]))
+        rows = np.arange(min(SHOWN_ROWS, data.matrix.shape[0]))
     model = LinkPredictor(
         bipartite=_is_bipartite(data),
         weighted="auto" if weighted is None else weighted,
@@ -72,11 +69,11 @@ def links(
     )
     _report_validation(run, model)
     if rows is not None:
-        _report_links(run, found, data, rows)
+        report_links(run, found, data, rows)
     if run.wants_table:
         run.write(partial(write_links, found, data, rows=rows))
     else:
-        run.write(partial(model.save, row_names=data.row_names, col_names=data.col_names))
+        run.save(model, data)
 
 
 def _is_bipartite(data: Dataset) -> bool:
@@ -115,10 +112,10 @@ def _report_validation(run: Run, model: LinkPredictor) -> None:
         run.report("", f"{measures['recall']:.3f}  {measures['ndcg']:.3f}  {name}")
 
 
-def _report_links(run: Run, found: tuple[Array, Array], data: Dataset, rows: Array) -> None:
+def report_links(run: Run, found: tuple[Array, Array], data: Dataset, rows: Array) -> None:
     listed: list[dict[str, Any]] = [
         {"source": source, "target": target, "score": score}
-        for source, target, score in named_links(found, data, rows)
+        for source, target, score in zip(*named_links(found, data, rows), strict=True)
     ]
     run.facts["links"] = listed
     row_names, column_names = row_and_column_names(data)

@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from ..io.dataset import FORMATS
+from ..io.dataset import FORMATS, STANDARD_INPUT
 
 Decorator = Callable[[Any], Any]
 
@@ -49,6 +49,23 @@ def choice(*names: str, choices: dict[str, str], help: str, **settings: Any) -> 
     )
 
 
+class _Table(click.Option):
+    """An option that names a further table to write."""
+
+
+def table_option(*names: str, help: str) -> Decorator:
+    kind = click.Path(dir_okay=False, path_type=Path)
+    return click.option(*names, cls=_Table, type=kind, help=f"{help} (.csv, .tsv, .parquet).")
+
+
+def is_table(option: click.Parameter) -> bool:
+    return isinstance(option, _Table)
+
+
+def _input_path(_: click.Context, __: click.Parameter, name: str) -> Path:
+    return STANDARD_INPUT if name == "-" else Path(name)
+
+
 def shared_options(output: str, plot: str | None) -> list[Decorator]:
     """Return the decorators that add the file argument and the shared options to a command.
 
@@ -75,7 +92,7 @@ def shared_options(output: str, plot: str | None) -> list[Decorator]:
     option: Any = click.option
     drawing = option("--plot", type=target, help=f"Draw {plot} to a .png, .svg or .pdf.", **outputs)
     return [
-        click.argument("file", type=click.Path(exists=True, path_type=Path)),
+        click.argument("file", type=click.Path(exists=True, allow_dash=True), callback=_input_path),
         option("-o", "--output", type=target, help=output, **outputs),
         *([drawing] if plot else []),
         option("--json", "as_json", is_flag=True, help="Report as one JSON object.", **outputs),
@@ -112,6 +129,16 @@ def shared_options(output: str, plot: str | None) -> list[Decorator]:
             "--columns",
             metavar="LIST",
             help="Keep these, as in age,3,5-9. Of an edge list: its two ends.",
+            **reading,
+        ),
+        option("--drop-columns", metavar="LIST", help="Leave these out, as in zip,7-9.", **reading),
+        option(
+            "--skip-lines",
+            type=click.IntRange(0),
+            default=0,
+            show_default=False,
+            metavar="N",
+            help="Ignore the first N lines.",
             **reading,
         ),
         option("--transpose", is_flag=True, help="Swap rows and columns.", **reading),

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import json
-import signal
 import sys
-import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, fields
-from functools import wraps
+from functools import partial, wraps
 from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar
@@ -27,10 +24,14 @@ from ..data.convert import as_matrix, is_sparse
 from ..data.sources.packed import packing_of
 from ..io.dataset import Dataset, ReadOptions
 from ..io.read import read_file
-from .options import GroupedCommand, shared_options
+from ..io.writing import TABLES, write_table
+from .options import GroupedCommand, is_table, shared_options
+from .process import cleaning_up, ending_at_once, output_to_stderr
+from .targets import check_targets
 
 T = TypeVar("T")
-TABLES = (".csv", ".tsv")
+DEFAULT_RANK = 10
+SHOWN_ROWS = 3  # If no table is written, a report shows the results of this many rows.
 PICTURES = (".png", ".svg", ".pdf")
 
 
@@ -72,15 +73,12 @@ class Run:
         size = f"{m:,} x {n:,}, {data.matrix.dtype}"
         if is_sparse(data.matrix):
             size += f", {data.matrix.nnz:,} non-zeros"
-        self.report(
-            "input",
-            f"{size} ({data.kind})",
-            shape=[m, n],
-            format=data.kind,
-            notes=data.notes + data.doubts,
-        )
+        self.report("input", f"{size} ({data.kind})", shape=[m, n], format=data.kind, notes=[])
         for note in data.notes + data.doubts:
-            self.report("note", note)
+            self.note(note)
+
+    def note(self, text: str) -> None:
+        self.report("note", text, notes=[*self.facts.get("notes", ()), text])
 
     def report(self, label: str, text: object, **facts: Any) -> None:
         """Record `facts` for --json, and print the label and text unless --json was given."""
@@ -108,12 +106,29 @@ class Run:
     def wants_table(self) -> bool:
         return self.output is not None and self.output.suffix.lower() in TABLES
 
-    def write(self, writer: Callable[[Path], None]) -> None:
-        """Call `writer` with the path given to -o, if there is one."""
-        if self.output:
-            with _interrupts(signal.default_int_handler):
-                writer(self.output)
-            self.report("written", self.output, output=str(self.output))
+    def write(
+        self, writer: Callable[[Path], None], path: Path | None = None, fact: str = "output"
+    ) -> None:
+        """Call `writer` with the path, or else with the one given to -o, if there is one."""
+        if path := path or self.output:
+            with cleaning_up():
+                writer(path)
+            self.report("written", path, **{fact: str(path)})
+
+    def save(self, result: Any, data: Dataset) -> None:
+        """Save a result or a model to -o, with the data's names."""
+        self.write(partial(result.save, row_names=data.row_names, col_names=data.col_names))
+
+    def write_rows(self, data: Dataset, header: Sequence[str], columns: Iterable[Array]) -> None:
+        """Write a table to -o that has these columns after the name of each of the data's rows.
+
+        If rows were left out and names are repeated, a last column gives the rows' numbers.
+        """
+        names = names_or_numbers(data.row_names, data.matrix.shape[0])
+        header, columns = ["name", *header], [names, *columns]
+        if data.row_numbers is not None and len({*names.tolist()}) < len(names):
+            header, columns = [*header, "row"], [*columns, data.row_numbers]
+        self.write(partial(write_table, header=header, columns=columns))
 
     def draw(self, *panels: Callable[[Any, Any], object]) -> None:
         """Draw the panels side by side to the path given to --plot, if there is one.
@@ -131,7 +146,7 @@ class Run:
         ):
             panel(plot, ax)
         figure.suptitle(self.file.name, parse_math=False)
-        with _interrupts(signal.default_int_handler), atomic_file(self.plot) as file:
+        with cleaning_up(), atomic_file(self.plot) as file:
             figure.savefig(file, format=self.plot.suffix.lower()[1:])
         self.report("plotted", self.plot, plot=str(self.plot))
 
@@ -140,42 +155,15 @@ def names_or_numbers(names: Array | None, count: int) -> Array:
     return np.arange(count) if names is None else names
 
 
-@contextmanager
-def _interrupts(handler: Any) -> Iterator[None]:
-    """Handle Ctrl-C with `handler` within the block.
-
-    Do nothing outside the main thread, or if the signal is being ignored.
-    """
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is signal.SIG_IGN
-    ):
-        yield
-        return
-    previous = signal.signal(signal.SIGINT, handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, previous)
+def component_names(count: int) -> list[str]:
+    return [f"component_{n + 1}" for n in range(count)]
 
 
-def _check_target(path: Path | None, suffixes: tuple[str, ...], source: Path) -> None:
-    """Raise ValueError if the output must not or cannot be written, so that no work is wasted."""
-    if path is None:
-        return
-    if path.exists() and path.samefile(source):
-        raise ValueError(f"{path} is the input, which is never overwritten.")
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"{path} must end in {', '.join(suffixes)}.")
-    if not path.parent.is_dir():
-        raise ValueError(f"The folder {path.parent} does not exist.")
-    if path.exists() and not path.is_file():
-        raise ValueError(f"{path} is not a regular file.")
-    try:
-        # The output is first written beside its target, so the folder must accept a new file.
-        tempfile.TemporaryFile(dir=path.resolve().parent).close()
-    except OSError as error:
-        raise ValueError(f"{path} cannot be written: {error.strerror}.") from error
+def shown(values: Array, form: str) -> str:
+    """Return the first few values for a line of the report."""
+    return " ".join(format(value, form) for value in values[:8]) + (
+        " ..." if len(values) > 8 else ""
+    )
 
 
 def computing_command(
@@ -184,6 +172,7 @@ def computing_command(
     *,
     suffixes: tuple[str, ...] = (".npz", *TABLES),
     expects_graph: bool = False,
+    expects_points: bool = False,
     example: str,
 ) -> Callable[[Callable[..., None]], click.Command]:
     """Return a decorator that makes a command of a function of a `Run` and its own options."""
@@ -198,21 +187,29 @@ def computing_command(
             }
             run = Run(
                 file,
-                ReadOptions(**reading, expects_graph=expects_graph, as_flags=True),
+                ReadOptions(
+                    **reading,
+                    expects_graph=expects_graph,
+                    expects_points=expects_points,
+                    as_flags=True,
+                ),
                 given.pop("float32"),
                 given.pop("output"),
                 given.pop("plot", None),
                 given.pop("as_json"),
                 {"random_state": seed, "device": device},
             )
-            _check_target(run.output, suffixes, file)
-            _check_target(run.plot, PICTURES, file)
+            tables = [
+                (given[str(option.name)], TABLES) for option in built.params if is_table(option)
+            ]
+            check_targets(
+                [(run.output, suffixes), (run.plot, PICTURES), *tables], file, given.get("model")
+            )
             if run.plot:
                 import_module("gpusketch.plot")
-            # Python would see Ctrl-C only once a long kernel or METIS returned. Nothing needs
-            # cleaning up until a file is being written, so the signal may simply end the process.
             with (
-                _interrupts(signal.SIG_DFL),
+                ending_at_once(),
+                output_to_stderr() if run.as_json else nullcontext(),
                 show_progress() if sys.stderr.isatty() and not verbose else nullcontext(),
                 printing_to(sys.stderr if verbose else None),
             ):

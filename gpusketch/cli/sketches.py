@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,15 @@ import scipy.sparse as sp
 
 from ..data.archive import atomic_file
 from ..io.dataset import Dataset
-from ..io.names import write_table
 from ..io.stream import stream_file
+from ..io.writing import TABLES, write_table
 from ..sketch.sparsify import SCHEMES
 from ..sketch.sparsify import sparsify as sparsified
 from ..svd.randomized import randomized_svd
+from ..svd.result import CentredSVD
 from ..svd.sampled import sampled_svd
 from .options import choice
-from .run import TABLES, Run, computing_command, names_or_numbers
+from .run import DEFAULT_RANK, Run, component_names, computing_command, names_or_numbers, shown
 
 _SCHEMES = {
     "magnitude": "larger for large entries",
@@ -50,13 +52,26 @@ def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
     return Dataset(source, "stream")
 
 
+def _shape_by_a_pass(source: Any) -> tuple[int, int]:
+    """Return the shape of a streamed edge list, or of as much of it as admits the default rank."""
+    m = n = 0
+    for rows, columns, _ in source():
+        m, n = max(m, int(rows.max(initial=0)) + 1), max(n, int(columns.max(initial=0)) + 1)
+        if min(m, n) >= DEFAULT_RANK:
+            break
+    return m, n
+
+
 @computing_command(
-    "Save the SVD (.npz), or each row's coordinates U s (.csv, .tsv).",
+    "Write each row's coordinates U s (.csv, .tsv, .parquet), or save the SVD (.npz).",
     "the singular values and what they explain",
     example="table.csv -k 10 --center -o components.csv --plot spectrum.png",
 )
 @click.option(
-    "-k", "--rank", type=click.IntRange(1), default=10, help="Number of singular triplets."
+    "-k",
+    "--rank",
+    type=click.IntRange(1),
+    help=f"Number of singular triplets.  [default: {DEFAULT_RANK}, or all if there are fewer]",
 )
 @choice(
     "--method",
@@ -95,10 +110,12 @@ def _input(run: Run, stream: bool, *, takes_source: bool) -> Dataset:
     help="Sampled: 2 gives one side's vectors, 3 both, more refine them.",
 )
 def svd(
-    run: Run, rank: int, method: str | None, stream: bool, tol: float | None, **options: Any
+    run: Run, rank: int | None, method: str | None, stream: bool, tol: float | None, **options: Any
 ) -> None:
     """Compute the leading singular triplets of a matrix."""
     data = _input(run, stream, takes_source=method != "randomized")
+    if rank is None:
+        rank = min(DEFAULT_RANK, *(data.matrix.shape or _shape_by_a_pass(data.matrix)))
     if method is None:
         method = "sampled" if callable(data.matrix) else "randomized"
     options = {name: value for name, value in options.items() if value is not None}
@@ -112,41 +129,28 @@ def svd(
         partial(routine, data.matrix, rank, tol=tol, **options, **run.settings),
         lambda result: result.device,
     )
-    shown = " ".join(f"{value:.5g}" for value in result.s[:8])
-    if rank > 8:
-        shown += " ..."
-    run.report("singular values", shown, singular_values=result.s, method=method)
+    run.report("singular values", shown(result.s, ".5g"), singular_values=result.s, method=method)
     error = result.relative_error
     run.report(
         "relative error", "not measured" if error is None else f"{error:.4f}", relative_error=error
     )
-
-    def write_scores(path: Path) -> None:
-        """Write each row's coordinates U s, or each column's V s if the result has no U."""
-        if result.U is None:
-            vectors = result.Vt.T
-            names = data.col_names
-        else:
-            vectors = result.U
-            names = data.row_names
-        lines = (
-            [name, *row]
-            for name, row in zip(
-                names_or_numbers(names, len(vectors)), vectors * result.s, strict=True
-            )
-        )
-        write_table(path, ["name", *(f"component_{n + 1}" for n in range(rank))], lines)
-
-    run.write(
-        write_scores
-        if run.wants_table
-        else partial(result.save, row_names=data.row_names, col_names=data.col_names)
-    )
+    if not run.wants_table:
+        if run.output and options.get("center"):
+            means = np.asarray(data.matrix.mean(axis=0, dtype=np.float64)).ravel()
+            result = CentredSVD(**vars(result), mean=means)
+        run.save(result, data)
+    elif result.U is None:
+        run.note("wrote the columns' coordinates V s; --passes 3 gives the rows'")
+        scores = result.Vt.T * result.s
+        run.write_rows(Dataset(scores, data.kind, data.col_names), component_names(rank), scores.T)
+    else:
+        scores = result.U * result.s
+        run.write_rows(replace(data, matrix=scores), component_names(rank), scores.T)
     run.draw(lambda plot, ax: plot.spectrum(result, ax))
 
 
 @computing_command(
-    "Write SciPy's .npz, Matrix Market (.mtx), or named entries (.csv, .tsv).",
+    "Write SciPy's .npz, Matrix Market (.mtx), or named entries (.csv, .tsv, .parquet).",
     None,
     suffixes=(".npz", ".mtx", *TABLES),
     example="matrix.npy --density 0.1 -o sketch.npz",
@@ -177,9 +181,7 @@ def sparsify(run: Run, density: float, scheme: str, stream: bool) -> None:
             ends = [
                 np.asarray(names_or_numbers(names, size))[indices] for names, size, indices in sides
             ]
-            return write_table(
-                path, ["source", "target", "weight"], zip(*ends, entries.data, strict=True), names=2
-            )
+            return write_table(path, ["source", "target", "weight"], [*ends, entries.data], names=2)
         from scipy.io import mmwrite
 
         with atomic_file(path) as file:

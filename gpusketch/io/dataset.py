@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from ..backends.structures import Array, Operand
 
 FORMATS = ("edges", "table", "libsvm", "metis")
+STANDARD_INPUT = Path("standard input")
+"""This very object stands for standard input. An equal path is an ordinary file."""
 
 
 @dataclass(eq=False)
@@ -24,6 +27,9 @@ class Dataset:
         How the file was understood.
     doubts : list of str
         Guesses that could be wrong, each with the option that settles it.
+    row_numbers : array or None
+        If rows were left out, the place of each remaining one among the file's rows, from 0. Rows
+        without names of their own then have these as `row_names`.
     """
 
     matrix: Operand
@@ -33,11 +39,12 @@ class Dataset:
     labels: Array | None = None
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    row_numbers: Array | None = None
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The options of `read_dataset`, and two more that only the commands set."""
+    """The options of `read_dataset`, and some more that only the commands set."""
 
     format: str | None = None
     undirected: bool = False
@@ -53,8 +60,14 @@ class ReadOptions:
     columns: str | Sequence[str | int] | None = None
     transpose: bool = False
     drop_missing: bool = False
+    drop_columns: str | Sequence[str | int] | None = None
+    skip_lines: int = 0
+    model_columns: Sequence[str] | None = None
+    """The headings that a fitted model needs. If a table has them all, they are its matrix."""
     expects_graph: bool = False
     """Whether two or three integer columns are taken for edges rather than refused."""
+    expects_points: bool = False
+    """Whether such columns are taken for a table, if they have a header."""
     as_flags: bool = False
     """Whether messages spell options as command-line flags rather than as Python arguments."""
 
@@ -73,3 +86,14 @@ class ReadOptions:
         if isinstance(value, bool):
             return f"--{flag}" if value else f"--no-{flag}"
         return f"--{flag} {value}"
+
+    @property
+    def remedy_for_missing(self) -> str:
+        """The end of an error about a missing value."""
+        return f"; {self.spell('drop_missing', True)} leaves out such rows"
+
+    def refuse(self, *options: str, what: str) -> None:
+        """Raise ValueError if one of these options is set, since it cannot apply to `what`."""
+        for option in options:
+            if value := getattr(self, option):
+                raise ValueError(f"{self.spell(option, value)} cannot apply to {what}")

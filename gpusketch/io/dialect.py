@@ -6,6 +6,8 @@ import csv
 import re
 from collections import Counter
 from dataclasses import dataclass
+from itertools import compress, count
+from operator import not_
 
 CELL_CHARACTERS = 1 << 17
 # The quantifiers are possessive, so that a long run of digits takes linear time.
@@ -17,6 +19,7 @@ _FORMATTED = re.compile(
     r"[(\-+]?[$€£¥]?\s?[-+]?(?:\d{1,3}(?:[.,' \u00a0\u202f]\d{3})+|\d++)(?:[.,]\d++)?\s?[%$€£¥)\-]?"
 )
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-", "inf", "-inf", "infinity"}
+FLAGS = {"true", "false"}
 FILLER = ' \t,;|"\u00a0'
 """The characters that a blank line may hold."""
 STAND_IN = "\x1f"
@@ -25,6 +28,11 @@ STAND_IN = "\x1f"
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell))
+
+
+def not_numbers(cells: list[str]) -> set[int]:
+    """Return the indices of the cells that are not numbers. It is quick even for a million."""
+    return set(compress(count(), map(not_, map(_NUMBER.fullmatch, cells))))
 
 
 def is_meant_as_number(cell: str) -> bool:
@@ -63,7 +71,7 @@ def split(line: str, delimiter: str, *, quoted: bool = True) -> list[str]:
             [line.replace(delimiter, single)], delimiter=single, skipinitialspace=True
         )
         try:
-            return [cell.strip() for cell in next(reader)]
+            return [cell.strip(" " if delimiter == " " else None) for cell in next(reader)]
         except csv.Error:
             pass  # The cell is too long. It is refused later, with its line and column.
     cells = line.split(delimiter)
@@ -75,7 +83,14 @@ def usual_width(lines: list[str], delimiter: str) -> tuple[int, int]:
 
     Later lines win ties, because titles come first.
     """
-    return Counter(len(split(line, delimiter)) for line in reversed(lines)).most_common(1)[0]
+    rows = [split(line, delimiter) for line in reversed(lines)]
+    width, lines_alike = Counter(map(len, rows)).most_common(1)[0]
+    if delimiter == "\t" and lines_alike < len(rows):
+        # If more lines agree once empty cells are ignored, runs of tabs only align the columns.
+        filled = Counter(len(row) - row.count("") for row in rows).most_common(1)[0]
+        if filled[1] > lines_alike:
+            return filled
+    return width, lines_alike
 
 
 def likeliest_delimiter(lines: list[str]) -> str:
@@ -83,14 +98,14 @@ def likeliest_delimiter(lines: list[str]) -> str:
     for delimiter in ("\t", ";", "|", ",", "::"):
         if not any(delimiter in line for line in lines):
             continue
-        width, count = usual_width(lines, delimiter)
+        width, lines_alike = usual_width(lines, delimiter)
         spaced = any(
             _SPACED_NUMBERS.fullmatch(cell) and not _FORMATTED.fullmatch(cell)
             for cell in split(lines[-1], delimiter)
         )
         # IPv6 addresses and C++ names hold "::" too.
         stray = delimiter == "::" and len(split(lines[-1], " ")) > 1
-        if width > 1 and 2 * count >= len(lines) and not spaced and not stray:
+        if width > 1 and 2 * lines_alike >= len(lines) and not spaced and not stray:
             return delimiter
     return " "
 
@@ -132,6 +147,8 @@ class Dialect:
         if len(cells) != self.width and line.count('"') % 2:
             # The unpaired quotation mark is an ordinary character.
             return split(line, self.delimiter, quoted=False)
+        if self.delimiter == "\t" and len(cells) - cells.count("") == self.width:
+            return list(filter(None, cells))  # Any further tabs only align the columns.
         return cells
 
     def row(self, line: str, number: int) -> list[str]:

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import scipy.sparse as sp
 
+from ..backends.cpu.threads import thread_count
 from ..backends.structures import Array, Sparse
 from ..core.limits import check_fits
 from .cells import Names, as_array, as_strings
 
 _PIECE = 1 << 16
+_LEAST_SORTED = 1 << 18  # A thread's piece of a sort has at least this many keys.
 Mirror = Callable[[Array], Array]
 """A function from the values of entries to those of their mirror images across the diagonal."""
 
@@ -31,36 +35,47 @@ def _pieces(size: int) -> Iterator[slice]:
     return (slice(start, min(start + _PIECE, size)) for start in range(0, size, _PIECE))
 
 
-def numbered(sides: list[Names]) -> Array:
-    """Return the sorted distinct names, and replace each of `sides` by its indices into them."""
-    if all(isinstance(side, np.ndarray) for side in sides):
+def numbered(sides: list[Names], *, as_text: bool = False) -> Array:
+    """Return the sorted distinct names, and replace each of `sides` by its indices into them.
+
+    Integers are sorted as text if another side has strings, or if `as_text` is set.
+    """
+    if all(isinstance(side, np.ndarray) for side in sides) and not as_text:
         low = min(int(side.min()) for side in sides)
         high = max(int(side.max()) for side in sides)
         if high - low < min(sum(map(len, sides)), 2**30):
             sides[:] = [side.astype(np.result_type(*sides), copy=False) for side in sides]
             return _numbered_by_table(sides, low, high)
-        chunks = [pa.array(side[at], pa.int64()) for side in sides for at in _pieces(len(side))]
+        names = _coded(
+            [pa.array(side[at], pa.int64()) for side in sides for at in _pieces(len(side))], sides
+        )
+    elif all(isinstance(side, pa.DictionaryArray) for side in sides):
+        names = sides[0].dictionary  # The ends of an edge list share one dictionary.
+        sides[:] = [side.indices.to_numpy() for side in sides]
     else:
-        chunks = [chunk for side in sides for chunk in as_strings(side).chunks]
-    size = len(sides[0])
+        names = _coded([chunk for side in sides for chunk in as_strings(side).chunks], sides)
+    is_used = np.zeros(len(names), bool)
+    for side in sides:
+        for at in _pieces(len(side)):
+            is_used[side[at].astype(np.intp)] = True
+    order = pc.array_sort_indices(names).to_numpy()
+    order = order[is_used[order]]
+    places = np.empty(len(names), np.int32)
+    places[order] = np.arange(len(order), dtype=np.int32)
+    for n, side in enumerate(sides):
+        sides[n] = np.concatenate([places.take(side[at]) for at in _pieces(len(side))])
+    pa.default_memory_pool().release_unused()
+    return as_array(names.take(order))
+
+
+def _coded(chunks: list[Any], sides: list[Names]) -> Any:
+    """Return the distinct values in the sides' chunks, and replace `sides` by indices into them."""
     count = len(sides)
     sides.clear()
     encoded = pa.chunked_array(chunks).dictionary_encode()
-    del chunks
-    pa.default_memory_pool().release_unused()
-    names = encoded.chunks[-1].dictionary
-    order = pc.array_sort_indices(names).to_numpy()
-    places = np.empty(len(order), np.int32)
-    places[order] = np.arange(len(order), dtype=np.int32)
-    numbers = np.empty(count * size, np.int32)
-    start = 0
-    for chunk in encoded.chunks:
-        numbers[start : start + len(chunk)] = places[chunk.indices.to_numpy()]
-        start += len(chunk)
-    del encoded
-    pa.default_memory_pool().release_unused()
-    sides += np.split(numbers, count)
-    return as_array(names.take(order))
+    chunks.clear()
+    sides += np.split(np.concatenate([chunk.indices.to_numpy() for chunk in encoded.chunks]), count)
+    return encoded.chunks[-1].dictionary
 
 
 def _numbered_by_table(sides: list[Array], low: int, high: int) -> Array:
@@ -158,7 +173,7 @@ class Entries:
         values = self.values
         self.values = None
         if values is None:
-            keys.sort()
+            _sort(keys)
             return keys, None
         count = len(values)
         if mirror:
@@ -178,6 +193,22 @@ class Entries:
         return keys, ordered
 
 
+def _sort(keys: Array) -> None:
+    """Sort the keys in place. Many are first cut at their quantiles, for a piece on each thread."""
+    pieces = [keys]
+    while 2 * len(pieces) <= min(thread_count(), len(keys) // _LEAST_SORTED):
+        with ThreadPoolExecutor(len(pieces)) as pool:
+            pieces = [half for halves in pool.map(_halved, pieces) for half in halves]
+    with ThreadPoolExecutor(len(pieces)) as pool:
+        list(pool.map(np.ndarray.sort, pieces))
+
+
+def _halved(keys: Array) -> list[Array]:
+    """Move the lower half of the keys to the front, and return views of both halves."""
+    keys.partition(len(keys) // 2)
+    return np.split(keys, [len(keys) // 2])
+
+
 def _sort_with_order(keys: Array, spare_bits: int) -> Array:
     """Sort the keys in place, and return the original index of each.
 
@@ -191,7 +222,7 @@ def _sort_with_order(keys: Array, spare_bits: int) -> Array:
         return order
     for at in _pieces(len(keys)):
         keys[at] = keys[at] << bits | np.arange(at.start, at.stop, dtype=np.uint64)
-    keys.sort()
+    _sort(keys)
     order = np.empty(len(keys), np.int32)
     for at in _pieces(len(keys)):
         order[at] = keys[at] & ((1 << bits) - 1)

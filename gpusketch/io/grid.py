@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import count, islice
 
 from .cells import Part, Request
-from .columns import Columns
+from .columns import MOST_SAMPLED_CELLS, Columns
 from .dialect import (
     CELL_CHARACTERS,
     FILLER,
+    FLAGS,
     MISSING,
     Dialect,
     is_integer,
@@ -21,10 +22,12 @@ from .dialect import (
     is_number,
     is_whole,
     likeliest_delimiter,
+    not_numbers,
     overlong,
     usual_width,
 )
-from .headings import ID_WORDS, bipartite_ends, edge_ends, names_an_id
+from .header import commented_header, is_header, is_title
+from .names import unguarded
 from .parser import Parser
 from .text import SAMPLE_LINES, Block, Text, join_quoted_breaks
 
@@ -33,9 +36,9 @@ _DELIMITER_WORDS = {"\\t": "\t", "tab": "\t", "space": " "}
 
 
 class Grid(Columns):
-    """The columns of a delimited text file."""
+    """The columns of a delimited text file. `rows` is their number, if the format declares it."""
 
-    def __init__(self, text: Text) -> None:
+    def __init__(self, text: Text, rows: int | None = None) -> None:
         super().__init__(text.options, "line")
         self._text = text
         head = text.head.copy()
@@ -61,8 +64,8 @@ class Grid(Columns):
         self.width = usual_width(plain, self.delimiter)[0]
         self._dialect = Dialect(self.delimiter, self.width, marks_may_be_names=True)
         self._dialect.has_word_rows = self.delimiter == " " and self._are_word_rows(plain)
-        self._declared_rows: set[int] = set()
-        self._find_header(self._without_comments(lines)[:SAMPLE_LINES])
+        self._declared_rows = set() if rows is None else {rows}
+        self._find_header(self._without_comments(lines)[:SAMPLE_LINES], head)
 
     def _are_word_rows(self, lines: list[str]) -> bool:
         """Return whether most of the last lines are a word followed by its vector."""
@@ -82,7 +85,7 @@ class Grid(Columns):
             return kept
         return kept[first:]
 
-    def _find_header(self, lines: list[tuple[int, str]]) -> None:
+    def _find_header(self, lines: list[tuple[int, str]], head: list[str]) -> None:
         """Classify the columns, and set the header and the number of lines before the data."""
         rows = [self._dialect.cells(line) for _, line in lines]
         for (number, line), row in zip(lines, rows, strict=True):
@@ -92,26 +95,32 @@ class Grid(Columns):
                     raise overlong(number, row.index(longest))
         self._classify(rows)
         titles = 0
-        while titles + 1 < len(rows) and self._is_title(rows[titles], rows[titles + 1]):
+        while titles + 1 < len(rows) and is_title(self, rows[titles], rows[titles + 1]):
             titles += 1
         if titles:
             self.notes.append(f"skipped the title {lines[0][1][:40].strip(self.delimiter)!r}")
         elif len(rows) > 1 and self._take_sizes(rows[0]):
             titles = 1
-        first = rows[titles]
+        if titles >= max(len(rows) // 3, 1):  # In so short a file, the header was sampled too.
+            self._classify(rows[titles:])
+        number, first, below = lines[titles][0], rows[titles], rows[titles + 1 :]
         if len(first) == self.width - 1 and not any(map(is_number, first)):
             first = ["", *first]
         first += [""] * sum(c >= len(first) for c in self.blank)
-        has_header = self.options.header
+        self._skipped = number - 1
+        self.header = commented_header(self, head[number - 2], first) if number > 1 else None
+        has_header = False if self.header else self.options.header
         if has_header is None:
-            has_header = self._is_header(first, rows[titles + 1 :])
-        first_data_row = titles + 1 if has_header else titles
-        if first_data_row == len(rows):
+            has_header = is_header(self, first, below, has_word_rows=self._dialect.has_word_rows)
+        if not has_header:
+            return
+        if not below:
             raise ValueError("the file holds a header but no data")
-        if has_header and len(first) != self.width:
+        if len(first) != self.width:
             raise ValueError(f"the header has {len(first)} cells, but the data {self.width}")
-        self.header = first if has_header else None
-        self._skipped = lines[first_data_row][0] - 1
+        self.header = list(map(unguarded, first))
+        # A quoted heading may span several lines, of which all but the first are now blank.
+        self._skipped = next(n for n in count(number) if head[n].strip(" "))
 
     def _classify(self, rows: list[list[str]]) -> None:
         """Sample the columns, and find those that are numeric or blank.
@@ -119,17 +128,27 @@ class Grid(Columns):
         Only the later rows are used, because they are past any title and header.
         """
         later = rows[1:] if len(rows) == 2 else rows[len(rows) // 3 :]
+        if len(later) > 1 and _is_total(later[-1]):
+            later = later[:-1]
         body = [row for row in later if len(row) == self.width] or [[""] * self.width]
         if not any(body[0]):
             body[0] = (rows[-1] + body[0])[: self.width]
-        columns = list(zip(*body, strict=True))
-        self.sample = [[cell for cell in cells if cell.lower() not in MISSING] for cells in columns]
-        self.blank = {c for c, cells in enumerate(columns) if not any(cells)}
-        self.numeric = {
-            c
-            for c, cells in enumerate(self.sample)
-            if c not in self.blank and 2 * sum(map(is_meant_as_number, cells)) >= len(cells)
-        }
+        sample: list[Sequence[str]] = list(zip(*body, strict=True))
+        self.numeric = set(range(self.width))
+        self.blank, self.flags = set(), set()
+        for c in set[int]().union(*map(not_numbers, body)):
+            if not any(sample[c]):
+                self.blank.add(c)
+            cells = sample[c] = [cell for cell in sample[c] if cell.lower() not in MISSING]
+            if 2 * sum(cell.lower() in FLAGS for cell in cells) > len(cells):
+                self.flags.add(c)
+                # A column of "TRUE or nothing" is a remark, and would have the file refused.
+                is_numeric = len(cells) == len(body)
+            else:
+                is_numeric = 2 * sum(map(is_meant_as_number, cells)) >= len(cells)
+            if c in self.blank or not is_numeric:
+                self.numeric.remove(c)
+        self.sample = sample
         while self.width - 1 - self._dialect.optional_cells in self.blank:
             self._dialect.optional_cells += 1
 
@@ -149,78 +168,6 @@ class Grid(Columns):
             self._declared_rows.add(second)
         return bool(self._declared_rows)
 
-    def _text_flags(self, row: list[str]) -> list[bool]:
-        """Return, for each of the row's cells in a numeric column, whether it holds text."""
-        cells = (row[c] for c in self.numeric if c < len(row))
-        return [not is_number(cell) and cell.lower() not in MISSING for cell in cells]
-
-    def _is_title(self, row: list[str], following: list[str]) -> bool:
-        """Return whether the row is a title above the table, rather than a header or data."""
-        filled = [cell for cell in row if cell]
-        if all(map(is_number, filled)):
-            return False
-        if len(filled) == self.width > 1 and self.delimiter != " ":
-            return False
-        if self.numeric and len(following) == self.width and all(self._text_flags(following)):
-            return True
-        if len(row) == self.width:
-            return len(filled) == 1 < self.width and bool(row[0])
-        # R writes a header with no cell above the row names.
-        if len(row) == self.width - 1 > 1 and not any(map(is_number, row)):
-            names = self.sample[0]
-            numbered = all(map(is_integer, names)) and not self._all_integers()
-            if self.delimiter != " " or (
-                self.is_distinct(0) and (self.is_text(0) or numbered or _counts_up(names))
-            ):
-                return False
-        if self.numeric:
-            return len(filled) == 1 or all(self._text_flags(row))
-        return len(filled) == 1 or len(row) > self.width
-
-    def _all_integers(self) -> bool:
-        """Return whether every sampled number in the numeric columns is written as an integer."""
-        cells = (cell for c in self.numeric for cell in self.sample[c])
-        return all(map(is_integer, filter(is_number, cells)))
-
-    def _is_header(self, row: list[str], below: list[list[str]]) -> bool:
-        is_text = self._text_flags(row)
-        if edge_ends(row) or bipartite_ends(row):
-            return True
-        if 2 * sum(is_text) > len(is_text):
-            # A line whose names recur below is data with a bad number.
-            return not self._recurs(row, below)
-        if not self.numeric and len(row) > 1 and all(map(names_an_id, row[:2])):
-            return True
-        if self._starts_with_id_heading(row):
-            return True
-        values = [row[c] for c in sorted(self.numeric) if c < len(row)]
-        if len(values) > 1 and _counts_up(values) and not self._all_integers():
-            self.doubts.append(
-                f"took the first line, {values[0]} to {values[-1]}, for a header; "
-                f"{self.options.spell('header', False)} keeps it"
-            )
-            return True
-        return False
-
-    def _starts_with_id_heading(self, row: list[str]) -> bool:
-        """Return whether the row is a header whose first cell, perhaps empty, heads the ids."""
-        if row[0].lower() not in ID_WORDS or len(row) < 2 or not all(row[1:]):
-            return False
-        if not row[0] and not self.sample[0]:
-            return False
-        if self._dialect.has_word_rows and not all(map(is_integer, row[1:])):
-            return False
-        if row[0] or 0 not in self.numeric:
-            return True
-        # An empty cell above numbers may be a missing value, so the others must number the columns.
-        return _counts_up(row[1:]) and (row[1] == "0" or len(row) > 3)
-
-    def _recurs(self, row: list[str], below: list[list[str]]) -> bool:
-        """Return whether a name in the row's text columns occurs again in the rows below."""
-        text = [c for c in range(len(row)) if c not in self.numeric]
-        names = {other[c] for other in below for c in text if c < len(other)}
-        return any(row[c] and row[c] in names for c in text)
-
     def parts(self, request: Request) -> Iterator[Part]:
         dialect = replace(self._dialect, decimal_marks=self._decimal_marks(request))
         named = {c: self.sample[c] for c in request.names if self.sample[c]}
@@ -231,6 +178,8 @@ class Grid(Columns):
             self.title,
             frozenset(c for c, cells in named.items() if all(map(is_integer, cells))),
             frozenset(c for c in named if all(is_whole(v) and "." in v for v in named[c])),
+            frozenset(self.flags),
+            self._advice,
         )
         blocks = self._text.blocks(self._skipped)
         if not request.are_nodes:
@@ -241,12 +190,23 @@ class Grid(Columns):
             yield part
         if self._declared_rows and rows not in self._declared_rows:
             raise ValueError(
-                f"the first line declares {max(self._declared_rows):,} rows, but there are {rows:,}"
+                f"the file declares {max(self._declared_rows):,} rows, but there are {rows:,}"
             )
+
+    def _advice(self, column: int, line: int) -> str:
+        """Return the options that may mend a cell that is no number, for the end of an error."""
+        spell = self.options.spell
+        if self.header is None and line == self._skipped + 1:
+            return (
+                f"; {spell('header', True)} takes this line for a header, and "
+                f"{spell('skip_lines', int(line))} skips it"
+            )
+        return f"; {spell('drop_columns', column + 1)} leaves out the column"
 
     def _decimal_marks(self, request: Request) -> str:
         """Return the decimal marks to accept in the requested numbers: ".", "," or both."""
-        sample = [cell for c in request.numbers for cell in self.sample[c]]
+        cells = (cell for c in request.numbers for cell in self.sample[c])
+        sample = list(islice(cells, MOST_SAMPLED_CELLS))
         commas, points = (
             [cell for cell in sample if mark in cell and is_number(cell)] for mark in ",."
         )
@@ -282,8 +242,7 @@ class Grid(Columns):
             if not lines:
                 continue
             number = block.numbers[len(lines) - 1]
-            first_cells = self._dialect.cells(lines[-1])[:2]
-            is_total = _TOTAL_WORDS & {cell.lower() for cell in first_cells}
+            is_total = _is_total(self._dialect.cells(lines[-1]))
             if is_total and number > self._skipped + 1 and not self._declared_rows:
                 self.doubts.append(f"left out line {number}, a summary: {lines[-1][:30]!r}")
                 content = "\n".join([*lines[:-1], "\n"]).encode()
@@ -292,6 +251,5 @@ class Grid(Columns):
         yield from held
 
 
-def _counts_up(cells: list[str]) -> bool:
-    """Return whether the cells are consecutive increasing integers."""
-    return all(map(is_integer, cells)) and all(b - a == 1 for a, b in pairwise(map(int, cells)))
+def _is_total(row: list[str]) -> bool:
+    return any(cell.lower() in _TOTAL_WORDS for cell in row[:2])

@@ -1,15 +1,10 @@
-"""Names in CSV files, written so that a spreadsheet keeps them as text."""
+"""Names of rows and columns: keeping them as text in a spreadsheet, and matching them."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
-
-from ..data.archive import atomic_file
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # A spreadsheet would run these as formulas, or turn them into another number, a date or a boolean.
@@ -30,21 +25,18 @@ def unguarded(name: str) -> str:
     return name[1:] if name[:1] == "'" and _NEEDS_GUARD.fullmatch(name) else name
 
 
-def write_table(
-    path: Path, header: Iterable[object], rows: Iterable[Iterable[Any]], names: int = 1
-) -> None:
-    """Write a CSV file, or a TSV file if the path ends in .tsv.
+def places_of(wanted: Iterable[str], names: Sequence[str]) -> list[int]:
+    """Return the index of each wanted name among `names`, or -1 if it is absent.
 
-    The header and the first `names` cells of each row are names, and pass through `guarded`.
+    A name that is repeated is matched to its repeats in order.
     """
-    # Excel needs the byte-order mark to recognise UTF-8.
-    with atomic_file(path) as file:
-        text = io.TextIOWrapper(file, "utf-8-sig", newline="")
-        writer = csv.writer(text, delimiter="\t" if path.suffix.lower() == ".tsv" else ",")
-        try:
-            writer.writerow(map(guarded, header))
-            writer.writerows(
-                [guarded(cell) if c < names else cell for c, cell in enumerate(row)] for row in rows
-            )
-        finally:
-            text.detach()
+    places: dict[str, list[int]] = {}
+    for place in reversed(range(len(names))):
+        places.setdefault(names[place], []).append(place)
+    return [places[name].pop() if places.get(name) else -1 for name in wanted]
+
+
+def first_few(items: Sequence[Any], spell: Callable[[Any], str] = str) -> str:
+    """Return the first five items for a message, and a count of any others."""
+    more = f" and {len(items) - 5:,} more" if len(items) > 5 else ""
+    return ", ".join(map(spell, items[:5])) + more

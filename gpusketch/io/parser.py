@@ -1,7 +1,8 @@
-"""Parsing of blocks of delimited text into numbers and names, with pyarrow.
+"""Parsing of blocks of delimited text into numbers and names.
 
-pyarrow's CSV reader parses every block of regular lines. Any other block is split by pyarrow's
-string functions, which is slower but gives each cell's line and column.
+A C++ kernel parses every block of regular lines. Any other block is split by pyarrow's string
+functions, which is slower but gives each cell's line and column. They are also the kernel's
+reference, and do all the work where the kernels are not built.
 """
 
 from __future__ import annotations
@@ -17,20 +18,21 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
 
+from ..backends.cpu.native import instruction_sets
+from ..backends.cpu.text import Syntax, Wanted, parse_cells
 from ..backends.cpu.threads import thread_count
 from ..backends.structures import Array
 from ..core.concurrency import cached_property
-from .cells import Names, Part, Request, narrowed
+from .cells import Names, Part, Request, narrowed, strings_of
 from .dataset import ReadOptions
 from .dialect import CELL_CHARACTERS, FILLER, MISSING, STAND_IN, Dialect, is_whole, overlong
 from .names import unguarded
 from .text import Block, join_quoted_breaks
 
 T = TypeVar("T")
-# With more columns, the CSV reader's overhead for each column of each block outweighs its speed.
-_MAX_CSV_COLUMNS = 512
+# The kernel takes these as they are, since each is one byte that is no part of a number.
+_PLAIN_DELIMITERS = {*",;\t |:"}
 _FLOAT = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 
 
@@ -97,77 +99,57 @@ class Parser:
     """Columns of names that are likely to be integers."""
     whole_floats: frozenset[int] = frozenset()
     """Columns of names that are integers written like 3.0."""
+    flags: frozenset[int] = frozenset()
+    """Columns of numbers in which true and false stand for 1 and 0."""
+    advice: Callable[[int, int], str] = lambda column, line: ""
+    """Returns the end of the message about a cell that is no number, given its column and line."""
 
     def parts(self, blocks: Iterable[Block]) -> Iterator[Part]:
-        return in_order(lambda block: self._regular(block) or self._irregular(block), blocks)
+        return in_order(self._parse, blocks)
 
-    def _regular(self, block: Block) -> Part | None:
-        """Parse a block with the CSV reader, or return None if it needs `_irregular`."""
-        dialect = self.dialect
+    def _parse(self, block: Block) -> Part:
+        part = None
+        if instruction_sets() and not self._has_comments(block.content):
+            part = self._regular(block, self.integers)
+            if self.integers and not part:  # A name may be like 007, which is kept as text.
+                part = self._regular(block, frozenset())
+        part = part or self._irregular(block)
+        part.share = block.share
+        return part
+
+    def _regular(self, block: Block, integers: frozenset[int]) -> Part | None:
+        """Parse a block with the C++ kernel, or return None if it needs `_irregular`."""
         request = self.request
         content = block.content
-        delimiter = dialect.delimiter
-        if (
-            dialect.width > _MAX_CSV_COLUMNS
-            or self._has_comments(content)
-            or _has_long_line(content)
-        ):
-            return None
-        if len(delimiter.encode()) > 1:
+        delimiter = self.dialect.delimiter
+        if delimiter not in _PLAIN_DELIMITERS:
             content = content.replace(delimiter.encode(), STAND_IN.encode())
             delimiter = STAND_IN
-        elif delimiter == " ":
-            if b"\t" in content:
-                content = content.replace(b"\t", b" ")
-            if content.endswith(b" \n"):
-                content = content.replace(b" \n", b"\n")
-            if len(request.numbers) + len(request.names) < dialect.width and b"  " in content:
-                return None  # An empty cell would shift the others unnoticed.
-        integers = self.integers
-        if integers and _has_padded_integer(content, delimiter):
-            integers = frozenset()
-        types = {str(c): pa.int64() if c in integers else pa.string() for c in request.names}
-        types |= {str(c): pa.float64() for c in request.numbers}
-        try:
-            table = csv.read_csv(
-                pa.py_buffer(content),
-                csv.ReadOptions(
-                    use_threads=False, block_size=len(content) + 1, column_names=self._column_names
-                ),
-                csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-                csv.ConvertOptions(
-                    check_utf8=False,
-                    column_types=types,
-                    include_columns=list(types),
-                    null_values=[],
-                    decimal_point=dialect.decimal_marks[0],
-                ),
-            )
-        except pa.ArrowInvalid:
+        as_integers = [c for c in request.names if c in integers]
+        as_text = [c for c in request.names if c not in integers]
+        cells = parse_cells(
+            content,
+            (len(block.numbers), self.dialect.width),
+            Syntax(delimiter, self.dialect.decimal_marks, CELL_CHARACTERS),
+            Wanted(*self._numbers_and_flags, as_integers, as_text),
+        )
+        if cells is None:
             return None
-        numbers = np.empty((len(request.numbers), len(table)))
-        for row, column in zip(numbers, request.numbers, strict=True):
-            row[:] = table[str(column)].to_numpy()
-        if len(table) != len(block.numbers) or not np.isfinite(numbers).all():
-            return None
-        names = []
-        for column in request.names:
-            cells = table[str(column)].chunk(0)
-            if column in integers:
-                names.append(narrowed(cells.to_numpy()))
-                continue
-            cells = self._trimmed(cells)
-            if b'"' in content and pc.any(pc.starts_with(cells, '"')).as_py():
+        names = dict(zip(as_integers, map(narrowed, cells.integers), strict=True))
+        for column, (offsets, characters) in zip(as_text, cells.texts, strict=True):
+            texts = strings_of(offsets, characters)
+            if characters.max(initial=0) > 127:  # The kernel trims only ASCII spaces.
+                texts = self._trimmed(texts)
+            if column in request.nodes and not pc.min(pc.binary_length(texts)).as_py():
                 return None
-            needs_name = request.are_nodes or delimiter == " "
-            if needs_name and not pc.min(pc.binary_length(cells)).as_py():
-                return None
-            names.append(as_names(cells, were_floats=column in self.whole_floats))
-        return Part(numbers.T, names, block.numbers)
+            names[column] = as_names(texts, were_floats=column in self.whole_floats)
+        return Part(cells.numbers, [names[c] for c in request.names], block.numbers)
 
     @cached_property
-    def _column_names(self) -> list[str]:
-        return list(map(str, range(self.dialect.width)))
+    def _numbers_and_flags(self) -> tuple[Array, Array]:
+        """The columns of numbers, and whether each may hold true and false."""
+        numbers = np.array(self.request.numbers, np.int64)
+        return numbers, np.isin(numbers, list(self.flags))
 
     def _has_comments(self, content: bytes) -> bool:
         marks = self.dialect.marks.encode()
@@ -181,50 +163,52 @@ class Parser:
     def _irregular(self, block: Block) -> Part:
         """Parse any block, and raise a ValueError with the line and column of a bad cell."""
         request = self.request
-        cells, starts, lines = self._split(block)
+        cells, starts, lines, empty_lines = self._split(block)
 
         def take(columns: Any) -> Any:
             return self._trimmed(cells.take(np.add.outer(starts, np.array(columns, int)).ravel()))
 
         texts = take(request.numbers)
-        names = [take([column]) for column in request.names]
+        if self.flags:
+            texts = _flags_as_digits(texts, np.tile(self._numbers_and_flags[1], len(lines)))
+        names = {column: take([column]) for column in request.names}
         numbers = as_floats(texts, self.dialect.decimal_marks)
         bad = np.flatnonzero(~np.isfinite(numbers))
-        kept = np.ones(len(lines), bool)
         missing = pc.is_in(pc.ascii_lower(texts.take(bad)), pa.array(MISSING)).to_numpy(False)
-        for place, is_missing in zip(bad, missing, strict=True):
-            row, column = divmod(int(place), len(request.numbers))
-            if not (is_missing and self.options.drop_missing):
-                remedy = self._remedy if is_missing else ""
+        for place in np.flatnonzero(~(missing & self.options.drop_missing))[:1]:
+            row, column = divmod(int(bad[place]), len(request.numbers))
+            remedy = (
+                self.options.remedy_for_missing
+                if missing[place]
+                else self.advice(request.numbers[column], lines[row])
+            )
+            raise ValueError(
+                f"line {lines[row]}, {self.title(request.numbers[column])}: expected a plain "
+                f"finite number; got {texts[bad[place]].as_py()[:40]!r}{remedy}"
+            )
+        kept = np.ones(len(lines), bool)
+        kept[bad // max(len(request.numbers), 1)] = False
+        for column in request.nodes:
+            unnamed = np.flatnonzero(pc.binary_length(names[column]).to_numpy() == 0)
+            if len(unnamed) and not self.options.drop_missing:
                 raise ValueError(
-                    f"line {lines[row]}, {self.title(request.numbers[column])}: expected a plain "
-                    f"finite number; got {texts[place].as_py()[:40]!r}{remedy}"
+                    f"line {lines[unnamed[0]]}, {self.title(column)}: a node has no name"
+                    + self.options.remedy_for_missing
                 )
-            kept[row] = False
-        for column, nodes in zip(request.names, names if request.are_nodes else (), strict=False):
-            empty = np.flatnonzero(pc.binary_length(nodes).to_numpy() == 0)
-            if len(empty) and not self.options.drop_missing:
-                raise ValueError(
-                    f"line {lines[empty[0]]}, {self.title(column)}: a node has no name"
-                    + self._remedy
-                )
-            kept[empty] = False
-        return Part(
-            numbers.reshape(len(lines), len(request.numbers))[kept],
-            [
-                as_names(these.filter(kept), were_floats=column in self.whole_floats)
-                for column, these in zip(request.names, names, strict=True)
-            ],
-            lines[kept],
-            len(kept) - int(kept.sum()),
-        )
+            kept[unnamed] = False
+        numbers = numbers.reshape(len(lines), len(request.numbers))
+        part = Part(numbers, [], lines, gaps=lines.searchsorted(empty_lines)).keeping(kept)
+        part.names = [
+            as_names(names[column].filter(kept), were_floats=column in self.whole_floats)
+            for column in request.names
+        ]
+        return part
 
-    @property
-    def _remedy(self) -> str:
-        return f"; {self.options.spell('drop_missing', True)} leaves out such rows"
+    def _split(self, block: Block) -> tuple[Any, Array, Array, Array]:
+        """Return all the cells, the index of each row's first cell, and each row's line number.
 
-    def _split(self, block: Block) -> tuple[Any, Array, Array]:
-        """Return all the cells, the index of each row's first cell, and each row's line number."""
+        The last item has the numbers of the lines that hold delimiters but only empty cells.
+        """
         dialect = self.dialect
         lines = lines_of(block)
         if b'"' in block.content:
@@ -237,6 +221,7 @@ class Parser:
         else:
             rows = pc.split_pattern(lines, dialect.delimiter)
         offsets = rows.offsets.to_numpy()
+        empty_lines = np.flatnonzero(~filled & (np.diff(offsets) > 1)) + block.numbers.start
         if _has_long_line(block.content):
             for cell in np.flatnonzero(pc.utf8_length(rows.values).to_numpy() > CELL_CHARACTERS):
                 line = int(np.searchsorted(offsets, cell, "right")) - 1
@@ -256,20 +241,18 @@ class Parser:
                 starts[place] = offsets[-1] + len(extra)
                 extra += dialect.row(line, block.numbers[place])
         cells = pa.concat_arrays([rows.values, pa.array(extra, pa.string())])
-        return cells, starts[filled], np.flatnonzero(filled) + block.numbers.start
+        return cells, starts[filled], np.flatnonzero(filled) + block.numbers.start, empty_lines
+
+
+def _flags_as_digits(cells: Any, may_be_flag: Array) -> Any:
+    """Return the cells with true and false replaced by 1 and 0, wherever the mask allows it."""
+    words = pc.ascii_lower(cells)
+    for word, digit in ("true", "1"), ("false", "0"):
+        cells = pc.if_else(pc.and_(pc.equal(words, word), may_be_flag), digit, cells)
+    return cells
 
 
 def _has_long_line(content: bytes) -> bool:
     """Return whether a line may be long enough to hold a cell that exceeds the limit."""
     step = CELL_CHARACTERS // 2
     return any(content.find(b"\n", at, at + step) < 0 for at in range(0, len(content), step))
-
-
-def _has_padded_integer(content: bytes, delimiter: str) -> bool:
-    """Return whether a cell may be like 007 or 0x7, both of which pyarrow would read as 7."""
-    text = np.frombuffer(b"\n" + content, np.uint8)
-    is_separator = text <= ord("-")
-    if delimiter > "-":
-        is_separator |= text == ord(delimiter)
-    continues = (text[2:] >= ord("0")) & ~is_separator[2:]
-    return bool((is_separator[:-2] & (text[1:-1] == ord("0")) & continues).any())

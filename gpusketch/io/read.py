@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..backends.structures import Operand
-from ..core.options import check_choice, check_flag, warn
+from ..core.options import check_choice, check_flag, check_int, warn
 from ..data.archive import PathLike
 from .dataset import FORMATS, Dataset, ReadOptions
 
@@ -38,12 +38,14 @@ def read_dataset(
     columns: str | Sequence[str | int] | None = None,
     transpose: bool = False,
     drop_missing: bool = False,
+    drop_columns: str | Sequence[str | int] | None = None,
+    skip_lines: int = 0,
 ) -> Dataset:
     """Return the matrix in a file, with its row and column names and any labels.
 
-    The file may hold a table, an edge list, a graph, a sparse matrix as text, a binary array or
-    single-cell counts, and may be compressed. Its format is recognised by its content;
-    docs/formats.md lists the formats. A guess that could be wrong gives a warning.
+    The file may hold a table, an edge list, a graph, a sparse matrix as text, embeddings, a binary
+    array or counts of genes. It may be compressed, or be a folder. Its format is recognised by its
+    content; docs/formats.md lists the formats. A guess that could be wrong gives a warning.
 
     Parameters
     ----------
@@ -72,6 +74,10 @@ def read_dataset(
         Swap rows and columns, after all other options have been applied.
     drop_missing : bool
         Leave out rows with a missing value, which are otherwise refused.
+    drop_columns : list or str, optional
+        The columns to leave out, given like `columns`.
+    skip_lines : int
+        The number of lines to ignore at the start of a text file or a sheet.
     """
     check_choice("format", format, [None, *FORMATS])
     options = ReadOptions(
@@ -89,6 +95,8 @@ def read_dataset(
         columns,
         check_flag("transpose", transpose),
         check_flag("drop_missing", drop_missing),
+        drop_columns,
+        check_int("skip_lines", skip_lines, 0),
     )
     dataset = read_file(Path(path), options)
     for doubt in dataset.doubts:
@@ -104,7 +112,7 @@ def read_file(path: Path, options: ReadOptions) -> Dataset:
     try:
         _check_options(dataset, options)
         if dataset.kind != "table" and not dataset.kind.endswith("edge list"):
-            # The readers of tables and edge lists apply these two options themselves.
+            # The readers of tables and edge lists apply these options themselves.
             dataset = _with_chosen_columns(dataset, options)
             if options.drop_missing:
                 dataset = _without_missing(dataset)
@@ -122,18 +130,28 @@ def _check_options(dataset: Dataset, options: ReadOptions) -> None:
                 f"{options.spell(option, value)} applies to edge lists; this is: {dataset.kind}"
             )
     is_fixed = any(name in dataset.kind for name in ("METIS", "Pajek", "DIMACS"))
-    if is_fixed and (options.columns is not None or options.weight_column not in (None, "none")):
+    picks = (options.columns, options.drop_columns) != (None, None)
+    if is_fixed and (picks or options.weight_column not in (None, "none")):
         raise ValueError(f"there are no columns to choose; this is: {dataset.kind}")
 
 
 def _with_chosen_columns(dataset: Dataset, options: ReadOptions) -> Dataset:
     from .columns import column_numbers
 
-    if options.columns is None or dataset.matrix.ndim != 2:
+    if (options.columns, options.drop_columns) == (None, None) or dataset.matrix.ndim != 2:
         return dataset
     names = dataset.col_names
     header = None if names is None else list(map(str, names))
-    kept = column_numbers(options, "columns", header, dataset.matrix.shape[1])
+    width = dataset.matrix.shape[1]
+    kept = np.arange(width)
+    if options.columns is not None:
+        kept = np.array(column_numbers(options, "columns", header, width, {}))
+    if options.drop_columns is not None:
+        kept = kept[~np.isin(kept, column_numbers(options, "drop_columns", header, width, {}))]
+    if not len(kept):
+        raise ValueError("no column is left")
+    if names is None and options.transpose:  # These columns become rows, which must be traceable.
+        names = np.arange(width)
     return replace(
         dataset, matrix=dataset.matrix[:, kept], col_names=None if names is None else names[kept]
     )
@@ -159,6 +177,7 @@ def _without_missing(dataset: Dataset) -> Dataset:
         dataset,
         matrix=matrix[kept],
         row_names=names[kept],
+        row_numbers=np.flatnonzero(kept),
         labels=None if dataset.labels is None else dataset.labels[kept],
         notes=[*dataset.notes, f"left out {len(kept) - kept.sum():,} rows with missing values"],
     )
@@ -173,5 +192,6 @@ def _transposed(dataset: Dataset) -> Dataset:
         row_names=dataset.col_names,
         col_names=dataset.row_names,
         labels=None,
+        row_numbers=None,
         notes=[*dataset.notes, f"transposed{dropped}"],
     )

@@ -14,20 +14,23 @@ from ..data.archive import Target, read_archive
 from ..kmeans.guarantees import ExactKMeansResult
 from ..sketch.sampling import Sample
 from ..svd.generalized import GeneralizedClusters
-from ..svd.result import SVDResult
+from ..svd.result import CentredSVD, SVDResult
 
 _PLAIN = {
-    kind.__name__: kind for kind in (SVDResult, Sample, GeneralizedClusters, ExactKMeansResult)
+    kind.__name__: kind
+    for kind in (SVDResult, CentredSVD, Sample, GeneralizedClusters, ExactKMeansResult)
 }
 _CLUSTERED = {kind.__name__: kind for kind in (ClusteredMatrix, ClusteredApproximation)}
-_ESTIMATORS = (
-    "KMeans",
-    "KNeighborsTransformer",
-    "LinkPredictor",
-    "PCA",
-    "SpectralClustering",
-    "TruncatedSVD",
-)
+# The module of each estimator. They are imported on demand, since they need scikit-learn.
+_ESTIMATORS = {
+    "KMeans": "kmeans.estimator",
+    "KNeighborsTransformer": "graph.neighbours.estimator",
+    "LinkPredictor": "links.estimator",
+    "PCA": "svd.pca",
+    "SpectralClustering": "spectral.estimator",
+    "StandardizedKMeans": "kmeans.standardized",
+    "TruncatedSVD": "svd.truncated",
+}
 
 
 def load(path: Target) -> Any:
@@ -44,9 +47,8 @@ def load(path: Target) -> Any:
             return _CLUSTERED[kind](
                 factors, state.pop("transposed"), state.pop("identity"), **state
             )
-        if kind not in _ESTIMATORS:
-            raise KeyError(kind)
-        estimator = getattr(import_module("gpusketch"), kind)(**state["parameters"])
+        module = import_module(f"gpusketch.{_ESTIMATORS[kind]}")
+        estimator = getattr(module, kind)(**state["parameters"])
         vars(estimator).update(state["attributes"])
         if state.get("output"):
             estimator.set_output(**state["output"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..data.archive import PathLike
-from .dataset import ReadOptions
+from .dataset import STANDARD_INPUT, ReadOptions
 
 
 def stream_matrix(path: PathLike, *, undirected: bool = False, bipartite: bool = False) -> Any:
@@ -28,14 +28,14 @@ def stream_file(path: Path, options: ReadOptions) -> Any:
     from .opening import opened
     from .text_source import TextSource
 
-    if path.exists() and not path.is_file():
+    if path is STANDARD_INPUT or (path.exists() and not path.is_file()):
         raise ValueError(f"{path} is not a regular file, so it cannot be read twice.")
     with path.open("rb") as file:
         if not file.read(len(NPY)).startswith(NPY):
             return TextSource(path, options)
-    for option in ("columns", "drop_missing"):
-        if value := getattr(options, option):
-            raise ValueError(f"{options.spell(option, value)} cannot apply to a streamed array.")
     with opened(path, options):
+        options.refuse(
+            "columns", "drop_columns", "drop_missing", "skip_lines", what="a streamed array"
+        )
         array = np.load(path, mmap_mode="r")
     return array.T if options.transpose else array

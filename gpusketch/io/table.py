@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
 from ..backends.structures import Array
-from .cells import Request, as_array
+from .cells import Part, Request, as_array
 from .columns import Columns
 from .dataset import Dataset
-from .edges import holds_edges, read_edges
-from .headings import ID_WORDS, LABEL_WORDS, names_an_id
+from .doubts import doubt_columns, doubt_rows
+from .edge_plan import holds_edges
+from .edges import read_edges
+from .headings import ID_WORDS, LABEL_WORDS, gene_annotations, may_name_an_id, names_an_id
+from .written_vectors import written_columns, written_length, written_parts
 
-# A column whose range is this many times that of any other dominates every distance.
-_DOMINANT = 100
+_PROBED = 100  # This many components tell whether vectors are of whole numbers.
+
+
+class _Roles(NamedTuple):
+    """The columns of the matrix, and lists of at most one column of ids and one of labels."""
+
+    matrix: list[int]
+    ids: list[int]
+    labels: list[int]
+    are_guessed: bool
+    """Whether the matrix's columns were chosen by the reader, and not by the user or a model."""
 
 
 def read_columns(columns: Columns) -> Dataset:
@@ -24,68 +39,160 @@ def read_columns(columns: Columns) -> Dataset:
 
 
 def _read_table(columns: Columns) -> Dataset:
-    """Return the table's matrix, setting aside text and columns headed like ids or labels."""
+    wanted, ids, labels, are_guessed = _roles(columns)
+    # Read the blank columns too, because they may have values after the sampled rows.
+    taken = {*wanted, *ids, *labels, *columns.annotations, *columns.unwanted()}
+    blank = sorted(columns.blank - taken) if are_guessed else []
+    request = Request(wanted, [*ids, *labels, *blank])
+    length = written_length(columns, wanted[0]) if len(wanted) == 1 else 0
+    if length:
+        cells = columns.read(request, written_parts(columns, wanted[0], [*request.names]))
+    else:
+        cells = columns.read(request, columns.parts(request))
+    names = dict(zip(request.names, map(as_array, cells.names), strict=True))
+    _leave_out(columns, (c for c in blank if (names[c] != "").any()), "empty in the first rows")
+    if flags := [c for c in wanted if c in columns.flags]:
+        columns.notes.append(f"read true and false as 1 and 0 in {columns.listed(flags)}")
+    row_numbers = _row_numbers(cells)
+    if are_guessed and not length:
+        doubt_columns(
+            columns, cells.numbers, wanted, row_numbers, has_ids=bool(ids), has_labels=bool(labels)
+        )
+    if ids:
+        doubt_rows(columns, names[ids[0]])
+    return Dataset(
+        cells.numbers,
+        "table",
+        names[ids[0]] if ids else row_numbers,
+        _column_names(columns, wanted, length),
+        names[labels[0]] if labels else None,
+        row_numbers=row_numbers,
+    )
+
+
+def _row_numbers(cells: Part) -> Array | None:
+    """Return each row's place among the file's rows, or None if no row was left out before it."""
+    rows = np.arange(len(cells.numbers))
+    if not (cells.dropped or (cells.gaps < len(rows)).any()):
+        return None
+    return rows + cells.gaps.searchsorted(rows, "right")
+
+
+def _column_names(columns: Columns, wanted: list[int], length: int) -> Array | None:
+    """Return the headings. Without any, columns that are to become rows keep their numbers.
+
+    A `length` other than zero is that of the vectors which the one wanted column holds as text.
+    """
+    if length:
+        heading = columns.header[wanted[0]] if columns.header else "values"
+        return np.array([f"{heading}_{place}" for place in range(length)], object)
+    if columns.header:
+        return np.array([columns.header[c] for c in wanted], object)
+    has_gaps = wanted != list(range(wanted[0], wanted[0] + len(wanted)))
+    is_picked = has_gaps or columns.options.columns or columns.options.drop_columns
+    return np.array(wanted) if columns.options.transpose and is_picked else None
+
+
+def _roles(columns: Columns) -> _Roles:
+    """Return the columns' roles, setting aside text and columns headed like ids or labels."""
     options = columns.options
-    wanted = None if options.columns is None else columns.chosen("columns")
-    taken = columns.blank | {*(wanted or ())}
+    unwanted = columns.unwanted()
+    asked = columns.for_model() if options.columns is None else columns.chosen("columns")
+    asked = asked and [c for c in asked if c not in unwanted]
+    loci = gene_annotations(columns.header)
+    taken = columns.blank | columns.annotations | unwanted | {*(asked or ())}
     free = [c for c in range(columns.width) if c not in taken]
-    text = list(filter(columns.is_text, free))
-    keys = [c for c in free if _is_key(columns, c)]
-    labelled = [c for c in free if columns.word(c) in LABEL_WORDS]
-    distinct = [c for c in text if columns.is_distinct(c) and columns.word(c) not in LABEL_WORDS]
+    text = [c for c in free if c not in columns.numeric and c not in loci]
+    text = [c for c in text if not written_length(columns, c)]
+    keys = [c for c in free if _is_key(columns, c)] if columns.header else []
+    labelled = [c for c in columns.headed(LABEL_WORDS.__contains__) if c not in taken]
+    index = [c for c in columns.index if c in keys and c not in labelled]
     leading = [c for c in keys if c == 0 or columns.word(c) == "id" or columns.is_distinct(c)]
-    ids = _column_for(columns, "id_column", leading + distinct)
-    labels = _column_for(columns, "label_column", [c for c in labelled + text if c not in ids])
+    classes = [c for c in text if c not in columns.flags]
+    distinct = [c for c in classes if columns.is_distinct(c) and c not in labelled]
+    ids = _column_for(columns, "id_column", index + leading + distinct)
+    labels = _column_for(columns, "label_column", [c for c in labelled + classes if c not in ids])
+    wanted = asked
     if wanted is None:
         aside = {*ids, *labels}
-        if options.id_column == "none":
-            keys = []
+        keys = [] if options.id_column == "none" else keys
         if unused := [c for c in text if c not in aside]:
             columns.doubts.append(f"left out {columns.listed(unused)}, which holds text")
-        if unused := [c for c in keys if c not in aside and c in columns.numeric]:
-            columns.doubts.append(
-                f"left out {columns.listed(unused)}, headed like ids; "
-                f"{options.spell('columns', 'A,B,C')} says what to keep"
+        wanted = _measurements(columns, [c for c in free if c not in aside], {*keys}, loci)
+    elif options.columns is None:
+        unused = [c for c in free if c not in ids + labels]
+        if unused:
+            columns.notes.append(
+                f"left out {columns.listed(unused)}, which the model does not have"
             )
-        wanted = sorted(columns.numeric - aside - {*keys})
     if not wanted:
         raise ValueError("no column holds numbers")
     if both := {*wanted} & {*ids, *labels}:
         raise ValueError(f"{columns.title(min(both))} cannot be both data and names")
-    # Read the blank columns too, because they may have values after the sampled rows.
-    blank = sorted(columns.blank - {*wanted, *ids, *labels}) if options.columns is None else []
-    cells = columns.read(Request(wanted, [*ids, *labels, *blank]))
-    names = [as_array(column) for column in cells.names]
-    filled = [
-        c for c, these in zip(blank, names[len(ids + labels) :], strict=True) if (these != "").any()
-    ]
-    if filled:
+    return _Roles(wanted, ids, labels, asked is None)
+
+
+def _measurements(columns: Columns, free: list[int], keys: set[int], loci: set[int]) -> list[int]:
+    """Return those of the free columns that hold measurements, and report the other numbers."""
+    numeric = [c for c in free if c in columns.numeric]
+    _leave_out(columns, (c for c in numeric if c in keys), "headed like ids")
+    numeric = [c for c in numeric if c not in keys]
+    if {*numeric} - loci:
+        _leave_out(columns, (c for c in free if c in loci), "describing the genes or regions")
+        numeric = [c for c in numeric if c not in loci]
+    return _vectors_alone(columns, free, numeric) or numeric
+
+
+def _vectors_alone(columns: Columns, free: list[int], numeric: list[int]) -> list[int]:
+    """Return the best field of vectors, unless it is shorter than the plain numbers beside it."""
+    remaining = {*numeric}
+    fields = {name: [c for c in span if c in remaining] for name, span in columns.vectors.items()}
+    plain = remaining.difference(*fields.values())
+    # Fractions come before whole numbers, such as the ids of tokens, and then long before short.
+    merits = {
+        name: (not all(map(columns.is_whole, span[:_PROBED])), len(span))
+        for name, span in fields.items()
+        if span
+    }
+    written = [c for c in written_columns(columns) if c in free]
+    for column in written:
+        name = columns.header[column] if columns.header else str(column + 1)
+        fields[name] = [column]
+        merits[name] = "." in columns.sample[column][0], written_length(columns, column)
+    best = max(merits, key=merits.__getitem__, default="")
+    if not merits or merits[best][1] <= len(plain):
+        _leave_out(columns, written, "holding lists")
+        return []
+    _leave_out(columns, sorted(plain), f"beside the vectors in {best}")
+    if others := [name for name in merits if name != best]:
         columns.doubts.append(
-            f"left out {columns.listed(filled)}, empty in the first rows; "
-            f"{options.spell('columns', 'A,B,C')} says what to keep"
+            f"took the vectors in {best}, not {', '.join(others)}; "
+            f"{columns.options.spell('columns', others[0])} picks another"
         )
-    if options.columns is None:
-        _doubt_data(columns, cells.numbers, wanted, has_ids=bool(ids))
-    return Dataset(
-        cells.numbers,
-        "table",
-        names[0] if ids else None,
-        np.array([columns.header[c] for c in wanted], object) if columns.header else None,
-        names[len(ids)] if labels else None,
-    )
+    return fields[best]
+
+
+def _leave_out(columns: Columns, unused: Iterable[int], reason: str) -> None:
+    if listed := columns.listed(list(unused)):
+        columns.doubts.append(
+            f"left out {listed}, {reason}; "
+            f"{columns.options.spell('columns', 'A,B,C')} says what to keep"
+        )
 
 
 def _is_key(columns: Columns, column: int) -> bool:
-    """Return whether the column's heading marks it as a column of ids."""
-    if not columns.header:
-        return False
+    """Return whether the file or the column's heading marks it as a column of ids."""
+    assert columns.header
     word = columns.word(column)
-    if word == "id" or (column == 0 and (word in ID_WORDS or word.endswith(("_id", " id")))):
+    if word == "id" or column in columns.index:
+        return True
+    if column == 0 and (word in ID_WORDS or word.endswith(("_id", " id"))):
         return True
     if names_an_id(columns.header[column]):
         return columns.may_be_names(column)
     # Distinct whole numbers tell a heading such as "customerid" from one such as "acid".
-    return column == 0 and word.endswith("id") and columns.is_whole(0) and columns.is_distinct(0)
+    may_be_id = column == 0 and (word.endswith("id") or may_name_an_id(word))
+    return may_be_id and columns.is_whole(0) and columns.is_distinct(0)
 
 
 def _column_for(columns: Columns, option: str, guesses: list[int]) -> list[int]:
@@ -97,33 +204,3 @@ def _column_for(columns: Columns, option: str, guesses: list[int]) -> list[int]:
         role = option.removesuffix("_column")
         columns.notes.append(f"took {columns.title(guesses[0])} for {role}s")
     return guesses[:1]
-
-
-def _doubt_data(columns: Columns, matrix: Array, wanted: list[int], *, has_ids: bool) -> None:
-    """Add a doubt if a column that was kept as data looks like ids or time stamps."""
-    options = columns.options
-    first = wanted[0]
-    head = matrix[:1000]
-    if not has_ids and options.id_column is None and len(matrix) > 4:
-        spreads = np.ptp(head, axis=0)
-        reason = None
-        if (np.diff(matrix[:, 0]) == 1).all():
-            reason = "it counts the rows"
-        elif (
-            columns.is_whole(first)
-            and len(np.unique(head[:, 0])) > 0.8 * len(head)
-            and spreads[0] > _DOMINANT * spreads[1:].max(initial=0) > 0
-        ):
-            reason = "it looks like ids"
-        if reason:
-            columns.doubts.append(
-                f"kept {columns.title(first)} as data, though {reason}; "
-                f"{options.spell('id_column', first + 1)} sets it aside"
-            )
-    large = [wanted[place] for place in np.flatnonzero(head.min(axis=0) > 1e8)]
-    stamps = [c for c in large if columns.is_whole(c) and columns.is_time_stamp(c)]
-    if 0 < len(stamps) < min(len(wanted), 3):
-        columns.doubts.append(
-            f"kept {columns.listed(stamps)} as data, though it looks like time stamps; "
-            f"{options.spell('columns', 'A,B,C')} says what to keep"
-        )

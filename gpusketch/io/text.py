@@ -20,7 +20,10 @@ SAMPLE_LINES = 300  # The layout is inferred from this many lines.
 _SAMPLE_BYTES = 1 << 19  # Once the head is this large, it needs fewer lines than SAMPLE_LINES.
 _FEWEST_LINES = 8  # This is how many it then needs.
 _MOST_HEAD_BYTES = 1 << 24  # The head stops growing past this size, however few lines it has.
-_QUOTED_LINES = 50  # A quoted cell may span at most this many lines.
+_QUOTED_LINES = 500  # A quoted cell may span at most this many lines.
+# Within a quoted cell, a quotation mark is doubled.
+_OPENING = re.compile(r'(?:^|[,;\t])"(?:[^"]++|"")*+$')
+_CLOSING = re.compile(r'(?:[^"]++|"")*+"(?:$|[,;\t])')
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +40,8 @@ class Block(NamedTuple):
 
     numbers: range
     content: bytes
+    share: float = 1.0
+    """The share of the file that lies before the block's end, or 1 if that is unknown."""
 
     def lines(self) -> list[str]:
         return self.content.decode().split("\n")[:-1]
@@ -45,8 +50,8 @@ class Block(NamedTuple):
 class Text:
     """A text file that can be read once, block by block.
 
-    `head` holds the first lines, from which the format is recognised. If `is_short` is set, it
-    holds all the lines.
+    Until then, `head` holds the first lines, from which the format is recognised. If `is_short` is
+    set, it holds all the lines.
     """
 
     def __init__(self, source: Opened) -> None:
@@ -54,13 +59,17 @@ class Text:
         self.suffix = source.suffix
         self.guessed_encoding = False
         self._encoding = self.options.encoding or _marked_encoding(source.start)
+        self._share_read = source.share_read
+        self._blocks: Iterator[Block] = self._cut(self._chunks(source))
+        self.blank(range(1, self.options.skip_lines + 1))
+
+    def _read_head(self) -> None:
         self.head: list[str] = []
-        blocks = self._cut(self._chunks(source))
+        self.is_short = False
         held = []
         data_lines = 0
         size = 0
-        self.is_short = False
-        for block in blocks:
+        for block in self._blocks:
             held.append(block)
             enough = SAMPLE_LINES if size < _SAMPLE_BYTES else _FEWEST_LINES
             if data_lines >= enough or size > _MOST_HEAD_BYTES:
@@ -71,21 +80,36 @@ class Text:
             size += len(block.content)
         else:
             self.is_short = True
-        self._blocks: Iterator[Block] = chain(held, blocks)
+        self._blocks = chain(held, self._blocks)
 
     def blocks(self, skipped: int = 0) -> Iterator[Block]:
         """Yield all but the first `skipped` lines, in blocks. The text can be read only once."""
-        for numbers, content in self._blocks:
+        self.head = []
+        for numbers, content, share in self._blocks:
             count = skipped + 1 - numbers.start
             if count <= 0:
-                yield Block(numbers, content)
+                yield Block(numbers, content, share)
             elif count < len(numbers):
-                yield Block(numbers[count:], content.split(b"\n", count)[-1])
+                yield Block(numbers[count:], content.split(b"\n", count)[-1], share)
 
     def rewrite(self, change: Callable[[bytes], bytes]) -> None:
         """Pass all lines through `change`, which must keep the number of lines the same."""
-        self.head = change("\n".join([*self.head, ""]).encode()).decode().split("\n")[:-1]
-        self._blocks = (Block(numbers, change(content)) for numbers, content in self._blocks)
+        self._blocks = (block._replace(content=change(block.content)) for block in self._blocks)
+        self._read_head()
+
+    def blank(self, unwanted: range) -> None:
+        """Empty the lines with these numbers, so that the others keep theirs."""
+
+        def blanked(block: Block) -> Block:
+            numbers, content, _ = block
+            if numbers.start >= unwanted.stop:
+                return block
+            lines = zip(numbers, content.split(b"\n"), strict=False)
+            kept = (b"\n" if number in unwanted else line + b"\n" for number, line in lines)
+            return block._replace(content=b"".join(kept))
+
+        self._blocks = map(blanked, self._blocks)
+        self._read_head()
 
     def _chunks(self, source: Opened) -> Iterator[bytes]:
         """Yield the file's bytes with Unix line endings, in UTF-8 or in an unknown code page."""
@@ -144,7 +168,7 @@ class Text:
             text = text or content.decode("latin-1").translate(_WINDOWS)
             content = unicodedata.normalize("NFC", text.lstrip("\ufeff")).encode()
         count = int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
-        return Block(range(first, first + count), content)
+        return Block(range(first, first + count), content, self._share_read())
 
 
 def _marked_encoding(start: bytes) -> str | None:
@@ -168,7 +192,7 @@ def _marked_encoding(start: bytes) -> str | None:
 
 def _opens_quote(line: str) -> bool:
     """Return whether the line ends inside a quoted cell."""
-    return bool(line.count('"') % 2) and line[: line.rfind('"')][-1:] in ",;\t"
+    return bool(line.count('"') % 2 and _OPENING.search(line))
 
 
 def _outside_quotes(content: bytes) -> int:
@@ -192,6 +216,6 @@ def join_quoted_breaks(lines: list[str]) -> None:
         if (
             last - first < _QUOTED_LINES
             and _opens_quote(lines[first])
-            and re.match(r'[^"]*+"($|[,;\t])', lines[last])
+            and _CLOSING.match(lines[last])
         ):
             lines[first : last + 1] = [" ".join(lines[first : last + 1]), *[""] * (last - first)]

@@ -12,11 +12,14 @@ from ..core.options import warn
 from ..sketch.streaming import Entries
 from .cells import Part
 from .dataset import ReadOptions
-from .edges import planned
+from .edge_plan import planned
+from .edges import edge_parts
 from .entries import Mirror
 from .formats.coordinates import checked_indices
 from .formats.dimacs import is_dimacs
 from .formats.docword import is_docword
+from .formats.expression import is_gct, is_geo_series
+from .formats.json_lines import is_json_lines
 from .formats.libsvm import is_libsvm
 from .formats.market import is_market, read_header
 from .formats.metis import is_metis
@@ -27,7 +30,10 @@ from .opening import opened
 from .recognition import as_text
 from .text import Text
 
-_OTHER_FORMATS = is_dimacs, is_docword, is_libsvm, is_metis, is_networkx, is_pajek
+_OTHER_FORMATS = (
+    *(is_dimacs, is_docword, is_libsvm, is_metis, is_networkx, is_pajek),
+    *(is_gct, is_geo_series, is_json_lines),
+)
 
 
 class TextSource:
@@ -49,9 +55,7 @@ class TextSource:
                     raise ValueError(
                         "only real Matrix Market files in coordinate layout can be streamed"
                     )
-                if options.columns:
-                    given = options.spell("columns", options.columns)
-                    raise ValueError(f"{given} cannot apply to a streamed Matrix Market file")
+                options.refuse("columns", "drop_columns", what="a streamed Matrix Market file")
                 m, n = header.layout.shape
                 self.shape = (n, m) if options.transpose else (m, n)
                 self._mirror = header.mirror
@@ -98,9 +102,9 @@ def _edges(text: Text) -> Iterator[Part]:
     """Yield the parts of an edge list, with its nodes checked to be integers from 0."""
     grid = Grid(text)
     _, request = planned(grid)
-    for part in grid.parts(request):
+    for part in edge_parts(grid, request):
         try:
-            ends = zip(part.names, request.names, strict=True)
+            ends = zip(part.names, request.nodes, strict=True)
             part.names = [checked_indices(names, part, c, 0, 2**53) for names, c in ends]
         except ValueError as error:
             raise ValueError(f"{error}; streaming needs numbered nodes") from None

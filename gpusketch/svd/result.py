@@ -68,6 +68,13 @@ class SVDResult(Saveable):
         )
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class CentredSVD(SVDResult):
+    """The SVD of a matrix less its columns' `mean`, as `gpusketch svd --center` saves it."""
+
+    mean: Array
+
+
 def flipped(svd: SVDResult) -> SVDResult:
     """Return the SVD of the transposed matrix."""
     return replace(

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import warnings
 
+import click
 import numpy as np
 import pandas as pd
 import pytest
@@ -287,10 +288,12 @@ def test_help_is_grouped_and_ends_with_an_example_that_parses(name, tmp_path, mo
         "Output",
         "Reading tables",
     ]
-    assert all(option.help for option in main.commands[name].params if option.name != "file")
+    options = [given for given in main.commands[name].params if isinstance(given, click.Option)]
+    assert all(option.help for option in options)
     program, command, *arguments = text.splitlines()[-1].split()
     monkeypatch.chdir(tmp_path)
-    (tmp_path / arguments[0]).touch()
+    for argument in arguments[: len(main.commands[name].params) - len(options)]:
+        (tmp_path / argument).touch()
     assert (program, command) == ("gpusketch", name)
     assert main.commands[name].make_context(name, arguments).params["file"].exists()
 

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 import gpusketch as gs
 from gpusketch.io import text as text_module
-from gpusketch.io.names import write_table
+from gpusketch.io.writing import write_table
 
 from ..checks import assert_close, dense, random_sparse
 from ..datasets import data_file
@@ -251,7 +251,7 @@ def test_names_stay_text_in_a_spreadsheet_and_come_back(tmp_path):
         "TRUE",
     ]
     names = [*fragile, "plain", "Zoë, A", "42", "-7", "'tis"]
-    write_table(tmp_path / "out.csv", ["name", "x"], ((name, -0.5) for name in names))
+    write_table(tmp_path / "out.csv", ["name", "x"], [names, [-0.5] * len(names)])
     written = pd.read_csv(tmp_path / "out.csv", dtype=str)["name"].tolist()
     assert written == [f"'{name}" if name in fragile else name for name in names]
     assert gs.read_dataset(tmp_path / "out.csv", id_column="name").row_names.tolist() == names

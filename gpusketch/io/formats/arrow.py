@@ -1,140 +1,118 @@
-"""Parquet and Feather: tables or edge lists whose columns declare their types."""
+"""Parquet files, Arrow's files (Feather) and streams, and folders of parts in those formats."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import chain
-from typing import Any
+import re
+from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from pyarrow import types
 
-from ..cells import Part, Request, narrowed
-from ..columns import Columns
 from ..dataset import Dataset, ReadOptions
-from ..opening import Opened, parsed_by_library
-from ..parser import as_floats, as_names
+from ..frame import Batches, Frame
+from ..opening import Opened, naming, opened, parsed_by_library
 from ..table import read_columns
-from ..text import SAMPLE_LINES
 
-PARQUET = b"PAR1"
-FEATHER = b"ARROW1"
+_PARQUET, _FEATHER, _STREAM = "Parquet file", "Feather file", "Arrow stream"
+_KINDS = {b"PAR1": _PARQUET, b"ARROW1": _FEATHER, b"\xff\xff\xff\xff": _STREAM}
+_PART_SUFFIXES = (".parquet", ".parq", ".pq", ".arrow", ".arrows", ".feather", ".ipc")
 _BATCH_ROWS = 1 << 14
 
 
+def arrow_kind(start: bytes) -> str | None:
+    """Return the name of the format with which a file starts, or None if it is none of these."""
+    kinds = (kind for signature, kind in _KINDS.items() if start.startswith(signature))
+    return next(kinds, None) if b"\0" in start else None
+
+
 def read_arrow(source: Opened) -> Dataset:
+    with parsed_by_library(arrow_kind(source.start) or _PARQUET):
+        frame = Frame(_batches(source), source.options)
+        dataset = read_columns(frame)
+    index, kept = frame.range_index, dataset.row_numbers
+    # The range is stale if another program has changed the number of rows since.
+    is_telling = index and len(index) == frame.rows and index != range(frame.rows)
+    if index and is_telling and dataset.row_names is kept:
+        names = np.arange(index.start, index.stop, index.step)
+        dataset.row_names = names if kept is None else names[kept]
+        dataset.notes.append("took pandas's index for ids")
+    return dataset
+
+
+def _batches(source: Opened) -> Batches:
     from pyarrow import parquet
 
-    is_parquet = source.start.startswith(PARQUET)
-    with parsed_by_library("Parquet file" if is_parquet else "Feather file"):
-        if is_parquet:
-            batches = parquet.ParquetFile(source.seekable()).iter_batches(_BATCH_ROWS)
-        else:
-            file = pa.ipc.open_file(source.seekable())
-            batches = map(file.get_batch, range(file.num_record_batches))
-        return read_columns(_Frame(filter(len, batches), source.options))
-
-
-def _is_numeric(kind: Any) -> bool:
-    tests = types.is_integer, types.is_floating, types.is_decimal, types.is_boolean
-    return any(test(kind) for test in tests)
-
-
-def _is_vector(kind: Any) -> bool:
-    """Return whether an Arrow type is a list of numbers."""
-    tests = types.is_list, types.is_large_list, types.is_fixed_size_list
-    return any(test(kind) for test in tests) and _is_numeric(kind.value_type)
-
-
-def _texts(column: Any) -> Any:
-    """Return the column as strings. Nulls become "" wherever Arrow can do the cast."""
+    kind = arrow_kind(source.start)
+    if kind is None:
+        raise ValueError("this is neither Parquet nor Arrow")
     try:
-        return column.cast(pa.string()).fill_null("")
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        return pa.array([str(value) for value in column.to_pylist()], pa.string())
+        if kind == _STREAM:
+            for batch in pa.ipc.open_stream(source.file):
+                yield batch, source.share_read()
+        elif kind == _FEATHER:
+            file = pa.ipc.open_file(source.seekable())
+            for number in range(count := file.num_record_batches):
+                yield file.get_batch(number), (number + 1) / count
+        else:
+            file = parquet.ParquetFile(source.seekable())
+            rows = 0
+            for batch in file.iter_batches(_BATCH_ROWS):
+                rows += len(batch)
+                yield batch, rows / max(file.metadata.num_rows, rows, 1)
+    except (pa.ArrowInvalid, OSError) as error:
+        if "Exceeded size limit" in str(error):
+            raise ValueError(
+                "it is damaged, or beyond pyarrow's limit of a million columns or row groups; "
+                "store each row as one vector instead"
+            ) from error
+        raise ValueError(f"a damaged or incomplete {kind}: {error}") from error
 
 
-class _Frame(Columns):
-    """The columns of a Parquet or Feather file.
+def parts_in(folder: Path) -> list[Path]:
+    """Return the Parquet and Arrow files under a folder, with part-2 before part-10.
 
-    A column of vectors, such as embeddings, is expanded into one column for each component.
+    Writers keep their own records under names that begin with a point or an underscore, and Hugging
+    Face's library leaves the results of its transformations in files named cache.
     """
+    paths = (path.relative_to(folder) for path in folder.rglob("*"))
+    parts = [
+        path
+        for path in paths
+        if path.suffix.lower() in _PART_SUFFIXES
+        and not any(name.startswith((".", "_")) and "=" not in name for name in path.parts)
+        and not path.name.startswith("cache-")
+        and not (folder / path).is_dir()
+    ]
+    return sorted(parts, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
 
-    def __init__(self, batches: Iterator[Any], options: ReadOptions) -> None:
-        super().__init__(options, "row")
-        first = next(batches, None)
-        if first is None:
-            raise ValueError("the file holds no data")
-        self._batches = chain([first], batches)
-        self._lengths = {
-            name: pc.max(pc.list_value_length(first[name])).as_py() or 0
-            for name in first.schema.names
-            if _is_vector(first[name].type)
-        }
-        self.header = []
-        for name in first.schema.names:
-            if name in self._lengths:
-                self.header += [f"{name}_{place}" for place in range(self._lengths[name])]
-            elif name == "__index_level_0__":  # pandas stores an unnamed index under this name.
-                self.header.append("id")
-            else:
-                self.header.append(name)
-        columns = self._columns(first.slice(0, SAMPLE_LINES), 0)
-        self.width = len(columns)
-        self.blank = set()
-        self.numeric = {c for c, column in enumerate(columns) if _is_numeric(column.type)}
-        self.sample = [list(filter(None, _texts(column).to_pylist())) for column in columns]
 
-    def _columns(self, batch: Any, before: int) -> list[Any]:
-        """Return the batch's columns with vectors expanded. `before` counts the earlier rows."""
-        columns = []
-        for name, column in zip(batch.schema.names, batch.columns, strict=True):
-            length = self._lengths.get(name)
-            if length is None:
-                columns.append(column)
-                continue
-            lengths = pc.list_value_length(column).fill_null(length).to_numpy()
-            for row in np.flatnonzero(lengths != length):
-                raise ValueError(
-                    f"row {before + row + 1}: {name} has {lengths[row]} values, not {length}"
-                )
-            values = column.flatten().to_numpy(False)
-            spread = np.full((length, len(column)), np.nan, np.result_type(values, np.float32))
-            spread[:, column.is_valid().to_numpy(False)] = values.reshape(-1, length or 1).T
-            columns += map(pa.array, spread)
-        return columns
+def read_parts(folder: Path, parts: list[Path], options: ReadOptions) -> Dataset:
+    """Return the parts as one table. `key` keeps those whose paths in the folder begin with it."""
+    with naming(folder), parsed_by_library("part"):
+        if (folder / "_delta_log").is_dir():
+            raise ValueError("a Delta table keeps deleted rows in its parts; export it as Parquet")
+        chosen = [path for path in parts if path.as_posix().startswith(options.key or "")]
+        if not chosen:
+            raise ValueError(f"no part's name begins with {options.key!r}; the first is {parts[0]}")
+        dataset = read_columns(Frame(_joined(folder, chosen, options), options))
+    dataset.notes.insert(0, f"joined {len(chosen):,} parts, from {chosen[0]} to {chosen[-1]}")
+    splits = {re.split(r"[-/.]", path.as_posix())[0] for path in chosen}
+    if "train" in splits and len(splits) > 1:
+        dataset.doubts.append(
+            f"joined the splits {', '.join(sorted(splits)[:5])}; "
+            f"{options.spell('key', 'train')} picks one"
+        )
+    return dataset
 
-    def parts(self, request: Request) -> Iterator[Part]:
-        before = 0
-        for batch in self._batches:
-            columns = self._columns(batch, before)
-            single = all(columns[c].type in (pa.float32(), pa.float16()) for c in request.numbers)
-            numbers = np.empty((len(request.numbers), len(batch)), np.float32 if single else float)
-            for values, c in zip(numbers, request.numbers, strict=True):
-                if c in self.numeric:
-                    values[:] = columns[c].cast(pa.float64(), safe=False).to_numpy(False)
-                else:
-                    values[:] = as_floats(_texts(columns[c]))
-            nodes = request.names if request.are_nodes else ()
-            absent = [columns[c].is_null(nan_is_null=True).to_numpy(False) for c in nodes]
-            missing = np.vstack([~np.isfinite(numbers), *absent])
-            kept = np.asarray(~missing.any(axis=0))
-            if not kept.all() and not self.options.drop_missing:
-                row = int(kept.argmin())
-                column = [*request.numbers, *nodes][missing[:, row].argmax()]
-                raise ValueError(
-                    f"row {before + row + 1}, {self.title(column)}: the value is missing or not "
-                    f"finite; {self.options.spell('drop_missing', True)} leaves out such rows"
-                )
-            names = [self._names(columns[c].filter(kept)) for c in request.names]
-            rows = before + 1 + np.flatnonzero(kept)
-            yield Part(numbers.T[kept], names, rows, len(kept) - len(rows))
-            before += len(batch)
 
-    @staticmethod
-    def _names(column: Any) -> Any:
-        if types.is_signed_integer(column.type) and not column.null_count:
-            return narrowed(column.to_numpy())
-        return as_names(_texts(column))
+def _joined(folder: Path, parts: list[Path], options: ReadOptions) -> Batches:
+    """Yield the parts' batches. A folder named like year=2020 adds a column of text."""
+    for number, path in enumerate(parts):
+        partitions = [unquote(name).split("=", 1) for name in path.parent.parts if "=" in name]
+        with opened(folder / path, options) as source:
+            for batch, share in _batches(source):
+                for name, value in partitions:
+                    if name not in batch.schema.names:
+                        batch = batch.append_column(name, pa.repeat(value, len(batch)))
+                yield batch, (number + share) / len(parts)

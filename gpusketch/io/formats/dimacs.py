@@ -9,7 +9,8 @@ import numpy as np
 from ..cells import Places, Request
 from ..dataset import Dataset
 from ..dialect import Dialect
-from ..edges import Plan, as_graph
+from ..edge_plan import Plan
+from ..edges import as_graph
 from ..text import Text
 from .coordinates import Layout
 

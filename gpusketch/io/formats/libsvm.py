@@ -8,6 +8,7 @@ import re
 import numpy as np
 import scipy.sparse as sp
 
+from ...core.limits import check_projected
 from ..cells import Growing, narrowed
 from ..dataset import Dataset
 from ..text import Block, Text
@@ -26,12 +27,15 @@ def read_libsvm(text: Text) -> Dataset:
     from sklearn.datasets import load_svmlight_file
 
     arrays = Growing(), Growing(), Growing(), Growing()
+    held = 0
     for block in text.blocks():
         try:
             part, labels = load_svmlight_file(io.BytesIO(block.content), zero_based=True)
         except (ValueError, OverflowError) as error:
             raise ValueError(_locate_error(block) or str(error)) from error
         pieces = part.data, narrowed(part.indices), np.diff(part.indptr), labels
+        held += sum(piece.nbytes for piece in pieces)
+        check_projected("Reading this file", held, block.share)
         for array, more in zip(arrays, pieces, strict=True):
             array.extend(more)
     values, indices, counts, labels = (array.finish() for array in arrays)

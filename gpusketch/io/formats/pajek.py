@@ -10,7 +10,8 @@ import numpy as np
 from ...core.limits import check_fits
 from ..dataset import Dataset
 from ..dialect import is_number, split
-from ..edges import Plan, as_graph
+from ..edge_plan import Plan
+from ..edges import as_graph
 from ..entries import Entries
 from ..text import Text
 

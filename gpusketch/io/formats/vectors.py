@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...core.limits import check_projected
 from ..cells import Growing
 from ..dataset import Dataset
 from ..opening import Opened
@@ -30,5 +31,6 @@ def read_vectors(source: Opened) -> Dataset:
         seen += len(rows)
         if len(content) % record.itemsize:
             raise ValueError(f"the file ends within row {seen + 1}")
-        matrix.extend(rows["values"])
+        check_projected("Reading this file", seen * (record.itemsize - 4), source.share_read())
+        matrix.extend(rows["values"], source.share_read())
     return Dataset(matrix.finish(), f"{source.suffix[1:]} file")

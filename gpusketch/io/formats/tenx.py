@@ -1,8 +1,7 @@
-"""Single-cell counts from 10x Genomics and AnnData, with cells as rows."""
+"""Single-cell counts from 10x Genomics, with cells as rows."""
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +10,15 @@ import scipy.sparse as sp
 
 from ...backends.structures import Array
 from ..dataset import Dataset, ReadOptions
-from ..opening import Opened, opened, optional
+from ..opening import opened
 from ..text import Text
 from .containers import as_checked_csr
+from .groups import as_names, is_group, loaded
 from .market import is_market, read_market
+
+
+def is_tenx_folder(folder: Path) -> bool:
+    return any(path.name.removesuffix(".gz").endswith("matrix.mtx") for path in folder.iterdir())
 
 
 def read_tenx_folder(folder: Path, options: ReadOptions) -> Dataset:
@@ -30,11 +34,8 @@ def read_tenx_folder(folder: Path, options: ReadOptions) -> Dataset:
             if path.name.removesuffix(".gz").endswith(endings)
         ]
         if len({path.name.removesuffix(".gz") for path in found}) != 1:
-            is_zarr = any((folder / name).exists() for name in ("zarr.json", ".zarray", ".zgroup"))
             raise ValueError(
-                f"{folder}: a Zarr store is not read by its path; in Python, pass zarr.open(path)"
-                if is_zarr
-                else f"{folder}: a 10x folder holds one {endings[0]}; this has {len(found)}"
+                f"{folder}: a 10x folder holds one {endings[0]}; this has {len(found)}"
             )
         return found[0]
 
@@ -63,7 +64,7 @@ def tenx_groups(file: Any) -> list[str]:
     Version 3 of the format has one such group, and version 2 has one for each genome.
     """
     parts = {"barcodes", "data", "indices", "indptr", "shape"}
-    return [name for name, node in file.items() if hasattr(node, "keys") and parts <= {*node}]
+    return [name for name, node in file.items() if is_group(node) and parts <= {*node}]
 
 
 def read_tenx_h5(file: Any, options: ReadOptions) -> Dataset:
@@ -73,10 +74,10 @@ def read_tenx_h5(file: Any, options: ReadOptions) -> Dataset:
     group = file[options.key if options.key in groups else groups[0]]
 
     def strings(name: str) -> Array:
-        return np.array([value.decode() for value in group[name][()]], object)
+        return as_names(loaded(group[name]))
 
     # The file's features-by-cells CSC arrays are also those of a cells-by-features CSR matrix.
-    arrays = tuple(group[part][()] for part in ("data", "indices", "indptr"))
+    arrays = tuple(loaded(group[part]) for part in ("data", "indices", "indptr"))
     matrix = as_checked_csr(sp.csr_array(arrays, tuple(group["shape"][()][::-1])))
     if "features" in group:
         features = strings("features/name")
@@ -111,50 +112,4 @@ def _tenx(
             f"kept features of {len(known)} types, {', '.join(known[:5])}; "
             f"{options.spell('key', known[0])} keeps one"
         )
-    return dataset
-
-
-def is_h5ad(file: Any) -> bool:
-    return "obs" in file and "var" in file
-
-
-def read_h5ad(file: Any, source: Opened) -> Dataset:
-    """Return a matrix of an AnnData file, by default X.
-
-    `key` is a path such as layers/counts or obsm/X_pca, and `label_column` is a column of obs.
-    """
-    anndata = optional("anndata", ".h5ad files")
-    options = source.options
-    others = [
-        f"{group}/{name}" for group in ("layers", "obsm", "raw") for name in file.get(group, ())
-    ]
-    keys = [key for key in ("X", *others) if key in file and not key.startswith("raw/var")]
-    key = options.key or "X"
-    if key not in keys:
-        raise ValueError(
-            f"no matrix named {key!r} among {keys}; {options.spell('key', 'NAME')} picks one"
-        )
-
-    def element(name: str) -> Any:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", anndata.OldFormatWarning)
-            return anndata.io.read_elem(file[name])
-
-    def names(table: Any) -> Array:
-        # Before version 0.7, tables were structured arrays.
-        if isinstance(table, np.ndarray):
-            return np.asarray(table[table.dtype.names[0]], str).astype(object)
-        return np.asarray(table.index, object)
-
-    matrix = element(key)
-    cells = element("obs")
-    matrix = as_checked_csr(matrix) if sp.issparse(matrix) else np.asarray(matrix)
-    dataset = Dataset(matrix, "AnnData file", names(cells), notes=[f"took {key}"])
-    if not key.startswith("obsm"):
-        dataset.col_names = names(element("raw/var" if key.startswith("raw") else "var"))
-    if options.label_column not in (None, "none"):
-        known = list(getattr(cells, "columns", ()))
-        if options.label_column not in known:
-            raise ValueError(f"obs has no column {options.label_column!r}, only {known[:30]}")
-        dataset.labels = np.asarray(cells[options.label_column])
     return dataset
