@@ -24,6 +24,7 @@ demo: $(VENV)/.built
 	mkdir -p .cache && $(BIN)/python examples/planted_graph.py .cache/planted.npz
 	$(BIN)/gpusketch approx .cache/planted.npz --clusters auto --memory 10000000 --compare
 	$(BIN)/gpusketch links .cache/planted.npz
+	$(BIN)/gpusketch kmeans examples/customers.csv -k 2-6 --standardize
 
 # KERNELS=all tests every instruction set, which takes two minutes more to compile.
 test: $(VENV)/.test $(VENV)/.built$(if $(KERNELS),-all)
