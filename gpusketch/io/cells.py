@@ -148,7 +148,7 @@ class _GrowingNodes:
         if not self._has_strings:
             return self._numbers.extend(names, share)
         for chunk in as_strings(names).chunks if isinstance(names, np.ndarray) else [names]:
-            self._numbers.extend(self._table.numbers(*_buffers_of(chunk)), share)
+            self._numbers.extend(self._table.numbers(*buffers_of(chunk)), share)
         return None
 
     def finish(self) -> Names:
@@ -165,13 +165,15 @@ def strings_of(offsets: Array, characters: Array) -> Any:
     return pa.Array.from_buffers(kind, len(offsets) - 1, buffers)
 
 
-def _buffers_of(strings: Any) -> tuple[Array, Array]:
+def buffers_of(strings: Any) -> tuple[Array, Array]:
     """Return the offsets, from zero, and the characters of an Arrow array of strings."""
     if not len(strings):
         return np.zeros(1, np.int64), np.empty(0, np.uint8)
     _, offsets, characters = strings.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(strings) + 1, 4 * strings.offset).astype(np.int64)
-    return bounds - bounds[0], np.frombuffer(characters or b"", np.uint8)[bounds[0] : bounds[-1]]
+    kind = np.int32 if strings.type == pa.string() else np.int64
+    bounds = np.frombuffer(offsets, kind, strings.offset + len(strings) + 1)[strings.offset :]
+    starts = np.subtract(bounds, bounds[0], dtype=np.int64)
+    return starts, np.frombuffer(characters or b"", np.uint8)[bounds[0] : bounds[-1]]
 
 
 def as_strings(names: Names) -> Any:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from ..backends.cpu.threads import thread_count
 from ..backends.structures import Array, Sparse
 from ..core.limits import check_fits
-from .cells import Names, as_array, as_strings
+from .cells import Names, as_array, as_strings, buffers_of
 
 _PIECE = 1 << 16
 _LEAST_SORTED = 1 << 18  # A thread's piece of a sort has at least this many keys.
@@ -58,7 +58,7 @@ def numbered(sides: list[Names], *, as_text: bool = False) -> Array:
     for side in sides:
         for at in _pieces(len(side)):
             is_used[side[at].astype(np.intp)] = True
-    order = pc.array_sort_indices(names).to_numpy()
+    order = np.argsort(names) if pa.types.is_integer(names.type) else _alphabetical(names)
     order = order[is_used[order]]
     places = np.empty(len(names), np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
@@ -66,6 +66,26 @@ def numbered(sides: list[Names], *, as_text: bool = False) -> Array:
         sides[n] = np.concatenate([places.take(side[at]) for at in _pieces(len(side))])
     pa.default_memory_pool().release_unused()
     return as_array(names.take(order))
+
+
+def _alphabetical(names: Any) -> Array:
+    """Return the order of distinct strings.
+
+    They are sorted as integers, by eight bytes after the prefix that all share. That is three times
+    as fast as Arrow's sort, which then has only the ties to settle.
+    """
+    offsets, characters = buffers_of(names)
+    first, last = (name.as_py().encode() for name in pc.min_max(names).values())
+    shared = next((n for n, byte in enumerate(first) if byte != last[n]), len(first))
+    starts = offsets[:-1] + shared
+    words = np.ndarray(len(characters) + 1, ">u8", np.pad(characters, (0, 8)), strides=(1,))
+    unused_bits = 8 * (8 - np.minimum(offsets[1:] - starts, 8)).astype(np.uint64)
+    keys = words[starts] >> unused_bits << unused_bits
+    order = keys.argsort()
+    is_repeat = np.diff(keys[order]) == 0
+    tied = np.flatnonzero(np.r_[is_repeat, False] | np.r_[False, is_repeat])
+    order[tied] = order[tied][pc.array_sort_indices(names.take(order[tied]))]
+    return order
 
 
 def _coded(chunks: list[Any], sides: list[Names]) -> Any:

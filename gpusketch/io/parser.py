@@ -24,7 +24,7 @@ from ..backends.cpu.text import Syntax, Wanted, parse_cells
 from ..backends.cpu.threads import thread_count
 from ..backends.structures import Array
 from ..core.concurrency import cached_property
-from .cells import Names, Part, Request, narrowed, strings_of
+from .cells import Names, Part, Request, buffers_of, narrowed, strings_of
 from .dataset import ReadOptions
 from .dialect import CELL_CHARACTERS, FILLER, MISSING, STAND_IN, Dialect, is_whole, overlong
 from .names import unguarded
@@ -82,7 +82,7 @@ def as_names(cells: Any, *, were_floats: bool = False) -> Names:
         integers = cells.cast(pa.int64())
         if integers.cast(pa.string()).equals(cells):
             return narrowed(integers.to_numpy())
-    if pc.any(pc.starts_with(cells, "'")).as_py():
+    if ord("'") in buffers_of(cells)[1] and pc.any(pc.starts_with(cells, "'")).as_py():
         return pa.array(map(unguarded, cells.to_pylist()), pa.string())
     return cells
 

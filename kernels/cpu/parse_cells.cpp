@@ -98,17 +98,17 @@ const char* read_flag(const char* p, double& value) {
   return nullptr;
 }
 
-// The text of a cell. If it was quoted, each quotation mark within it is doubled.
+// The place of a cell's text. If it was quoted, each quotation mark within it is doubled.
 struct Span {
-  const char *begin, *end;
-  bool quoted;
+  i32 start;
+  unsigned size : 31, quoted : 1;
 };
 
 // Walks through the cells of a text that ends in a line feed. A space as the delimiter means any run of
 // spaces and tabs.
 class Cursor {
  public:
-  Cursor(const char* text, char delimiter) : p(text), delimiter_(delimiter), spaced_(delimiter == ' ') {
+  Cursor(const char* text, char delimiter) : p(text), text_(text), delimiter_(delimiter), spaced_(delimiter == ' ') {
     padding_[' '] = true;
     padding_['\t'] = delimiter != '\t';
     for (int c = 0; c < ' '; ++c) ends_text_[c] = true;
@@ -121,18 +121,19 @@ class Cursor {
 
   // Moves past a cell's text, and returns false if its quotes do not close on this line.
   bool read_text(Span& span) {
-    span = {p, p, *p == '"'};
-    if (span.quoted) {
-      for (span.begin = ++p; *p != '"' || p[1] == '"'; p += 1 + (*p == '"'))
-        if (u8(*p) < ' ') return false;
-      span.end = p++;
+    const bool quoted = *p == '"';
+    const char *begin = p + quoted, *end = begin;
+    if (quoted) {
+      for (; *end != '"' || end[1] == '"'; end += 1 + (*end == '"'))
+        if (u8(*end) < ' ') return false;
     } else {
-      while (!ends_text_[u8(*p)]) ++p;
-      span.end = p;
-      if (spaced_ && span.begin == p) return false;
+      while (!ends_text_[u8(*end)]) ++end;
+      if (spaced_ && begin == end) return false;
     }
-    while (span.begin < span.end && *span.begin == ' ') ++span.begin;
-    while (span.begin < span.end && span.end[-1] == ' ') --span.end;
+    p = end + quoted;
+    while (begin < end && *begin == ' ') ++begin;
+    while (begin < end && end[-1] == ' ') --end;
+    span = {i32(begin - text_), unsigned(end - begin), quoted};
     return true;
   }
 
@@ -151,6 +152,7 @@ class Cursor {
   const char* p;
 
  private:
+  const char* const text_;
   const char delimiter_;
   const bool spaced_;
   std::array<bool, 256> padding_{}, ends_text_{};
@@ -163,16 +165,22 @@ struct Role {
   i32 slot = 0;
 };
 
-// Copies the spans one after another, as an Arrow array of strings holds them.
-void copy_spans(const std::vector<Span>& spans, i32* bounds, char* characters) {
-  char* out = characters;
-  *bounds++ = 0;
-  for (const Span& span : spans) {
-    if (span.quoted)
-      for (const char* p = span.begin; p < span.end; p += 1 + (*p == '"')) *out++ = *p;
-    else
-      out = std::copy(span.begin, span.end, out);
-    *bounds++ = i32(out - characters);
+// Copies the spans one after another, as an Arrow array of strings holds them. Both buffers have `size` bytes.
+void copy_spans(const std::vector<Span>& spans, const char* text, i64 size, i32* bounds, char* characters) {
+  constexpr i64 kShort = 16;  // A copy of this fixed size is one instruction, and the next span overwrites the excess.
+  i32 filled = *bounds++ = 0;
+  for (const Span span : spans) {
+    const char* from = text + span.start;
+    if (span.quoted) {
+      for (const char* end = from + span.size; from < end; from += 1 + (*from == '"')) characters[filled++] = *from;
+    } else {
+      if (span.size <= kShort && std::max(span.start, filled) + kShort <= size)
+        std::memcpy(characters + filled, from, kShort);
+      else
+        std::memcpy(characters + filled, from, span.size);
+      filled += span.size;
+    }
+    *bounds++ = filled;
   }
 }
 
@@ -220,7 +228,7 @@ bool parse_cells(const In<u8>& text, i64 width, i64 delimiter, bool point, bool 
       cursor.skip_padding();
       if (kind == kSkipped || kind == kText) {
         Span span;
-        if (!cursor.read_text(span) || span.end - span.begin > longest_cell) return false;
+        if (!cursor.read_text(span) || span.size > longest_cell) return false;
         if (kind == kText) spans[slot * rows + row] = span;
       } else {
         const bool quoted = *cursor.p == '"';
@@ -237,7 +245,7 @@ bool parse_cells(const In<u8>& text, i64 width, i64 delimiter, bool point, bool 
       if (!cursor.end_cell(column == width - 1)) return false;
     }
   }
-  copy_spans(spans, bounds.data(), reinterpret_cast<char*>(characters.data()));
+  copy_spans(spans, start, size, bounds.data(), reinterpret_cast<char*>(characters.data()));
   return cursor.p == stop;
 }
 

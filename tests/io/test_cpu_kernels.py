@@ -102,3 +102,12 @@ def test_keys_are_sorted_in_pieces(monkeypatch):
     expected = np.sort(keys)
     entries._sort(keys)
     np.testing.assert_array_equal(keys, expected)
+
+
+@pytest.mark.parametrize("prefix", ["", "é", "https://example.org/"])
+def test_names_are_sorted_as_arrow_sorts_them(prefix):
+    rng = np.random.default_rng(0)
+    for count in (1, 2, 3000):
+        letters = (rng.choice(list("aabèé"), rng.integers(14)) for _ in range(count))
+        names = list(dict.fromkeys(prefix + "".join(word) for word in letters))
+        assert [names[n] for n in entries._alphabetical(pa.array(names))] == sorted(names)
