@@ -50,11 +50,10 @@ def cleaning_up() -> Iterator[None]:
             signal.signal(repeated, signal.SIG_IGN)
         raise _Terminated(number)
 
-    before = {number: signal.getsignal(number) for number in _TERMINATIONS}
     try:
         with ExitStack() as stack:
             stack.enter_context(_handling(signal.SIGINT, signal.default_int_handler))
-            for number in (n for n, handler in before.items() if handler is not signal.SIG_IGN):
+            for number in _TERMINATIONS:
                 stack.enter_context(_handling(number, terminate))
             yield
     except _Terminated as stop:

@@ -10,7 +10,7 @@ from .cells import Request
 from .columns import Columns
 from .dataset import ReadOptions
 from .dialect import is_number, is_whole
-from .headings import ID_WORDS, WEIGHT_WORDS, bipartite_ends, edge_ends, names_an_id
+from .headings import ID_WORDS, WEIGHT_WORDS, bipartite_ends, edge_ends, names_a_user, names_an_id
 from .written_vectors import written_columns
 
 _KONECT = re.compile(r"%\s*(sym|asym|bip)\s+(\w+)\s*")
@@ -124,6 +124,8 @@ def _describes_rows(columns: Columns, ends: list[int]) -> bool:
     options = columns.options
     if options.expects_graph or options.weight_column is not None:
         return False
+    if options.columns is not None and {*columns.chosen("columns")} == {*ends}:
+        return False
     if _has_vectors(columns):
         return True
     others = columns.numeric - {*ends}
@@ -133,7 +135,7 @@ def _describes_rows(columns: Columns, ends: list[int]) -> bool:
     if len(list(islice(measured, 2))) < 2:
         return False
     if sorted(ends) == bipartite_ends(columns.header):
-        return any(map(columns.is_distinct, ends))
+        return columns.is_distinct(columns.headed(names_a_user)[0])
     return sum(min(ends) < c < max(ends) for c in others) > 1
 
 

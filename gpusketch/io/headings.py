@@ -33,12 +33,12 @@ _ID = re.compile(
 )
 _MAYBE_ID = re.compile(
     r"(.*[ _.-])?(code|index|idx|key|nr\.?|fips|zip|isbn|phone|serial|accession|barcode)"
-    r"|.*(#|zipcode|postcode|rownum)|(?!(atomic|mach|mass|reynolds)\b).+[ _.-](number|num)"
+    r"|.*(#|zipcode|postcode|rownum)|(?!(atomic|mach|mass|reynolds)[ _.-]).+[ _.-](number|num)"
     r"|id\d+|row|subject|patient|participant|respondent|customer|user|sample|record|case|entrez"
 )
 _TIME_WORD = re.compile(r"(unix|date)?[ _]?(time[ _]?(stamp)?|date|ts|created[ _]?at)")
 _CHROMOSOME_WORDS = {"chr", "chrom", "chromosome", "seqnames", "seqname", "contig"}
-_GENE = re.compile(r"(gene|transcript|target|feature|ensembl|entrez)[ _.-]?(id|name|symbol)?")
+_GENE = re.compile(r"(gene|transcript|ensembl|entrez)[ _.-]?(id|name|symbol)?|target_id")
 _LOCUS = re.compile(
     r"(chrom|gene|tx|transcript|eff|effective)?[ _.-]?"
     r"(start|end|stop|strand|length|width|pos|position|bp)"
@@ -59,6 +59,11 @@ def names_an_id(heading: str) -> bool:
 def may_name_an_id(word: str) -> bool:
     """Return whether a heading in lower case, such as "zip code" or "patient", often heads ids."""
     return bool(_MAYBE_ID.fullmatch(word))
+
+
+def names_a_user(word: str) -> bool:
+    """Return whether a heading in lower case names the rows of ratings, as "customer" does."""
+    return bool(_ROW.fullmatch(word))
 
 
 def names_a_time(word: str) -> bool:

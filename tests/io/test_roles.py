@@ -117,7 +117,8 @@ def test_places_and_lengths_of_genes_are_not_samples(read, header, cells):
     with pytest.warns(UserWarning, match="describing the genes or regions"):
         data = read(content)
     assert (data.matrix.tolist(), data.labels) == (X.tolist(), None)
-    assert read("name,start,end,length,width\n" + lines("uvwxyz")).matrix.shape == (6, 4)
+    for first in ("name", "target"):
+        assert read(f"{first},start,end,length,mass\n" + lines("uvwxyz")).matrix.shape == (6, 4)
 
 
 @pytest.mark.parametrize("words", [("True", "False"), ("TRUE", "FALSE"), ('"true"', '"false"')])
@@ -145,6 +146,11 @@ def test_tables_that_are_headed_like_edges(read):
         assert read(customers).matrix.tolist() == X.tolist()
     with pytest.warns(UserWarning, match="format='edges' reads those|holds text"):
         assert read(classified.to_csv(index=False)).matrix.tolist() == X.tolist()
+    assert read(customers, columns="age,income").matrix.tolist() == X[:, :2].tolist()
+    with pytest.warns(UserWarning, match="for the weights"):
+        assert read(customers, columns="customer,product").matrix.shape == (6, 2)
+    with pytest.warns(UserWarning, match="for the weights"):
+        assert "bipartite" in read("user,song,a,b,c,d\n" + lines(map("u,{}".format, "uvwxyz"))).kind
     assert read(customers.replace("age", "rating")).kind == "bipartite, weighted edge list"
 
 
