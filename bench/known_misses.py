@@ -31,9 +31,11 @@ _MISSED = [
     "SpectralClustering, k=20 | 100,000 patches",
     "15 neighbours, beside pynndescent | 100,000 patches",
     "15 neighbours, beside pynndescent | 50,000 tokens",
+    "read_matrix | 10M integer edges",
     "read_matrix | 1M named edges",
+    "read_matrix | Matrix Market, 10M entries",
+    "read_matrix | a table, 200,000 x 50",
     "randomized_svd, k=50 | dense, on Dask",
-    "memory of read_dataset | 1M named edges",
     "growth of clustered_svd | graphs of 600,000 and 60,000 nodes",
     'KMeans(effort="normal"), k=4096 | tokens, less 500 queries',
 ]

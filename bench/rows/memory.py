@@ -121,19 +121,11 @@ def _reading_row(name: str, contents: Callable[[int], reading.Contents], lines: 
         if (names := results[0].row_names) is not None:
             beyond -= names.nbytes
             beyond -= sum(map(sys.getsizeof, names)) if names.dtype == object else 0
-        size = path.stat().st_size
-        figures = {"files": beyond / size}
-        if contents is reading.named_edges:
-            figures["files less 32 MB"] = (beyond - 2**25) / size
-        return figures
+        return {"files": beyond / path.stat().st_size}
 
-    quality, targets = [at_most("files", 2)], []
-    if contents is reading.named_edges:
-        # This file of 22 MB misses the rule, and the table says so. The second figure, which
-        # allows for Arrow's allocator, only keeps the miss from growing.
-        quality, targets = [at_most("files less 32 MB", 2)], quality
     load = partial(reading.text_file, contents, lines)
-    return _gauge("memory of `read_dataset`", name, load, measure, quality, targets=targets)
+    job = "memory of `read_dataset`"
+    return Row("reading memory", job, name, load, measure, [at_most("files", 2)], timed=False)
 
 
 _OUT_OF_CORE = """
