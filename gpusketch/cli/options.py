@@ -30,7 +30,7 @@ class GroupedCommand(click.Command):
             if not isinstance(option, click.Option):
                 continue
             if record := option.get_help_record(ctx):
-                group = "Other" if option.name == "help" else getattr(option, "group", "Options")
+                group = "Other" if "--help" in option.opts else getattr(option, "group", "Options")
                 groups.setdefault(group, []).append(record)
         for title, records in groups.items():
             with formatter.section(title):
