@@ -3,6 +3,7 @@
 #include <cstring>
 
 #include "binding.h"
+#include "checkpoint.h"
 #include "simd.h"
 
 namespace gs {
@@ -69,7 +70,9 @@ i64 number_names(const In<i64>& offsets, const In<u8>& characters, i64 count, co
 
   u64* table = slots.data();
   u8* known = known_characters.data();
+  WorkCounter work;
   for (i64 first = 0; first < names; first += kBatch) {
+    work.add(kBatch);
     const i64 batch = std::min(kBatch, names - first);
     u64 hashes[kBatch];
     for (i64 b = 0; b < batch; ++b) {

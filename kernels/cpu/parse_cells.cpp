@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "binding.h"
+#include "checkpoint.h"
 
 namespace gs {
 namespace {
@@ -220,7 +221,9 @@ bool parse_cells(const In<u8>& text, i64 width, i64 delimiter, bool point, bool 
   const char *start = reinterpret_cast<const char*>(text.data()), *stop = start + size;
   Cursor cursor(start, char(delimiter));
   std::vector<Span> spans(n_texts * rows);
+  WorkCounter work;
   for (i64 row = 0; row < rows; ++row) {
+    work.add(width);
     if (cursor.p == stop) return false;
     double* row_numbers = numbers.data() + row * n_numbers;
     for (i64 column = 0; column < width; ++column) {

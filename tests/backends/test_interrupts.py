@@ -83,9 +83,10 @@ def assert_same(actual, expected):
 
 
 # philox_words takes constant time. The serial kernels have tests of their own, with longer inputs.
-@pytest.mark.parametrize(
-    "kernel", sorted(set(ARGUMENTS) - {"philox_words", "weighted_draws", "auction"})
-)
+SERIAL = {"weighted_draws", "auction", "number_names", "parse_cells"}
+
+
+@pytest.mark.parametrize("kernel", sorted(set(ARGUMENTS) - {"philox_words", *SERIAL}))
 @each_thread_count
 def test_every_kernel_can_be_interrupted_and_run_again(kernels, kernel, threads):
     call = calls_of(kernel)[0]
@@ -97,6 +98,22 @@ def test_every_kernel_can_be_interrupted_and_run_again(kernels, kernel, threads)
     if kernel == "nearest_among":  # Its workspace has padding, which may hold anything.
         again, expected = again[:-1], expected[:-1]
     assert_same(again, expected)
+
+
+def test_the_kernels_that_read_text_can_be_interrupted(kernels):
+    rows = 3 << 20
+    text = np.frombuffer(b"7\n" * rows, np.uint8)
+    numbers, codes = blank(rows, 1), np.full(rows, -1, np.int32)
+    syntax = 1, ord(","), True, False, 9, np.arange(1), blank(1, dtype=bool)
+    others = blank(0, rows, dtype=np.int64), blank(1, dtype=np.int32), text.copy()
+    table = blank(rows + 1, dtype=np.int64), text.copy(), blank(1 << 22, dtype=np.uint64)
+    for call in (
+        partial(kernels.parse_cells, text, *syntax, numbers, *others),
+        partial(kernels.number_names, 2 * np.arange(rows + 1), text, 0, *table, codes),
+    ):
+        with pytest.raises(KeyboardInterrupt):
+            run_watched(call, interrupt)
+    assert (numbers[[0, -1], 0].tolist(), codes[[0, -1]].tolist()) == ([7, 0], [0, -1])
 
 
 def normal(*shape):
