@@ -13,7 +13,6 @@ from ..blockwise.partition import PARTITIONERS
 from ..blockwise.svd import clustered_svd
 from ..data.convert import as_csr
 from ..io.dataset import Dataset
-from ..io.writing import write_table
 from ..svd.randomized import randomized_svd
 from .graphs import (
     largest_component_of,
@@ -218,4 +217,4 @@ def _write_clusters(run: Run, result: ClusteredApproximation, data: Dataset) -> 
         np.repeat(["row", "column"], [len(rows), len(columns)]),
         np.concatenate([result.row_labels, result.col_labels]),
     ]
-    run.write(partial(write_table, header=["name", "side", "cluster"], columns=table))
+    run.write_table(["name", "side", "cluster"], table)

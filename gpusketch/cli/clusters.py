@@ -10,7 +10,7 @@ from .. import metrics
 from ..backends.structures import Array
 from ..io.dataset import Dataset
 from .options import choice
-from .run import Run
+from .run import Run, shown
 
 OUTPUT = "Write each row's cluster (.csv, .tsv, .parquet), or save the model (.npz)."
 metric_option = choice(
@@ -24,10 +24,7 @@ metric_option = choice(
 def report_clusters(run: Run, data: Dataset, labels: Array, count: int, model: Any) -> None:
     """Report the clusters' sizes and their agreement with any known labels, and write -o."""
     sizes = np.bincount(labels, minlength=count)
-    shown = " ".join(map(str, sizes[:20]))
-    if len(sizes) > 20:
-        shown += " ..."
-    run.report("cluster sizes", shown, cluster_sizes=sizes)
+    run.report("cluster sizes", shown(sizes, "d", most=20), cluster_sizes=sizes)
     # Labels with many distinct values are regression targets, not classes.
     if data.labels is not None:
         known = data.labels.astype(str) if data.labels.dtype == object else data.labels

@@ -14,7 +14,6 @@ import numpy as np
 from ..backends.structures import Array
 from ..core.progress import tracked
 from ..data.convert import as_matrix
-from ..io.writing import write_table
 from ..kmeans.guarantees import kmeans_lower_bound
 from .clusters import OUTPUT, metric_option, report_clusters
 from .options import choice, table_option
@@ -145,7 +144,7 @@ def kmeans(
     if centres:
         header = ["cluster", *names_or_numbers(data.col_names, data.matrix.shape[1])]
         columns = [np.arange(model.n_clusters), *centres_in_input_units(model).T]
-        run.write(partial(write_table, header=header, columns=columns), centres, "centres")
+        run.write_table(header, columns, centres, "centres")
     run.draw(
         *panels,
         lambda plot, ax: plot.embedding(as_clustered(model, data.matrix), model.labels_, ax),

@@ -12,7 +12,6 @@ import numpy as np
 
 from ..backends.structures import Array
 from ..io.dataset import Dataset
-from ..io.writing import write_table
 from .options import table_option
 from .run import DEFAULT_RANK, Run, component_names, computing_command, names_or_numbers, shown
 
@@ -92,13 +91,11 @@ def pca(
         run.save(model, data)
     if loadings:
         table = [columns, *model.components_]
-        run.write(
-            partial(write_table, header=["name", *names], columns=table), loadings, "loadings"
-        )
+        run.write_table(["name", *names], table, loadings, "loadings")
     if variance:
         header = ["name", "variance", "share", "cumulative_share"]
         table = [names, model.explained_variance_, shares, np.cumsum(shares)]
-        run.write(partial(write_table, header=header, columns=table), variance, "variance")
+        run.write_table(header, table, variance, "variance")
     run.draw(partial(_draw_shares, shares), partial(_draw_scores, scores, shares, data))
 
 

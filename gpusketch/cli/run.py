@@ -119,16 +119,26 @@ class Run:
         """Save a result or a model to -o, with the data's names."""
         self.write(partial(result.save, row_names=data.row_names, col_names=data.col_names))
 
+    def write_table(
+        self,
+        header: Sequence[Any],
+        columns: Sequence[Any],
+        path: Path | None = None,
+        fact: str = "output",
+    ) -> None:
+        self.write(partial(write_table, header=header, columns=columns), path, fact)
+
     def write_rows(self, data: Dataset, header: Sequence[str], columns: Iterable[Array]) -> None:
         """Write a table to -o that has these columns after the name of each of the data's rows.
 
         If rows were left out and names are repeated, a last column gives the rows' numbers.
         """
-        names = names_or_numbers(data.row_names, data.matrix.shape[0])
+        columns = list(columns)
+        names = names_or_numbers(data.row_names, len(columns[0]))
         header, columns = ["name", *header], [names, *columns]
         if data.row_numbers is not None and len({*names.tolist()}) < len(names):
             header, columns = [*header, "row"], [*columns, data.row_numbers]
-        self.write(partial(write_table, header=header, columns=columns))
+        self.write_table(header, columns)
 
     def draw(self, *panels: Callable[[Any, Any], object]) -> None:
         """Draw the panels side by side to the path given to --plot, if there is one.
@@ -159,11 +169,10 @@ def component_names(count: int) -> list[str]:
     return [f"component_{n + 1}" for n in range(count)]
 
 
-def shown(values: Array, form: str) -> str:
+def shown(values: Array, form: str, most: int = 8) -> str:
     """Return the first few values for a line of the report."""
-    return " ".join(format(value, form) for value in values[:8]) + (
-        " ..." if len(values) > 8 else ""
-    )
+    rest = " ..." if len(values) > most else ""
+    return " ".join(format(value, form) for value in values[:most]) + rest
 
 
 def computing_command(

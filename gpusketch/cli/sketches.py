@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -144,8 +143,7 @@ def svd(
         scores = result.Vt.T * result.s
         run.write_rows(Dataset(scores, data.kind, data.col_names), component_names(rank), scores.T)
     else:
-        scores = result.U * result.s
-        run.write_rows(replace(data, matrix=scores), component_names(rank), scores.T)
+        run.write_rows(data, component_names(rank), (result.U * result.s).T)
     run.draw(lambda plot, ax: plot.spectrum(result, ax))
 
 

@@ -54,12 +54,12 @@ def numbered(sides: list[Names], *, as_text: bool = False) -> Array:
         sides[:] = [side.indices.to_numpy() for side in sides]
     else:
         names = _coded([chunk for side in sides for chunk in as_strings(side).chunks], sides)
-    is_used = np.zeros(len(names), bool)
-    for side in sides:
-        for at in _pieces(len(side)):
-            is_used[side[at].astype(np.intp)] = True
     order = np.argsort(names) if pa.types.is_integer(names.type) else _alphabetical(names)
-    order = order[is_used[order]]
+    if len(sides) == 1:  # The dictionary may hold the other side's names too.
+        is_used = np.zeros(len(names), bool)
+        for at in _pieces(len(sides[0])):
+            is_used[sides[0][at].astype(np.intp)] = True
+        order = order[is_used[order]]
     places = np.empty(len(names), np.int32)
     places[order] = np.arange(len(order), dtype=np.int32)
     for n, side in enumerate(sides):

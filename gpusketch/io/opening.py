@@ -37,9 +37,7 @@ _CONTENT_ERRORS = (
 _AUXILIARY_FILE = re.compile(
     r"(.*/)?(__MACOSX/.*|\..*|(readme|license|meta\.)[^/]*)", re.IGNORECASE
 )
-_BLOCK_BYTES = (
-    1 << 20
-)  # While a file is unpacked, the memory limit is checked after each such block.
+_BLOCK_BYTES = 1 << 20  # Unpacking checks the memory limit after each such block.
 _START_BYTES = 1 << 13  # A format is recognised from this many bytes at the start of the file.
 _READ_AHEAD = 1 << 18  # A decompressor takes at most this many bytes more than it has unpacked.
 # Real data seldom shrinks by this factor. A file that does is measured before it is parsed.

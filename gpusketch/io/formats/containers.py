@@ -65,6 +65,11 @@ def chosen(arrays: dict[str, Stored], kind: str, options: ReadOptions) -> Datase
     return dataset
 
 
+def check_array_fits(shape: tuple[int, ...], dtype: Any, remedy: str = "") -> None:
+    """Raise MemoryError if a dense array that a file declares would exceed the memory."""
+    check_fits(f"An array of shape {shape}", math.prod(shape) * dtype.itemsize, remedy)
+
+
 def as_checked_csr(matrix: Any) -> Sparse:
     """Return the matrix as CSR, after checking its indices and that its rows fit in memory."""
     check_indices(matrix, "The file")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...backends.structures import Array
-from ...core.limits import check_fits
+from .containers import check_array_fits
 from .virtual import check_sources
 
 _MAX_DEPTH = 16  # Deeper groups are not searched, because links can form a cycle.
@@ -43,8 +43,7 @@ def checked(node: Any) -> Any:
         if not is_group(array):
             check_sources(array)
             remedy = "In Python, pass the library's own array, which is read in chunks."
-            size = np.prod(array.shape or (), dtype=float) * array.dtype.itemsize
-            check_fits(f"An array of shape {array.shape}", size, remedy)
+            check_array_fits(array.shape or (), array.dtype, remedy)
     return node
 
 

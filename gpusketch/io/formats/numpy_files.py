@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ...core.limits import check_fits
 from ..dataset import Dataset
 from ..opening import Opened, parsed_by_library
-from .containers import Stored, as_checked_csr, chosen
+from .containers import Stored, as_checked_csr, check_array_fits, chosen
 
 NPY = b"\x93NUMPY"
 
@@ -31,9 +31,7 @@ def _array(file: IO[bytes]) -> Any:
     shape, fortran, dtype = read_header(file)
     if dtype.hasobject:
         raise ValueError("the array holds Python objects, which only pickle could read")
-    check_fits(
-        f"An array of shape {shape}", math.prod(shape) * dtype.itemsize, "Stream it instead."
-    )
+    check_array_fits(shape, dtype, "Stream it instead.")
     flat = np.empty(math.prod(shape), dtype)
     buffer = flat.view(np.uint8).data
     filled = 0

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from ...backends.structures import Array
-from ...core.limits import check_fits
 from ..dataset import Dataset
 from ..opening import Opened, optional, parsed_by_library
-from .containers import Stored, chosen
+from .containers import Stored, check_array_fits, chosen
 
 _KIND = "safetensors file"
 # Floats of 8 bits or fewer are not among these, as they mean nothing without their model's scales.
@@ -56,9 +55,7 @@ def _stored(shape: list[int], type_name: str, read: Any) -> Stored:
             dtype = np.dtype(bool)
         else:
             dtype = np.dtype(f"<{type_name[0].lower()}{int(type_name[1:]) // 8}")
-        check_fits(
-            f"An array of shape {tuple(shape)}", np.prod(shape, dtype=float) * dtype.itemsize
-        )
+        check_array_fits(tuple(shape), dtype)
         array = read(dtype).reshape(shape)
         return array.astype(np.float32) if type_name == "BF16" else array
 
